@@ -1,0 +1,135 @@
+"""Reading text as people save it, and writing files atomically."""
+
+import codecs
+import csv
+import os
+import secrets
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TextIO
+
+from ppjax.errors import InputError, PpjaxWarning
+
+PathLike = str | os.PathLike[str]
+
+_ROWS_AT_ONCE = 10_000
+
+# UTF-32 first: its little-endian mark begins with UTF-16's.
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def read_bytes(path: PathLike, limit: int) -> bytes:
+    """The content of a file of at most `limit` bytes."""
+    try:
+        with open(path, "rb") as file:
+            content = file.read(limit + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    if len(content) > limit:
+        raise InputError(f"{path}: larger than the limit of {limit:,} bytes. Use a smaller file.")
+    return content
+
+
+def read_text(path: PathLike, limit: int) -> str:
+    """A text file in any usual encoding, with its line ends made `\\n`."""
+    content = read_bytes(path, limit)
+    try:
+        text = content.decode(_encoding(content))
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", errors="replace")
+        if "\0" not in text:
+            message = f"{path} is not UTF-8 and was read as Windows-1252. Save it as UTF-8."
+            warnings.warn(message, PpjaxWarning, stacklevel=2)
+    if "\0" in text:
+        raise InputError(f"{path}: not a text file. Save it as plain UTF-8 text.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+
+
+def _encoding(content: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if content.startswith(mark):
+            return encoding
+    # Unmarked UTF-16 shows as a zero in every other byte of mostly Latin text.
+    head = content[:400]
+    for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
+        if head[offset::2].count(0) > len(head) / 4 and 0 not in head[1 - offset :: 2]:
+            return encoding
+    return "utf-8"
+
+
+def check_writable(path: PathLike, *suffixes: str) -> Path:
+    """Refuse an output file that could not be written, before any work is spent on it."""
+    target = _check_place(path, suffixes)
+    if target.is_dir():
+        raise InputError(f"{path}: is a folder. Name a file.")
+    return target
+
+
+def check_folder(path: PathLike, *suffixes: str) -> Path:
+    """As `check_writable`, for an output folder."""
+    target = _check_place(path, suffixes)
+    if target.exists() and not target.is_dir():
+        raise InputError(f"{path}: is a file, where a folder is needed. Choose another name.")
+    return target
+
+
+def _check_place(path: PathLike, suffixes: tuple[str, ...]) -> Path:
+    target = Path(path)
+    if suffixes and target.suffix.lower() not in suffixes:
+        raise InputError(f"{path}: the name must end in {' or '.join(suffixes)}.")
+    places = ([target] if target.is_dir() else []) + list(target.absolute().parents)
+    folder = next(place for place in places if place.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"{path}: cannot write in {folder}. Choose another folder.")
+    return target
+
+
+@contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` only once it is completely written."""
+    target = Path(os.path.realpath(path))
+    target.parent.mkdir(parents=True, exist_ok=True)
+    scratch = target.with_name(f".{secrets.token_hex(6)}.partial{target.suffix}")
+    try:
+        yield scratch
+        with open(scratch, "rb+") as file:
+            os.fsync(file.fileno())
+        os.replace(scratch, target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with atomic_path(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="\n")
+
+
+def write_csv(path: PathLike, columns: Mapping[str, Any]) -> None:
+    """Write equally long NumPy columns atomically, at full precision."""
+    with atomic_path(path) as scratch, open(scratch, "w", encoding="utf-8", newline="") as file:
+        write_rows(file, columns)
+
+
+def write_rows(file: TextIO, columns: Mapping[str, Any], header: bool = True) -> None:
+    writer = csv.writer(file, lineterminator="\n")
+    if header:
+        writer.writerow(map(_as_text, columns))
+    for first in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):
+        parts = [column[first : first + _ROWS_AT_ONCE] for column in columns.values()]
+        cells = [map(_as_text, p.tolist()) if p.dtype.kind in "OU" else p.tolist() for p in parts]
+        writer.writerows(zip(*cells, strict=True))
+
+
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    is_formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{cell}" if is_formula else cell

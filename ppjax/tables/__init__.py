@@ -1,0 +1,1 @@
+"""Users' tables, as they save them: CSV, TSV, Excel and data frames. Nothing here imports JAX."""

@@ -1,0 +1,124 @@
+"""Dates as people write them, and the clocks that turn them into a model's time."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+
+from ppjax.errors import InputError, unknown
+
+_SECONDS = {"weeks": 604_800, "days": 86_400, "hours": 3_600}
+UNITS = ("years", *_SECONDS)
+# Dates at least this far apart, in days, are taken for a census series.
+_SHORTEST_MONTH = 28
+
+_MONTHS = "january february march april may june july august september october november december"
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ].{2,35})?")
+_CLOCK = re.compile(r"[ ,T]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?$", re.IGNORECASE)
+_FIELDS = re.compile(r"(\w+)[-/., ]+(\w+)(?:[-/., ]+(\w+))?\.?")
+_ORDINAL = re.compile(r"(?<=\d)(?:st|nd|rd|th)\b")
+_LONGEST_DATE = 60
+
+
+def date_readings(text: str) -> dict[str, datetime]:
+    """The date that `text` is when the "day" and when the "month" is taken to come first."""
+    if len(text) > _LONGEST_DATE:
+        return {}
+    if _ISO.fullmatch(text):
+        try:
+            return dict.fromkeys(("day", "month"), naive(datetime.fromisoformat(text)))
+        except (ValueError, OverflowError):
+            pass
+    since_midnight = timedelta()
+    if clock := _CLOCK.search(text):
+        hours = int(clock[1]) % 12 + 12 * (clock[4].lower() == "pm") if clock[4] else int(clock[1])
+        since_midnight = timedelta(0, 3600 * hours + 60 * int(clock[2]) + float(clock[3] or 0))
+        text = text[: clock.start()]
+    found = {}
+    for first, (year, month, day) in _layouts(text).items():
+        try:
+            found[first] = datetime(int(year), int(month), int(day)) + since_midnight
+        except (ValueError, OverflowError):
+            continue
+    return found
+
+
+def _layouts(text: str) -> dict[str, Sequence[str]]:
+    """The year, month and day. A year needs four digits, since two leave the century open."""
+    match = _FIELDS.fullmatch(_ORDINAL.sub("", text.casefold()))
+    fields = [field for field in match.groups() if field] if match else []
+    years = [field for field in fields if len(field) == 4 and field.isdecimal()]
+    if len(years) != 1:
+        return {}
+    rest = [field for field in fields if field != years[0]]
+    named = [field for field in rest if len(field) >= 3 and field.isalpha()]
+    if named:
+        months = [k for k, name in enumerate(_MONTHS.split(), 1) if name.startswith(named[0])]
+        rest.remove(named[0])
+        rest.insert(0, str(months[0]) if months else "0")
+    elif len(rest) == 1 and not re.search("[-/]", text):
+        return {}
+    elif len(rest) == 2 and fields[0] != years[0]:
+        day_first: dict[str, Sequence[str]] = {"day": (years[0], rest[1], rest[0])}
+        # No country that writes dots puts the month first.
+        return day_first if "." in text else day_first | {"month": (years[0], *rest)}
+    return dict.fromkeys(("day", "month"), (years[0], *rest, "1")[:3])
+
+
+def serial_dates(numbers: np.ndarray) -> list[datetime]:
+    """Dates that a spreadsheet left as its counts of days; none unless all could be."""
+    if not ((numbers > 10_000) & (numbers < 80_000)).all():
+        return []
+    return [datetime(1899, 12, 30) + timedelta(days) for days in numbers.tolist()]
+
+
+def naive(moment: datetime) -> datetime:
+    """In UTC if it has a zone, so that all dates can be compared."""
+    return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Calendar years with a fraction, or else a count of `unit` since `origin`."""
+
+    unit: str
+    origin: datetime
+
+    @classmethod
+    def chosen(
+        cls, dates: Sequence[datetime], unit: str | None, origin: datetime | None = None
+    ) -> "Clock":
+        """Without a unit: years for dates a month or more apart, and days for closer ones."""
+        if unit is None:
+            gaps = np.diff(sorted({date.toordinal() for date in dates}))
+            unit = "years" if gaps.size and np.median(gaps) >= _SHORTEST_MONTH else "days"
+        return cls(checked_unit(unit), origin or min(dates))
+
+    def time(self, date: datetime) -> float:
+        if self.unit in _SECONDS:
+            return (date - self.origin).total_seconds() / _SECONDS[self.unit]
+        new_year = datetime(date.year, 1, 1)
+        days = (datetime(date.year, 12, 31) - new_year).days + 1
+        return date.year + (date - new_year) / timedelta(days)
+
+    def __str__(self) -> str:
+        if self.unit == "years":
+            return "calendar years"
+        return f"{self.unit} since {self.origin.isoformat(' ').removesuffix(' 00:00:00')}"
+
+
+def checked_unit(unit: object) -> str:
+    spelt = str(unit).strip().casefold().removesuffix("s") + "s"
+    if spelt not in UNITS:
+        raise unknown("time unit", unit, UNITS)
+    return spelt
+
+
+def one_date(value: object) -> datetime:
+    """A date given on its own, where no other can show whether the day comes first."""
+    found = set(date_readings(str(value)).values())
+    if len(found) != 1:
+        raise InputError("must be a date written as 2024-03-31.")
+    return found.pop()

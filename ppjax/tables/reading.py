@@ -1,0 +1,41 @@
+"""`read_table`: the one way in for a user's table."""
+
+import dataclasses
+import os
+from collections.abc import Collection
+from typing import Any
+
+from ppjax.errors import InputError, located, shorten
+from ppjax.files import read_bytes, read_text
+from ppjax.tables.cells import MARKS
+from ppjax.tables.excel import excel_table, is_workbook
+from ppjax.tables.frames import frame_table
+from ppjax.tables.table import Table
+from ppjax.tables.text import text_table
+
+MAX_TABLE_BYTES = 30_000_000
+
+
+def source_name(source: Any) -> str:
+    """What errors call a table."""
+    return os.fspath(source) if isinstance(source, str | os.PathLike) else "data"
+
+
+def read_table(
+    source: Any, names: Collection[str], *, sheet: str | None = None, decimal: str | None = None
+) -> Table:
+    """A file or a data frame. `names` are the columns sought, which help to find the header."""
+    if decimal not in (None, *MARKS):
+        raise InputError(f'decimal: must be "." or ",", not {shorten(decimal)}.')
+    with located(source_name(source)):
+        is_path = isinstance(source, str | os.PathLike)
+        if is_path and is_workbook(source):
+            content = read_bytes(source, MAX_TABLE_BYTES)
+            table = excel_table(content, names, None if sheet is None else str(sheet))
+        elif sheet is not None:
+            raise InputError("only an Excel workbook has sheets. Leave sheet (--sheet) out.")
+        elif is_path:
+            table = text_table(read_text(source, MAX_TABLE_BYTES), names)
+        else:
+            table = frame_table(source)
+    return dataclasses.replace(table, decimal=decimal)

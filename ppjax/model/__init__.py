@@ -1,0 +1,1 @@
+"""Models: their definition, the expression language, the file format and the catalogue."""

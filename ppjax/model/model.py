@@ -1,0 +1,252 @@
+"""The model: a structure that is static under JAX's transformations, and its named numbers."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ppjax.errors import InputError, located, unknown
+from ppjax.model.definition import Arguments, Definition, Equations, define, is_formula
+from ppjax.model.evaluation import Evaluator
+from ppjax.model.formula import Formula, Quantity, Scope, finite_number
+from ppjax.model.parts import Input, Operator, Space
+
+Scalar = Float[ArrayLike, ""]
+
+
+class Model(eqx.Module):
+    """D y = f(t, y): a population model, with every number under a name.
+
+    The arguments are the sections of a model file. `equations` maps each state to an expression,
+    or is a function `f(t, y, p)` of one member at one point in space that returns the rates in
+    the order of `states`. `y` is the vector of states. `p` holds by name the parameters, the
+    inputs, the axes, and the past values that `delays` declares as `{name: (state, delay)}`.
+    A parameter of a Python function may also be an array or an Equinox module.
+    """
+
+    values: dict[str, Any]
+    _definition: Definition = eqx.field(static=True, repr=False)
+    # The file that errors should name.
+    _source: str | None = eqx.field(static=True, repr=False)
+    # The delay that storage is kept for when delays are traced and cannot be read.
+    _delay_allowance: float = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        equations: Equations,
+        states: Mapping[str, Any],
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        terms: Mapping[str, float | str] | None = None,
+        operator: Operator | None = None,
+        start: float = 0.0,
+        end: float | None = None,
+        step: float | None = None,
+        method: str | None = None,
+        slopes: Mapping[str, Quantity] | None = None,
+        delays: Mapping[str, tuple[str, float | str]] | None = None,
+        history: Mapping[str, Quantity] | None = None,
+        space: Space | None = None,
+        diffusion: Mapping[str, Quantity] | None = None,
+        inputs: Mapping[str, Input] | None = None,
+        description: str = "",
+    ) -> None:
+        if not isinstance(states, Mapping):
+            raise InputError('states: give initial values by name, such as {"prey": 0.5}.')
+        given = Arguments(
+            equations=equations if callable(equations) else dict(equations),
+            states={name: v if is_formula(v) else None for name, v in states.items()},
+            parameters=dict.fromkeys(parameters or {}),
+            terms=dict(terms or {}),
+            operator=operator or Operator(),
+            start=start,
+            end=end,
+            step=step,
+            method=method,
+            slopes=dict(slopes or {}),
+            delays=dict(delays or {}),
+            history=dict(history or {}),
+            space=space,
+            diffusion=dict(diffusion or {}),
+            inputs=dict(inputs or {}),
+            description=description,
+        )
+        self._definition = define(given)
+        named = {name: v for name, v in states.items() if not is_formula(v)}
+        self.values = self._stored({**named, **(parameters or {})})
+        self._source = None
+        self._delay_allowance = 2 * self._longest_known_delay()
+
+    def __hash__(self) -> int:
+        """Equinox would hash the dict of values, and so refuse `jax.jit(model.rates)`."""
+        return hash(self._definition)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The states' names, in the order of a solution's state axis."""
+        return self._definition.states
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The parameters' names. `values` holds their numbers."""
+        return self._definition.parameters
+
+    @property
+    def description(self) -> str:
+        return self._definition.description
+
+    def with_values(self, /, **values: Any) -> Self:
+        """A copy with other parameters or initial values. They may be traced by JAX."""
+        with located(self._source):
+            self._check_names(values)
+            model = self._replaced(values=self.values | self._stored(values))
+        longest = model._longest_known_delay()
+        # Left alone where it suffices, so that a new delay is no new program.
+        if longest > self._delay_allowance:
+            return model._replaced(_delay_allowance=2 * longest)
+        return model
+
+    def with_settings(self, /, **changes: Any) -> "Model":
+        """A copy built with other arguments of `Model`, such as `operator` or `start`."""
+        arguments = self._arguments()
+        for name in changes:
+            if name not in arguments:
+                raise unknown("setting", name, arguments)
+        with located(self._source):
+            return Model(**arguments | changes)._replaced(_source=self._source)
+
+    def initial_state(self) -> Float[Array, "state *space"]:
+        """The states at the start."""
+        scope = self._start_scope()
+        return self._field_of([scope[state] for state in self.states])
+
+    def rates(
+        self,
+        t: Scalar,
+        y: Float[ArrayLike, " state"],
+        delayed: Float[ArrayLike, " delay"] | None = None,
+    ) -> Float[Array, " state"]:
+        """The right-hand side f at one point, without diffusion. Past values default to `y`."""
+        now = list(jnp.asarray(y, float))
+        if delayed is None:
+            past = [now[self.states.index(delay.state)] for delay in self._definition.delays]
+        else:
+            past = list(jnp.asarray(delayed, float))
+        return jnp.stack(self._point_rates(t, now, past, {}))
+
+    def _point_rates(
+        self, t: Scalar, y: Sequence[Array], delayed: Sequence[Array], position: Mapping[str, Any]
+    ) -> tuple[Float[Array, ""], ...]:
+        """`rates` on separate scalars, which is what lets members lie along the last axis."""
+        definition = self._definition
+        scope = self._time_scope(t) | dict(position)
+        scope |= {delay.name: v for delay, v in zip(definition.delays, delayed, strict=True)}
+        if callable(definition.equations):
+            rates = _as_rows(definition.equations(t, jnp.stack(y), Scope(scope)), self.states)
+        else:
+            scope |= dict(zip(self.states, y, strict=True))
+            evaluate = Evaluator(scope, definition.equations[0].terms)
+            rates = [evaluate(rate.tree) for rate in definition.equations if rate.tree is not None]
+        return tuple(jnp.asarray(rate, y[0].dtype) for rate in rates)
+
+    def _time_scope(self, t: Scalar) -> dict[str, Any]:
+        """The named values that exist at a time, whatever the state."""
+        parameters = {name: self.values[name] for name in self.parameters}
+        return parameters | {name: f(t) for name, f in self._definition.inputs} | {"t": t}
+
+    def _start_scope(self) -> dict[str, Any]:
+        """The named values at the start, where a state's name is its initial value."""
+        definition = self._definition
+        scope = {**self.values, "t": definition.start}
+        scope |= definition.space.mesh if definition.space else {}
+        for state, formula in zip(self.states, definition.initial, strict=True):
+            if state not in self.values and formula is not None:
+                scope[state] = formula(scope)
+        return scope
+
+    def _orders(self, t: Scalar) -> Float[Array, " #state"]:
+        return jnp.stack(self._order_list(t))
+
+    def _order_list(self, t: Scalar) -> list[Float[Array, ""]]:
+        scope = self._time_scope(t)
+        return [jnp.asarray(order(scope), float) for order in self._definition.orders]
+
+    def _constants(self, formulas: Sequence[Formula]) -> Float[Array, " formula"]:
+        """Formulas of the parameters alone: delays, diffusivities, the fractal dimension."""
+        scope = {**self.values, "t": self._definition.start}
+        return jnp.asarray([formula(scope) for formula in formulas], float)
+
+    def _normalizations(self, orders: Float[Array, " #state"]) -> Float[Array, " #state"]:
+        scope = {**self.values, "t": self._definition.start}
+        formula = self._definition.normalization
+        # A parameter that is itself called "order" wins.
+        return jnp.asarray([formula({"order": order} | scope) for order in orders], float)
+
+    def _field_of(self, rows: Sequence[Any]) -> Float[Array, "state *space"]:
+        shape = self._definition.space_shape
+        return jnp.stack([jnp.broadcast_to(jnp.asarray(row, float), shape) for row in rows])
+
+    def _arguments(self) -> dict[str, Any]:
+        """Keyword arguments that would build this model again."""
+        arguments = dict(vars(self._definition.arguments))
+        for section in ("states", "parameters"):
+            arguments[section] = {k: self.values.get(k, v) for k, v in arguments[section].items()}
+        return arguments
+
+    def _check_names(self, names: Sequence[str] | Mapping[str, Any]) -> None:
+        for name in names:
+            if name not in self.states and name not in self.parameters:
+                raise unknown("parameter or state", name, (*self.parameters, *self.states))
+
+    def _stored(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        stored = {}
+        for name, value in values.items():
+            is_state = name in self.states
+            with located(f"{'states' if is_state else 'parameters'}.{name}"):
+                structured = not is_state and callable(self._definition.equations)
+                stored[name] = _stored_value(value, structured)
+        return stored
+
+    def _longest_known_delay(self) -> float:
+        lags = [delay.lag.concrete(self.values) for delay in self._definition.delays]
+        return max((float(lag.max()) for lag in lags if lag is not None), default=0.0)
+
+    def _replaced(self, **changes: Any) -> Self:
+        copy = object.__new__(type(self))
+        for field in dataclasses.fields(self):
+            object.__setattr__(copy, field.name, changes.get(field.name, getattr(self, field.name)))
+        return copy
+
+
+def _stored_value(value: Any, structured: bool) -> Any:
+    """NumPy's float64 keeps full precision until a solve chooses its own."""
+    if isinstance(value, jax.core.Tracer):
+        return value
+    if structured and isinstance(value, eqx.Module | dict | tuple):
+        return value
+    if isinstance(value, jax.Array | np.ndarray | list) and np.ndim(value) > 0:
+        try:
+            array = np.array(value, float)
+        except (TypeError, ValueError):
+            raise InputError("must be a number.") from None
+        if not np.isfinite(array).all():
+            raise InputError("must hold finite numbers only.")
+        return array
+    return np.float64(finite_number(value))
+
+
+def _as_rows(result: Any, states: Sequence[str]) -> list[Any]:
+    if isinstance(result, Mapping):
+        result = [result[state] for state in states if state in result]
+    rows = list(result if isinstance(result, list | tuple) else jnp.atleast_1d(result))
+    if len(rows) != len(states) or any(jnp.ndim(row) for row in rows):
+        raise InputError(
+            f"the model's function must return one number for each of {', '.join(states)}; "
+            f"it returned shapes {[jnp.shape(row) for row in rows]}."
+        )
+    return rows

@@ -1,0 +1,124 @@
+"""What a model is built from besides its equations: an operator, a space, measured inputs."""
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ppjax.errors import InputError, located, shorten, unknown
+from ppjax.model.formula import Quantity, finite_number
+
+KINDS = ("ordinary", "caputo", "caputo-fabrizio", "atangana-baleanu")
+FORMS = ("derivative", "integral")
+BOUNDARIES = ("neumann", "dirichlet", "periodic")
+MAX_CELLS = 2**22
+
+
+def choice(what: str, value: object, choices: Iterable[str]) -> str:
+    """One of `choices`, whatever the letter case and the joining character of `value`."""
+    spelt = str(value).strip().casefold().replace("_", "-").replace(" ", "-")
+    if spelt not in choices:
+        raise unknown(what, value, choices)
+    return spelt
+
+
+@dataclass(frozen=True)
+class Operator:
+    """The derivative on the left of the equations, as in a model file's `[operator]`.
+
+    `order` is a number, an expression, or a mapping of them by state. An expression that uses
+    `t`, or a function `order(t, p)`, is a variable order.
+    """
+
+    kind: str = "ordinary"
+    order: Quantity | Mapping[str, Quantity] | None = None
+    form: str = "derivative"
+    fractal: Quantity = 1.0
+    normalization: Quantity = 1.0
+
+
+@dataclass(frozen=True)
+class Axis:
+    """An interval from 0 to `length` in equal cells. Values live at the cells' centres."""
+
+    name: str
+    length: float
+    cells: int
+
+    @property
+    def spacing(self) -> float:
+        return self.length / self.cells
+
+    @property
+    def centres(self) -> Float[np.ndarray, " cells"]:
+        return (np.arange(self.cells) + 0.5) * self.spacing
+
+
+@dataclass(frozen=True, init=False)
+class Space:
+    """A line or a rectangle: `Space("neumann", x=(1.0, 64))` has length 1 in 64 cells."""
+
+    boundary: str
+    axes: tuple[Axis, ...]
+
+    def __init__(self, boundary: str, /, **axes: tuple[float, int]) -> None:
+        with located("space.boundary"):
+            object.__setattr__(self, "boundary", choice("boundary", boundary, BOUNDARIES))
+        if len(axes) not in (1, 2):
+            raise InputError(f"space.axes: give one or two axes, not {len(axes)}.")
+        object.__setattr__(self, "axes", tuple(_axis(name, *size) for name, size in axes.items()))
+        if math.prod(self.shape) > MAX_CELLS:
+            raise InputError(
+                f"space.axes: {math.prod(self.shape):,} cells pass the limit of {MAX_CELLS:,}. "
+                "Use fewer cells."
+            )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.cells for axis in self.axes)
+
+    @property
+    def mesh(self) -> dict[str, Float[np.ndarray, "*space"]]:
+        """Each axis's coordinate in every cell."""
+        grids = np.meshgrid(*(axis.centres for axis in self.axes), indexing="ij")
+        return {axis.name: grid for axis, grid in zip(self.axes, grids, strict=True)}
+
+
+def _axis(name: str, length: float, cells: int) -> Axis:
+    with located(f"space.axes.{name}.length"):
+        length = finite_number(length)
+        if length <= 0:
+            raise InputError(f"must be positive, not {length:g}.")
+    if not isinstance(cells, numbers.Integral) or cells < 2:
+        raise InputError(
+            f"space.axes.{name}.cells: must be a whole number of 2 or more, not {shorten(cells)}."
+        )
+    return Axis(name, length, int(cells))
+
+
+@dataclass(frozen=True, init=False)
+class Input:
+    """A measured driver, interpolated linearly between its times and never beyond them."""
+
+    times: tuple[float, ...] = field(repr=False)
+    values: tuple[float, ...] = field(repr=False)
+
+    def __init__(self, times: Iterable[float], values: Iterable[float]) -> None:
+        object.__setattr__(self, "times", tuple(map(finite_number, times)))
+        object.__setattr__(self, "values", tuple(map(finite_number, values)))
+        if len(self.times) != len(self.values) or len(self.times) < 2:
+            raise InputError("an input needs two or more times, and one value for each.")
+        if np.any(np.diff(self.times) <= 0):
+            raise InputError("an input's times must increase. Sort them and remove repeats.")
+
+    def __call__(self, t: Float[ArrayLike, "*times"]) -> Float[Array, "*times"]:
+        dtype = jnp.result_type(t, float)
+        times, values = (jnp.asarray(np.array(x), dtype) for x in (self.times, self.values))
+        # jnp.interp would search with a loop inside every step.
+        after = jnp.searchsorted(times, t, method="scan_unrolled").clip(1, len(times) - 1)
+        fraction = (t - times[after - 1]) / (times[after] - times[after - 1])
+        return values[after - 1] + fraction * (values[after] - values[after - 1])

@@ -1,0 +1,110 @@
+"""The ranges that a model's numbers must lie in.
+
+Each rule is written once, for NumPy and JAX alike. Numbers known before a solve are refused with
+a message; traced ones give their member a status.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ppjax.errors import InputError
+from ppjax.model.definition import Definition
+from ppjax.model.formula import Formula
+from ppjax.model.model import Model
+
+# A variable order may leave [0, 1] by rounding, as A * sin(t)^2 + A * cos(t)^2 does.
+_ROUNDING = 1e-12
+_MOST_TIMES_CHECKED = 20_001
+
+
+def order_in_range(definition: Definition, order: Any) -> Any:
+    if definition.variable_order:
+        return (order >= -_ROUNDING) & (order <= 1 + _ROUNDING)
+    return (order > 0) & ((order < 2) if _reaches_two(definition) else (order <= 1))
+
+
+def fractal_in_range(fractal: Any) -> Any:
+    return (fractal > 0) & (fractal <= 2)
+
+
+def start_is_well_posed(definition: Definition, order: Any, fractal: Any) -> Any:
+    """Whether the solution stays bounded at t = 0, where t^(fractal - 1) may be infinite."""
+    if definition.start > 0:
+        return True
+    if definition.kind in ("ordinary", "caputo"):
+        return order + fractal > 1
+    return (order == 1) | (fractal >= 1)
+
+
+def check_ranges(model: Model, end: float | None, steps: int, with_start: bool = True) -> None:
+    """Refuse every number that is known now and out of range."""
+    definition, values = model._definition, model.values
+    start = definition.start
+    times = np.linspace(start, start if end is None else end, min(steps + 1, _MOST_TIMES_CHECKED))
+    fractal = definition.fractal.concrete(values) if definition.fractal else None
+    if definition.fractal and fractal is not None:
+        _require("operator.fractal", definition.fractal, fractal, fractal_in_range, "in (0, 2]")
+    for formula in definition.orders:
+        order = formula.concrete({**values, "t": times})
+        if order is None:
+            continue
+        wanted = _order_range(definition)
+        _require("operator.order", formula, order, lambda x: order_in_range(definition, x), wanted)
+        scale = definition.normalization.concrete({"order": order, **values})
+        _require("operator.normalization", definition.normalization, scale, _positive, "positive")
+        if with_start and fractal is not None:
+            _check_start(definition, order, fractal)
+    for delay in definition.delays:
+        wanted = "zero or more, since a negative delay would look into the future"
+        lag = delay.lag.concrete(values)
+        _require(f"the delay of {delay.name}", delay.lag, lag, _not_negative, wanted)
+    for state, formula in zip(model.states, definition.diffusion, strict=True):
+        diffusivity = formula.concrete(values)
+        _require(f"diffusion.{state}", formula, diffusivity, _not_negative, "zero or more")
+    scope = values | (definition.space.mesh if definition.space else {})
+    for state, initial in zip(model.states, definition.initial, strict=True):
+        if initial is not None and state not in values:
+            value = initial.concrete(scope)
+            _require(f"states.{state}", initial, value, np.isfinite, "finite")
+            scope |= {} if value is None else {state: value}
+
+
+def _reaches_two(definition: Definition) -> bool:
+    # Above order 1 no rule here is stable for every grid spacing.
+    return definition.kind == "caputo" and definition.space is None
+
+
+def _order_range(definition: Definition) -> str:
+    if definition.variable_order:
+        return "in [0, 1] at all times, as a variable order"
+    if _reaches_two(definition):
+        return "in (0, 2), as a Caputo order"
+    return f"in (0, 1] for {'a model in space' if definition.space else definition.kind}"
+
+
+def _check_start(definition: Definition, order: np.ndarray, fractal: np.ndarray) -> None:
+    if not np.all(start_is_well_posed(definition, order, fractal)):
+        raise InputError(
+            f"operator.fractal: with order {order.min():g} and fractal dimension {fractal:g} the "
+            f"{definition.kind} equation is ill-posed at t = 0, where t^(fractal - 1) is "
+            "infinite, and no step size converges. Start after 0 (time.start, or --start)."
+        )
+
+
+def _positive(value: np.ndarray) -> np.ndarray:
+    return np.isfinite(value) & (value > 0)
+
+
+def _not_negative(value: np.ndarray) -> np.ndarray:
+    return np.isfinite(value) & (value >= 0)
+
+
+def _require(key: str, formula: Formula, value: np.ndarray | None, holds: Any, wanted: str) -> None:
+    if value is None:
+        return
+    wrong = value[~np.asarray(holds(value))]
+    if wrong.size:
+        written = f"{formula.source} is " if isinstance(formula.source, str) else ""
+        worst = wrong[np.argmax(np.abs(wrong))]
+        raise InputError(f"{key}: {written}{worst:.10g}, out of range. It must be {wanted}.")

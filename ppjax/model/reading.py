@@ -1,0 +1,173 @@
+"""Model files: TOML in, a checked model out."""
+
+import tomllib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from ppjax.errors import InputError, located, shorten, unknown
+from ppjax.files import PathLike, read_text
+from ppjax.model.catalogue import catalogue_names, catalogue_text
+from ppjax.model.model import Model
+from ppjax.model.parts import Input, Operator, Space
+from ppjax.tables.dates import checked_unit, one_date
+from ppjax.tables.series import read_series
+
+FORMAT_VERSION = 1
+MAX_FILE_BYTES = 1_000_000
+MAX_INPUTS = 50
+# As many as `save_model` can write into a file that is still small enough to be read.
+MAX_INPUT_POINTS = 18_000
+
+_INLINE_KEYS = ("times", "values")
+_FILE_KEYS = ("file", "time", "column", "sheet", "decimal", "unit", "origin")
+_NAMED_SECTIONS = ("states", "parameters", "terms", "equations", "slopes", "history", "diffusion")
+_TOP_LEVEL = (*_NAMED_SECTIONS, "operator", "time", "space", "inputs", "description", "format")
+
+
+def load_model(name_or_path: PathLike) -> Model:
+    """A model from the catalogue by its name, or from a model file."""
+    if isinstance(name_or_path, str) and name_or_path in catalogue_names():
+        return parse_model(catalogue_text(name_or_path), name_or_path)
+    path = Path(name_or_path)
+    if not path.exists() and not path.suffix and len(path.parts) == 1:
+        raise InputError(f"{unknown('model', path.name, catalogue_names())} Or give a file's path.")
+    return parse_model(read_text(path, MAX_FILE_BYTES), str(path), path.parent)
+
+
+def parse_model(text: str, source: str, folder: Path | None = None) -> Model:
+    """A model from a file's text. `source` names it in errors; inputs lie in `folder`."""
+    with located(source):
+        document = _keyed(None, _toml(text), _TOP_LEVEL)
+        version = document.get("format", FORMAT_VERSION)
+        if version != FORMAT_VERSION:
+            raise InputError(
+                f"format: this ppjax reads format {FORMAT_VERSION}, not {shorten(version)}. "
+                "Upgrade ppjax."
+            )
+        for section in ("states", "equations"):
+            if section not in document:
+                raise InputError(f"{section}: the section [{section}] is missing. Add it.")
+        description = document.get("description", "")
+        if not isinstance(description, str):
+            raise InputError("description: must be text in quotes.")
+        operator = _keyed("operator", document.get("operator", {}), vars(Operator()))
+        time = _keyed("time", document.get("time", {}), ("start", "end", "step", "method"))
+        for section, table in (("operator", operator), ("time", time)):
+            for key, value in table.items():
+                by_state = key == "order" and isinstance(value, dict)
+                _quantities(*((f"{section}.{key}", value) if by_state else (section, {key: value})))
+        named: dict[str, Any] = {k: _quantities(k, document.get(k, {})) for k in _NAMED_SECTIONS}
+        model = Model(
+            **named,
+            **time,
+            operator=Operator(**operator),
+            space=_space(document["space"]) if "space" in document else None,
+            inputs=_inputs(document.get("inputs", {}), folder),
+            description=description,
+        )
+    return model._replaced(_source=source)
+
+
+def _toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text.replace("\xa0", " "))
+    except RecursionError:
+        raise InputError("the file is nested too deeply to be a model file.") from None
+    except ValueError as error:
+        raise InputError(
+            f"not valid TOML: {error}. Expressions, and names with letters beyond a to z, go in "
+            'straight "quotes"; decimals take a point and a digit on each side (0.5).'
+        ) from None
+
+
+def _table(key: str | None, table: Any) -> dict[str, Any]:
+    if not isinstance(table, dict):
+        raise InputError(f"{key}: must be a table of names and values, such as [{key}].")
+    return table
+
+
+def _keyed(key: str | None, table: Any, known: Collection[str], needed: bool = False) -> dict:
+    """A table whose keys belong to the format, and so may be in any letter case."""
+    folded: dict[str, Any] = {}
+    entries = _table(key, table)
+    with located(key):
+        for name, value in entries.items():
+            if name.casefold() not in known:
+                raise unknown("key", name, known)
+            if name.casefold() in folded:
+                raise InputError(f"{name} is given twice. Remove one.")
+            folded[name.casefold()] = value
+        for name in known if needed else ():
+            if name not in folded:
+                raise InputError(f"the key {name!r} is missing. Add it.")
+    return folded
+
+
+def _quantities(key: str, table: Any) -> dict[str, Any]:
+    for name, value in _table(key, table).items():
+        if isinstance(value, bool) or not isinstance(value, int | float | str):
+            raise InputError(
+                f"{key}.{name}: must be a number or an expression in quotes, "
+                f"not a {type(value).__name__}."
+            )
+    return table
+
+
+def _space(table: Any) -> Space:
+    space = _keyed("space", table, ("boundary", "axes"), needed=True)
+    axes = {}
+    for name, entry in _table("space.axes", space["axes"]).items():
+        axis = _keyed(f"space.axes.{name}", entry, ("length", "cells"), needed=True)
+        axes[name] = (axis["length"], axis["cells"])
+    return Space(space["boundary"], **axes)
+
+
+def _inputs(table: Any, folder: Path | None) -> dict[str, Input]:
+    entries = _table("inputs", table)
+    if len(entries) > MAX_INPUTS:
+        raise InputError(f"inputs: more than the limit of {MAX_INPUTS}. Remove some.")
+    inputs, points = {}, 0
+    for name, entry in entries.items():
+        key = f"inputs.{name}"
+        given = _keyed(key, entry, (*_INLINE_KEYS, *_FILE_KEYS))
+        inline = any(word in given for word in _INLINE_KEYS)
+        given = _keyed(key, given, _INLINE_KEYS if inline else _FILE_KEYS, needed=inline)
+        with located(key):
+            times, values = _inline(given) if inline else _from_file(name, given, folder)
+            points += len(times)
+            if points > MAX_INPUT_POINTS:
+                raise InputError(
+                    f"the inputs pass the limit of {MAX_INPUT_POINTS:,} measurements in all. "
+                    "Average them over longer intervals."
+                )
+            inputs[name] = Input(times, values)
+    return inputs
+
+
+def _inline(given: dict[str, Any]) -> tuple[Any, Any]:
+    if not all(isinstance(column, list) for column in given.values()):
+        raise InputError("times and values must be lists of numbers.")
+    return given["times"], given["values"]
+
+
+def _from_file(name: str, given: dict[str, Any], folder: Path | None) -> tuple[Any, Any]:
+    if "file" not in given or folder is None:
+        raise InputError(
+            'write { file = "rain.csv", time = "year", column = "rain" } in a model file, '
+            "or give lists of times and values."
+        )
+    for key, value in given.items():
+        if key != "origin" and not isinstance(value, str):
+            raise InputError(f"{key}: must be text in quotes.")
+    with located("unit"):
+        given["unit"] = checked_unit(given.get("unit", "years"))
+    if ("origin" in given) == (given["unit"] == "years"):
+        raise InputError(
+            "dates become calendar years, or else are counted from an origin. "
+            'Give neither, or both: unit = "days", origin = 2024-03-31.'
+        )
+    if "origin" in given:
+        with located("origin"):
+            given["origin"] = one_date(given["origin"])
+    return read_series(folder, **{"column": name} | given)

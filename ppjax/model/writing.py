@@ -1,0 +1,66 @@
+"""Model files: a model in, TOML out."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from ppjax.errors import InputError
+from ppjax.files import PathLike, write_text
+from ppjax.model.model import Model
+from ppjax.model.parts import Operator
+from ppjax.model.reading import FORMAT_VERSION
+
+
+def save_model(model: Model, path: PathLike) -> None:
+    """Write a model made of expressions, with its present values, as a model file."""
+    write_text(path, model_text(model))
+
+
+def is_writable(model: Model) -> bool:
+    """Whether a file can hold the model: one with Python functions or arrays in it cannot."""
+    try:
+        model_text(model)
+    except InputError:
+        return False
+    return True
+
+
+def model_text(model: Model) -> str:
+    """A model file that stands alone: measured inputs are written into it."""
+    given = model._arguments()
+    if given["delays"]:
+        raise InputError("a model file has no named delays. Write prey(t - tau) in the equations.")
+    defaults = vars(Operator())
+    space = given["space"]
+    document = {
+        "format": FORMAT_VERSION,
+        **{key: given[key] for key in ("description", "states", "parameters", "terms")},
+        "equations": given["equations"],
+        "operator": {k: v for k, v in vars(given["operator"]).items() if v != defaults[k]},
+        **{key: given[key] for key in ("slopes", "history", "diffusion")},
+        "space": space
+        and {
+            "boundary": space.boundary,
+            "axes": {
+                axis.name: {"length": axis.length, "cells": axis.cells} for axis in space.axes
+            },
+        },
+        "inputs": {name: vars(series) for name, series in given["inputs"].items()},
+        "time": {k: given[k] for k in ("start", "end", "step", "method") if given[k] is not None},
+    }
+    return tomli_w.dumps({key: _plain(value) for key, value in document.items() if value})
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, str | int | tuple):
+        return value
+    if callable(value) or np.ndim(value):
+        raise InputError(
+            "a model with a Python function or an array in it cannot be written as a model file. "
+            "Build it from expressions."
+        )
+    return float(value)

@@ -1,0 +1,93 @@
+"""A traced function whose captured numbers are explicit, so that they can differ by member."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal, jaxprs_in_params
+from jaxtyping import Array, PyTree
+
+from ppjax.engine.fusion import apart
+
+# XLA's CPU back end would call these once per member, even on the time that all members share.
+_SCALAR_CALLS = frozenset({"sin", "cos", "tan"})
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Program:
+    inputs: Sequence[Any]
+    equations: Sequence[Any]
+    outputs: Sequence[Any]
+    structure: Any
+
+
+class Closure(eqx.Module):
+    """Its leaves are the parameters, and any traced value that a user's function closed over.
+
+    What depends on those alone is computed here, once, and not at every step.
+    """
+
+    captured: list[Array]
+    program: _Program = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, function: Callable[..., PyTree], *examples: PyTree) -> "Closure":
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+        jaxpr = traced.jaxpr
+        values = dict(zip(jaxpr.constvars, map(jnp.asarray, traced.consts), strict=True))
+        varying, named, repeated = set(jaxpr.invars), set(values), []
+        for equation in jaxpr.eqns:
+            reads = _variables(equation.invars)
+            if equation.effects or varying.intersection(reads):
+                varying.update(equation.outvars)
+                repeated.append(equation)
+                continue
+            _evaluate(equation, values)
+            if named.intersection(reads):
+                named.update(equation.outvars)
+            else:
+                # Arithmetic on literals stays where the compiler can fold it.
+                repeated.append(equation)
+        reads = [atom for equation in repeated for atom in equation.invars] + list(jaxpr.outvars)
+        kept = [variable for variable in dict.fromkeys(_variables(reads)) if variable in named]
+        inputs = [*kept, *jaxpr.invars]
+        program = _Program(inputs, repeated, jaxpr.outvars, jax.tree.structure(shapes))
+        return cls([values[variable] for variable in kept], program)
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        program = self.program
+        values = dict(zip(program.inputs, jax.tree.leaves((self.captured, arguments)), strict=True))
+        for equation in program.equations:
+            _evaluate(equation, values)
+            if equation.primitive.name in _SCALAR_CALLS:
+                values[equation.outvars[0]] = apart(values[equation.outvars[0]])
+        results = [jnp.asarray(_read(atom, values), atom.aval.dtype) for atom in program.outputs]
+        return jax.tree.unflatten(program.structure, results)
+
+
+def all_equations(equations: Sequence[Any]) -> Iterator[Any]:
+    """With those inside calls and loops."""
+    for equation in equations:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from all_equations(inner.eqns)
+
+
+def _variables(atoms: Sequence[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def _read(atom: Any, values: dict[Any, Array]) -> Array:
+    return atom.val if isinstance(atom, Literal) else values[atom]
+
+
+def _evaluate(equation: Any, values: dict[Any, Array]) -> None:
+    primitive = equation.primitive
+    operands = [_read(atom, values) for atom in equation.invars]
+    with equation.ctx.manager:
+        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    results = results if primitive.multiple_results else [results]
+    values.update(zip(equation.outvars, results, strict=True))

@@ -1,0 +1,161 @@
+"""Newton's method for  y = known + weight * f(y),  in every member at once."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ppjax.engine.diffusion import Diffusion
+from ppjax.engine.fusion import together
+from ppjax.engine.rows import Row, Rows, each_row, where
+
+Function = Callable[[Rows], Rows]
+PerMember = Float[Array, " member"]
+
+MAX_ITERATIONS = 60
+SWEEPS_IN_SPACE = 10
+_SHORTEST_DAMPING = 1 / 64
+_MOST_EARNED = 1e-4
+# Batched LAPACK is slow on tiny systems, and written-out elimination compiles slowly on large.
+LARGEST_WRITTEN_OUT = 5
+
+
+def solve_step(rates: Function, known: Rows, weight: Rows, guess: Rows) -> Rows:
+    """The solution, or NaN in each member that has none nearby. Converges quadratically.
+
+    Derivatives come from the implicit function theorem, not from the iterations.
+    """
+    known, weight, guess = together((known, weight, lax.stop_gradient(guess)))
+
+    def iterate(residual: Function, start: Rows) -> Rows:
+        return _damped_newton(residual, where(jnp.isfinite(_largest(known)), start, jnp.nan))
+
+    def solve_linear(apply: Function, right: Rows) -> Rows:
+        return _newton_change(apply, each_row(jnp.zeros_like, right), right)[1]
+
+    return lax.custom_root(lambda y: y - known - weight * rates(y), guess, iterate, solve_linear)
+
+
+def solve_step_in_space(
+    rates: Function, diffusion: Diffusion, known: Rows, weight: Rows, guess: Rows
+) -> Rows:
+    """As `solve_step`, with the Jacobian factored as (1 - w f')(1 - w D Laplacian).
+
+    Each factor is cheap to invert. Convergence is linear, at a rate near w f' on fine scales.
+    """
+
+    def sweep(y: Rows, _: None) -> tuple[Rows, PerMember]:
+        frozen = known + weight * diffusion.apply(y)
+        local = _newton_change(lambda y: y - frozen - weight * rates(y), y)[1]
+        change = diffusion.solve(local, weight)
+        return y - change, _largest(lax.stop_gradient(change))
+
+    y, changes = lax.scan(sweep, guess, length=SWEEPS_IN_SPACE)
+    return where(changes[-1] <= _tolerance(y) * _largest(y), y, jnp.nan)
+
+
+class _Iterate(NamedTuple):
+    y: Rows
+    # Where the last move began, the residual there, and the fraction of Newton's step that the
+    # move was. That fraction is negative once a member has finished.
+    origin: Rows
+    size: PerMember
+    damping: PerMember
+
+
+def _damped_newton(residual: Function, guess: Rows) -> Rows:
+    tolerance, rounding = _tolerance(guess), 8 * float(jnp.finfo(guess[0].dtype).eps)
+
+    def advance(last: _Iterate) -> _Iterate:
+        value, change = _newton_change(residual, last.y)
+        size, floor = _largest(value), rounding * _largest(last.y)
+        # If the residual just shrank by q, this correction leaves an error of q^2 times itself.
+        earned = jnp.minimum((tolerance * last.size / size) ** 2, _MOST_EARNED)
+        allowed = jnp.where((last.damping == 1) & (earned > tolerance), earned, tolerance)
+        small = each_row(lambda d, y: jnp.abs(d) <= allowed * jnp.abs(y) + floor, change, last.y)
+        converged, finished = functools.reduce(jnp.logical_and, small), last.damping < 0
+        # Where the residual grew, or the equations are undefined, take back half of the move.
+        retreat = ~converged & ~(size <= last.size) & (last.damping > _SHORTEST_DAMPING)
+        y = where(retreat, (last.y + last.origin) / 2, last.y - change)
+        damping = jnp.where(retreat, last.damping / 2, 1)
+        hopeless = ~retreat & jnp.isnan(size)
+        return together(
+            _Iterate(
+                # A finished member stands still, so that its neighbours cannot change it.
+                where(finished, last.y, where(hopeless, jnp.nan, y)),
+                where(retreat, last.origin, last.y),
+                jnp.where(retreat, last.size, size),
+                jnp.where(finished | converged | hopeless, -1, damping),
+            )
+        )
+
+    def unfinished(loop: tuple[Int[Array, ""], _Iterate]) -> Array:
+        return (loop[0] < MAX_ITERATIONS) & (loop[1].damping >= 0).any()
+
+    nothing = jnp.zeros_like(guess[0])
+    first = (jnp.int32(0), _Iterate(guess, guess, nothing, nothing))
+    _, last = lax.while_loop(unfinished, lambda loop: (loop[0] + 1, advance(loop[1])), first)
+    return where(last.damping < 0, last.y, jnp.nan)
+
+
+def _tolerance(like: Rows) -> float:
+    # The last correction is applied too, so what remains is near this number's square.
+    return float(jnp.finfo(like[0].dtype).eps) ** 0.4
+
+
+def _largest(rows: Rows) -> PerMember:
+    largest = functools.reduce(jnp.maximum, map(jnp.abs, rows))
+    return largest.max(axis=tuple(range(largest.ndim - 1))) if largest.ndim > 1 else largest
+
+
+def _newton_change(function: Function, y: Rows, right: Rows | None = None) -> tuple[Rows, Rows]:
+    """function(y), and the inverse of its Jacobian applied to `right`, by default to that value."""
+    size = len(y)
+    if size > LARGEST_WRITTEN_OUT:
+        stacked = y.stacked()
+        flat, apply = jax.linearize(lambda y: function(Rows.of(y)).stacked(), stacked)
+        units = jnp.eye(size, dtype=flat.dtype).reshape(size, size, *(1,) * y[0].ndim)
+        columns = jax.vmap(apply)(jnp.broadcast_to(units, (size, *stacked.shape)))
+        vector = jnp.moveaxis(flat if right is None else right.stacked(), 0, -1)[..., None]
+        solution = jnp.linalg.solve(jnp.moveaxis(columns, (1, 0), (-2, -1)), vector)
+        return Rows.of(flat), Rows.of(solution[..., 0], -1)
+
+    def along(state: int, row: Row) -> Rows:
+        return function(Rows(row if other == state else y[other] for other in range(size)))
+
+    # One state at a time, so that the Jacobian's structural zeros cost nothing.
+    results = [
+        jax.jvp(functools.partial(along, state), (row,), (jnp.ones_like(row),))
+        for state, row in enumerate(y)
+    ]
+    value = results[0][0]
+    return value, eliminate([column for _, column in results], value if right is None else right)
+
+
+def eliminate(columns: Sequence[Rows], right: Rows) -> Rows:
+    """Solve a linear system in each member, by Gaussian elimination with partial pivoting."""
+    size = len(right)
+    rows = [[column[i] for column in columns] + [right[i]] for i in range(size)]
+    inverses = []
+    for k in range(size):
+        for i in range(k + 1, size):
+            swap = jnp.abs(rows[i][k]) > jnp.abs(rows[k][k])
+            for j in range(k, size + 1):
+                pair = rows[k][j], rows[i][j]
+                rows[k][j], rows[i][j] = jnp.where(swap, *pair[::-1]), jnp.where(swap, *pair)
+        inverses.append(1 / rows[k][k])
+        for i in range(k + 1, size):
+            factor = rows[i][k] * inverses[k]
+            for j in range(k + 1, size + 1):
+                rows[i][j] = rows[i][j] - factor * rows[k][j]
+    unknowns: dict[int, Row] = {}
+    for k in reversed(range(size)):
+        remainder = rows[k][size]
+        for j, unknown in unknowns.items():
+            remainder = remainder - rows[k][j] * unknown
+        unknowns[k] = remainder * inverses[k]
+    return Rows(unknowns[k] for k in range(size))

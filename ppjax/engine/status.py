@@ -1,0 +1,44 @@
+"""How a member's run ended."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The codes in `Solution.status` and in a sweep's `status`. Stored sweeps hold them."""
+
+    NOT_COMPUTED = -1
+    SUCCESS = 0
+    NOT_FINITE = 1
+    NEWTON_FAILED = 2
+    OUT_OF_RANGE = 3
+    NEGATIVE_DELAY = 4
+    DELAY_TOO_LONG = 5
+    ILL_POSED_START = 6
+
+    @property
+    def message(self) -> str:
+        """The cause, and the remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.NOT_COMPUTED: "the sweep stopped before this member. Run it again to resume",
+    Status.SUCCESS: "success",
+    Status.NOT_FINITE: (
+        "the solution blew up or left the domain of its equations. If the true solution is "
+        "bounded, take a smaller step or an implicit method such as trapezoid"
+    ),
+    Status.NEWTON_FAILED: (
+        "Newton's iteration found no solution of an implicit step. Take a smaller step; "
+        "if that fails too, the solution probably blows up"
+    ),
+    Status.OUT_OF_RANGE: (
+        "an order, fractal dimension, normalization, diffusivity or requested time is outside "
+        "the range that the operator and the method allow. Keep it inside"
+    ),
+    Status.NEGATIVE_DELAY: "a negative delay would look into the future. Keep delays at 0 or more",
+    Status.DELAY_TOO_LONG: "a delay is longer than the stored past. Pass a larger max_delay",
+    Status.ILL_POSED_START: (
+        "with this order and fractal dimension the equation is ill-posed at t = 0. Start after 0"
+    ),
+}

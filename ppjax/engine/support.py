@@ -1,0 +1,79 @@
+"""What combines with what, and which method a model gets when it names none."""
+
+from ppjax.engine.methods import METHODS, Method
+from ppjax.errors import InputError, located
+from ppjax.model.definition import Definition
+from ppjax.model.parts import choice
+
+_INTEGRAL = ("adams", "pece", "trapezoid")
+_DERIVATIVE = ("l1-2", "l1")
+_ALL_BUT_RK4 = (*_INTEGRAL, *_DERIVATIVE, "adams-bashforth")
+
+# The methods that each feature of a model allows.
+ALLOWED: dict[str, tuple[str, ...]] = {
+    "the ordinary derivative": (*_ALL_BUT_RK4, "rk4"),
+    "the caputo operator": (*_INTEGRAL, *_DERIVATIVE),
+    "the caputo-fabrizio operator": (*_INTEGRAL, "adams-bashforth"),
+    "the atangana-baleanu operator": _INTEGRAL,
+    "a variable order in derivative form": _DERIVATIVE,
+    "a variable order in integral form": _INTEGRAL,
+    "a fractal dimension": _ALL_BUT_RK4,
+    "delays": (*_ALL_BUT_RK4, "rk4"),
+    "space": ("adams", "trapezoid", *_DERIVATIVE),
+}
+
+
+def choose_method(definition: Definition, name: str | None) -> Method:
+    """The method asked for or the default, or an error that names the unsupported combination."""
+    check_combination(definition)
+    with located("time.method"):
+        name = choice("method", name or definition.method or _default(definition), METHODS)
+        features = _features(definition)
+        for feature in features:
+            if name not in ALLOWED[feature]:
+                usable = [m for m in METHODS if all(m in ALLOWED[f] for f in features)]
+                raise InputError(f"{name} does not support {feature}. Use {' or '.join(usable)}.")
+    return METHODS[name]
+
+
+def _default(definition: Definition) -> str:
+    """Explicit where a small step makes the weight on f small, and implicit where it cannot.
+
+    A variable order may reach 0, and Caputo-Fabrizio and Atangana-Baleanu have an instant part.
+    """
+    if definition.variable_order and definition.form == "derivative":
+        return "l1-2"
+    if definition.variable_order or definition.kind not in ("ordinary", "caputo"):
+        return "trapezoid"
+    return "rk4" if all("rk4" in ALLOWED[feature] for feature in _features(definition)) else "adams"
+
+
+def _features(definition: Definition) -> list[str]:
+    kind = definition.kind
+    present = {
+        "the ordinary derivative" if kind == "ordinary" else f"the {kind} operator": True,
+        f"a variable order in {definition.form} form": definition.variable_order,
+        "a fractal dimension": definition.fractal,
+        "delays": definition.delays,
+        "space": definition.space,
+    }
+    return [feature for feature, value in present.items() if value]
+
+
+def check_combination(definition: Definition) -> None:
+    kind, fractal = definition.kind, definition.fractal
+    if definition.variable_order and kind != "caputo":
+        raise InputError(
+            f"operator.order: a variable order is not supported with {kind}. "
+            'Use a constant order, or kind = "caputo".'
+        )
+    if definition.variable_order and fractal:
+        raise InputError(
+            "operator.fractal: a fractal dimension is not supported with a variable order. "
+            "Remove one of them."
+        )
+    if definition.space and (fractal or kind not in ("ordinary", "caputo")):
+        what = "a fractal dimension" if fractal else kind
+        raise InputError(f"space: not supported with {what}. Use the ordinary or caputo operator.")
+    if fractal and definition.start < 0:
+        raise InputError("time.start: a fractal dimension needs times from 0 on. Shift the time.")

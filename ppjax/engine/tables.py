@@ -1,0 +1,87 @@
+"""Weights as polynomials in the order, fitted once in float64.
+
+A run then needs only Horner's rule: cheap enough for an order that changes every step, smooth to
+every derivative, and as good in float32 as float32 allows.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import chebyshev
+
+from ppjax.engine.power_law import Ladder
+from ppjax.engine.rules import Rule
+
+_NODES = 40
+_ROUNDING = 2e-14
+
+
+@dataclass(frozen=True)
+class Table:
+    """value(b) = (1 - b) at_zero + b at_one + b (1 - b) polynomial(b - centre), in each column.
+
+    Orders 0 and 1, where the kernel has no memory, are exact. A population may then fall by any
+    number of powers of ten without rounding in the far past swamping it.
+    """
+
+    centre: float
+    # Rows: at_zero, at_one, then the polynomial's coefficients from the highest power down.
+    numbers: Float[np.ndarray, "row *column"]
+
+    @classmethod
+    def fit(cls, function: Callable[[np.ndarray], np.ndarray], top: float, error: float) -> "Table":
+        """Approximate each row of `function(orders)` on [0, top], to an absolute `error`."""
+        # At both ends every weight is a multiple of one half.
+        at_zero, at_one = function(np.array([0.0, 1.0])).round(9).T
+        nodes = chebyshev.chebpts1(_NODES)
+        b = (nodes + 1) * top / 2
+        rest = function(b).T - np.outer(1 - b, at_zero) - np.outer(b, at_one)
+        # Fitting the product, not the quotient, keeps rounding near the ends from being amplified.
+        for degree in range(1, _NODES - 10):
+            basis = chebyshev.chebvander(nodes, degree) * (b * (1 - b))[:, None]
+            series = np.linalg.lstsq(basis, rest)[0]
+            if np.abs(basis @ series - rest).max() < error * max(1, np.abs(rest).max()):
+                break
+        units = np.eye(degree + 1)
+        to_powers = np.array(
+            [np.pad(chebyshev.cheb2poly(u), (0, degree - k)) for k, u in enumerate(units)]
+        )
+        powers = to_powers.T @ series / (top / 2) ** np.arange(degree + 1)[:, None]
+        return cls(top / 2, np.vstack([at_zero, at_one, powers[::-1]]))
+
+    def __len__(self) -> int:
+        return self.numbers.shape[1]
+
+    def __call__(self, order: Array, column: int | None = None) -> Array:
+        """One column; or all, along the first axis of `order`, which has their count or 1."""
+        numbers = self.numbers.astype(order.dtype)
+        if column is None:
+            numbers = numbers.reshape(*numbers.shape, *(1,) * (order.ndim - 1))
+        at_zero, at_one, *powers = numbers if column is None else numbers[:, column]
+        shifted = order - self.centre
+        polynomial = functools.reduce(lambda total, c: total * shifted + c, powers)
+        return order * (at_one + (1 - order) * polynomial) + (1 - order) * at_zero
+
+
+class Tables(NamedTuple):
+    density: Table
+    tail: Table
+    lags: Table
+    edge: Table
+
+
+@functools.lru_cache(maxsize=64)
+def tabulate(rule: Rule, ladder: Ladder, block: int, varying: bool) -> Tables:
+    """A varying order stays in [0, 1], and pays at every step for each digit."""
+    top, error = (1.0, max(ladder.tolerance / 100, _ROUNDING)) if varying else (2.0, _ROUNDING)
+    functions = (
+        ladder.density,
+        ladder.tail,
+        lambda order: rule.weights(order, block)[0],
+        lambda order: rule.weights(order, block)[1],
+    )
+    return Tables(*(Table.fit(function, top, error) for function in functions))

@@ -1,0 +1,1 @@
+"""Sweeps: many members of one model, in tiles."""

@@ -1,0 +1,84 @@
+"""Digests of what a sweep computes, by which a store tells its own sweep from another."""
+
+import hashlib
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppjax.engine.reductions import Reduction
+from ppjax.ensemble.design import Design
+from ppjax.ensemble.task import SUMMARIES, Task
+from ppjax.model.model import Model
+from ppjax.model.writing import is_writable, model_text
+
+
+def identity(task: Task, design: Design) -> dict[str, str]:
+    """By the words that a refusal uses for each part."""
+    plan, model = task.run.plan, task.model
+    shape = jax.ShapeDtypeStruct((len(model.states), *model._definition.space_shape), "float32")
+    own = list(zip(task.names, plan.reductions, strict=True))[len(SUMMARIES) :]
+    # What is varied is replaced anyway, and the time section is in the settings.
+    neutral = model.with_values(**{name: axis[0] for name, axis in design.axes.items()})
+    neutral = neutral.with_settings(description="", end=None, step=None, method=None)
+    tolerance = plan.ladder.tolerance if plan.ladder else 0.0
+    grid = (plan.grid.start, plan.grid.end, plan.grid.steps)
+    parts = {
+        "model": model_text(neutral) if is_writable(neutral) else _python_model(neutral),
+        "varied values": (type(design).__name__, list(design.axes), list(vars(design).values())),
+        "time steps": grid,
+        "method or precision": (plan.method.name, plan.dtype, tolerance),
+        "transient": task.transient,
+        "kept times": task.run.output.ts,
+        "summaries": (task.halved is None, [(k, _reduction(r, shape)) for k, r in own]),
+    }
+    return {name: _digest(part) for name, part in parts.items()}
+
+
+def _digest(tree: Any) -> str:
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        content = leaf.encode() if isinstance(leaf, str) else np.asarray(leaf, "<f8").tobytes()
+        digest.update(len(content).to_bytes(8) + content)
+    return digest.hexdigest()
+
+
+def _program(function: Callable[..., Any], *arguments: Any) -> tuple[str, list[Any]]:
+    """A Python function has no text that can be trusted, so its traced program stands for it."""
+    with jax.enable_x64(True):
+        traced = jax.make_jaxpr(function)(*arguments)
+    return re.sub(r" at 0x\w+", "", str(traced.jaxpr)), list(traced.consts)
+
+
+def _python_model(model: Model) -> Any:
+    definition = model._definition
+
+    def everything(t: Any, y: Any, past: Any, position: Any) -> Any:
+        scope = model._start_scope() | {"t": t}
+        constants = [*definition.diffusion, *(delay.lag for delay in definition.delays)]
+        formulas = [*constants, *definition.history, *(definition.slopes or ()), definition.fractal]
+        return (
+            model._point_rates(t, list(y), list(past), position),
+            model.initial_state(),
+            model._normalizations(model._orders(t)),
+            model._orders(t),
+            [formula(scope) for formula in formulas if formula],
+        )
+
+    axes = {axis.name: 0.0 for axis in definition.space.axes} if definition.space else {}
+    sizes = (len(model.states), len(definition.delays))
+    delayed = [delay.state for delay in definition.delays]
+    structure = repr((model.states, definition.kind, definition.form, definition.space, delayed))
+    return structure, _program(everything, 0.0, *map(np.zeros, sizes), axes)
+
+
+def _reduction(reduction: Reduction, state: jax.ShapeDtypeStruct) -> Any:
+    def once(t: Any, y: Any) -> Any:
+        first = jax.tree.map(lambda leaf: jnp.asarray(leaf, y.dtype), reduction.start(y))
+        after = reduction.update(first, t, y)
+        return after, reduction.finish(after)
+
+    return reduction.whole_run, _program(once, np.float32(0), state)

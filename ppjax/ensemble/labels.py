@@ -1,0 +1,77 @@
+"""The names and shapes of a sweep's result, in memory or in a store."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ppjax import __version__
+from ppjax.ensemble.design import Design, FullGrid
+from ppjax.ensemble.task import Task
+from ppjax.errors import InputError
+from ppjax.model.writing import is_writable, model_text
+
+_RESERVED = ("final", "status", "negative", "error", "trajectory", "state", "member", "t")
+
+
+class Variable(NamedTuple):
+    """Beyond the design's own dimensions."""
+
+    dimensions: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+def check_names(task: Task, design: Design) -> None:
+    names = [*_RESERVED, *task.names, *_space(task), *design.axes]
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"a sweep's result already has something called {name}. Rename it.")
+
+
+def variables(task: Task, design: Design) -> dict[str, Variable]:
+    """What is known of each member: its results and, outside a grid, its varied values."""
+    axes = ("state", *_space(task))
+    state_shape = (len(task.model.states), *task.model._definition.space_shape)
+    found = {name: Variable((), (), np.dtype(float)) for name in member_coordinates(design)}
+    for name, (shape, dtype) in task.shapes().items():
+        if name == "trajectory":
+            dimensions = ("t", *axes)
+        elif shape == state_shape[: len(shape)]:
+            dimensions = axes[: len(shape)]
+        else:
+            dimensions = tuple(f"{name}_{position}" for position in range(len(shape)))
+        found[name] = Variable(dimensions, shape, np.dtype(dtype))
+    return found
+
+
+def member_coordinates(design: Design) -> list[str]:
+    return [] if isinstance(design, FullGrid) else list(design.axes)
+
+
+def coordinates(task: Task, design: Design) -> dict[str, np.ndarray]:
+    """Those that are a dimension of their own."""
+    grid = design.axes if isinstance(design, FullGrid) else {}
+    times = {"t": np.asarray(task.run.output.ts)[:-1]} if task.keeps_trajectories else {}
+    return {**grid, "state": np.array(task.model.states), **_space(task), **times}
+
+
+def attributes(task: Task) -> dict[str, Any]:
+    plan = task.run.plan
+    return {
+        "start": plan.grid.start,
+        "end": plan.grid.end,
+        "step": plan.grid.step,
+        "method": plan.method.name,
+        "transient": task.transient,
+        "precision": plan.dtype,
+        "memory_tolerance": plan.ladder.tolerance if plan.ladder else 0.0,
+        "model": model_text(task.model) if is_writable(task.model) else "",
+        "ppjax_version": __version__,
+        "jax_version": jax.__version__,
+    }
+
+
+def _space(task: Task) -> dict[str, np.ndarray]:
+    space = task.model._definition.space
+    return {axis.name: axis.centres for axis in space.axes} if space else {}

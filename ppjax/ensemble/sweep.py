@@ -1,0 +1,154 @@
+"""`sweep`: many members of a model, gathered into a labelled dataset or streamed to a store."""
+
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray
+
+from ppjax.engine.planning import state_size
+from ppjax.engine.power_law import DEFAULT_TOLERANCE
+from ppjax.engine.reductions import Reduction
+from ppjax.ensemble import labels
+from ppjax.ensemble.cluster import connected
+from ppjax.ensemble.design import Design, make_design, member_count
+from ppjax.ensemble.devices import Finished, Span, compute_here, tile_width
+from ppjax.ensemble.store import check_store, open_store
+from ppjax.ensemble.task import Task, make_task
+from ppjax.errors import InputError
+from ppjax.files import PathLike, check_folder
+from ppjax.model.arguments import Numbers
+from ppjax.model.model import Model
+
+MAX_NUMBERS_IN_MEMORY = 500_000_000
+# A chunk of a store, or a job for a cluster, is about a second of one core's work.
+_CHUNK_WORK, _CHUNK_NUMBERS, _FEWEST_CHUNKS = 1.6e8, 4e6, 16
+
+Compute = Callable[[Iterable[Span]], Finished]
+Progress = Callable[[int, int], None]
+
+
+def sweep(
+    model: Model,
+    vary: Mapping[str, Numbers],
+    *,
+    paired: bool = False,
+    samples: int | None = None,
+    seed: int = 0,
+    end: float | None = None,
+    step: float | None = None,
+    method: str | None = None,
+    transient: float | None = None,
+    times: Numbers | None = None,
+    every: int | None = None,
+    reductions: Mapping[str, Reduction] | None = None,
+    check: bool = False,
+    precision: str = "float64",
+    memory_tolerance: float = DEFAULT_TOLERANCE,
+    max_delay: float | None = None,
+    out: PathLike | None = None,
+    scheduler: Any = None,
+    progress: Progress | None = None,
+) -> xarray.Dataset:
+    """Solve a model for every combination of the values in `vary`, reducing as it goes.
+
+    The result has `final`, `min`, `max`, `mean`, `status` and `negative`. A failed member has a
+    status other than 0 and NaN summaries.
+
+    Args:
+        paired: take the lists side by side, along a `member` dimension, not as a grid.
+        samples, seed: draw this many members of a Sobol design, from (low, high) by name.
+        transient: how long after the start `min`, `max` and `mean` begin. Default: half the run.
+        times, every: also keep a `trajectory` at these times, or at every k-th step.
+        reductions: further summaries by name.
+        check: also solve at half the step, and give each summary's largest `error`.
+        out: stream to this Zarr store, resuming it if it exists, and return it lazily.
+        scheduler: compute on a Dask cluster, given its address or a client.
+        progress: called with the members done and the members in all.
+
+    The other arguments are those of `solve`.
+    """
+    design = make_design(vary, paired, samples, seed)
+    task = make_task(
+        model,
+        design,
+        transient=transient,
+        times=times,
+        every=every,
+        reductions=reductions,
+        check=check,
+        end=end,
+        step=step,
+        method=method,
+        precision=precision,
+        memory_tolerance=memory_tolerance,
+        max_delay=max_delay,
+    )
+    labels.check_names(task, design)
+    count, report = member_count(design), progress or (lambda done, count: None)
+    if out is not None:
+        check_store(check_folder(out, ".zarr"), task, design)
+    elif count * task.numbers_kept > MAX_NUMBERS_IN_MEMORY:
+        raise InputError(
+            f"{count:,} members would give {count * task.numbers_kept:.3g} numbers, over the limit "
+            f"of {MAX_NUMBERS_IN_MEMORY:,} in memory. Write to a store, with out (--out FILE.zarr)."
+        )
+    with ExitStack() as stack:
+        compute: Compute
+        if scheduler is None:
+            width = tile_width(task, count)
+            compute = functools.partial(compute_here, task, design, width=width)
+        else:
+            cluster = stack.enter_context(connected(scheduler, task, count))
+            width, compute = cluster.width, functools.partial(cluster.compute, design)
+        chunk = width * _tiles_per_chunk(task, count, width)
+        if out is None:
+            return _gather(task, design, compute, width if scheduler is None else chunk, report)
+        _stream(Path(out), task, design, compute, chunk, report)
+    return xarray.open_zarr(out, chunks=None)
+
+
+def _tiles_per_chunk(task: Task, count: int, width: int) -> int:
+    work = task.run.plan.grid.steps * state_size(task.model)
+    members = min(_CHUNK_WORK / work, _CHUNK_NUMBERS / task.numbers_kept, count / _FEWEST_CHUNKS)
+    return max(1, round(members / width))
+
+
+def _stream(
+    path: Path, task: Task, design: Design, compute: Compute, chunk: int, progress: Progress
+) -> None:
+    count, beside = member_count(design), labels.member_coordinates(design)
+    with open_store(path, task, design, chunk) as store:
+        done = count - sum(stop - first for first, stop in store.missing())
+        progress(done, count)
+        with closing(compute(store.missing())) as finished:
+            for span, results in finished:
+                store.write(span, results | (design.members(*span) if beside else {}))
+                done += span[1] - span[0]
+                progress(done, count)
+
+
+def _gather(
+    task: Task, design: Design, compute: Compute, chunk: int, progress: Progress
+) -> xarray.Dataset:
+    count, done = member_count(design), 0
+    variables, beside = labels.variables(task, design), labels.member_coordinates(design)
+    flat = {name: np.empty((count, *own.shape), own.dtype) for name, own in variables.items()}
+    progress(done, count)
+    spans = ((first, min(first + chunk, count)) for first in range(0, count, chunk))
+    with closing(compute(spans)) as finished:
+        for span, results in finished:
+            for name, array in (results | (design.members(*span) if beside else {})).items():
+                flat[name][slice(*span)] = array
+            done += span[1] - span[0]
+            progress(done, count)
+    sizes = design.sizes
+    arrays = {
+        name: ((*sizes, *own.dimensions), flat[name].reshape(*sizes.values(), *own.shape))
+        for name, own in variables.items()
+    }
+    result = xarray.Dataset(arrays, labels.coordinates(task, design), labels.attributes(task))
+    return result.set_coords(beside)

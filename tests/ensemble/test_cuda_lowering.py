@@ -1,0 +1,34 @@
+"""What can be shown of a GPU without one: programs lower for CUDA, and lower soundly."""
+
+import jax
+import numpy as np
+import pytest
+
+import ppjax as pp
+from ppjax.ensemble.design import make_design
+from ppjax.ensemble.task import make_task, tile_program
+
+CASES = {
+    "ordinary": ("resource", "f", {}),
+    "caputo": ("warming", "eta", {}),
+    "variable order": ("drought", "A", {}),
+    "fractal caputo-fabrizio": ("immigration", "kappa1", {}),
+    "atangana-baleanu": ("warming", "eta", {"operator": pp.Operator("atangana-baleanu", "eta")}),
+    "delays": ("allee", "tau1", {}),
+    "space": ("resource-diffusion", "d11", {}),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_sweep_and_its_gradient_lower_for_cuda(case, lowered_for_cuda):
+    name, varied, settings = CASES[case]
+    model = pp.load_model(name).with_settings(**settings)
+    task = make_task(model, make_design({varied: [0.9]}), precision="float32")
+
+    def total(values):
+        ys, _, _, reduced = tile_program(model, task.run.plan, task.run.output, {varied: values})
+        return ys.sum() + reduced[-1].sum()
+
+    with jax.enable_x64(False):
+        products = lowered_for_cuda(jax.value_and_grad(total), np.full(4096, 0.9, np.float32))
+    assert bool(products) == (case in ("caputo", "variable order", "atangana-baleanu"))

@@ -1,0 +1,1 @@
+"""Equilibria, their stability under each operator, and where it changes."""

@@ -1,0 +1,127 @@
+"""The search for non-negative equilibria: Newton from many starts on every face of the orthant."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ppjax.analysis.newton import settle
+from ppjax.analysis.system import States, System, Values, undelayed
+
+# Beyond this many states the faces are too many to visit, and are sampled.
+MOST_STATES_WITH_ALL_FACES = 10
+SAME_ROOT = 5e-5
+_DECADES = (-4, 7)
+_LEAST_STARTS_PER_FACE = 6
+_MOST_ROUNDS = 4
+_NUMBERS_AT_ONCE = 2_000_000
+
+
+class Found(NamedTuple):
+    y: States
+    # The row of the values that each equilibrium belongs to.
+    owner: Int[np.ndarray, " member"]
+    isolated: Bool[np.ndarray, " member"]
+
+
+def find_equilibria(system: System, values: Values, starts: int) -> Found:
+    """The distinct equilibria at each row of `values`, those with the fewest species first.
+
+    Later rounds start near what has been found, where a close twin or an invader would be.
+    """
+    random = np.random.default_rng(0)
+    faces = _faces(system.size, starts, random)
+    first = spread_starts(system, len(faces), random) * faces
+    known = [np.empty((0, system.size)) for _ in values]
+    guesses = dict.fromkeys(range(len(values)), first)
+    for _ in range(_MOST_ROUNDS):
+        owner = np.concatenate([np.full(len(y), row) for row, y in guesses.items()])
+        y, found = _settle_all(system, np.concatenate(list(guesses.values())), values[owner])
+        searched, guesses = list(guesses), {}
+        for row in searched:
+            before = len(known[row])
+            known[row] = distinct(np.concatenate([known[row], y[found & (owner == row)]]), system)
+            # More roots than this are a continuum, which needs no more samples.
+            if before < len(known[row]) < max(starts // 8, 2 ** min(system.size, 11)):
+                guesses[row] = _starts_near(system, known[row], starts // 4 + 1, random)
+        if not guesses:
+            break
+    owner = np.concatenate([np.full(len(y), row) for row, y in enumerate(known)])
+    y = np.concatenate(known)
+    return Found(y, owner, _isolated(system, y, values[owner]))
+
+
+def spread_starts(system: System, count: int, random: np.random.Generator) -> States:
+    """Log-uniform starts: near the initial values, at one common scale, and anywhere."""
+    shape = (count, system.size)
+    near = system.typical * 10 ** random.uniform(-2, 2, shape)
+    common = 10 ** (random.uniform(*_DECADES, (count, 1)) + random.uniform(-1, 1, shape))
+    anywhere = 10 ** random.uniform(*_DECADES, shape)
+    return np.choose(np.arange(count)[:, None] % 3, [near, common, anywhere])
+
+
+def distinct(y: States, system: System) -> States:
+    """One of each root, sorted. Of two that differ by rounding, the one on the smaller face."""
+    y = y[np.argsort((y > 0).sum(axis=1), kind="stable")]
+    dust = 1e-10 * np.minimum(system.typical, 1)
+    kept = []
+    while len(y):
+        kept.append(y[0])
+        y = y[(np.abs(y - y[0]) > SAME_ROOT * y[0] + dust * (y[0] == 0)).any(axis=1)]
+    y = np.reshape(kept, (-1, system.size))
+    return y[np.lexsort((*y.T[::-1], *(y == 0).T[::-1], (y > 0).sum(axis=1)))]
+
+
+def _faces(size: int, starts: int, random: np.random.Generator) -> Bool[np.ndarray, "start state"]:
+    """Which states are present in each start. Larger faces get more starts."""
+    if size > MOST_STATES_WITH_ALL_FACES:
+        single = np.eye(size, dtype=bool)
+        sampled = random.random((starts, size)) < random.uniform(0, 1.5, (starts, 1))
+        return np.concatenate([np.zeros((1, size), bool), single, ~single, sampled])
+    faces = (np.arange(2**size)[:, None] >> np.arange(size)) & 1 == 1
+    shares = 2.0 ** faces.sum(axis=1)
+    counts = np.maximum(starts * shares / shares.sum(), _LEAST_STARTS_PER_FACE).astype(int)
+    counts[0] = 1
+    return np.repeat(faces, counts, axis=0)
+
+
+def _starts_near(system: System, y: States, count: int, random: np.random.Generator) -> States:
+    one, other = y[random.integers(len(y), size=(2, count))]
+    between = np.where(random.random((count, 1)) < 0.3, (one + other) / 2, one)
+    invaders = (between == 0) & (random.random(between.shape) < 1 / system.size)
+    between = np.where(invaders, 0.1 * np.maximum(y.max(axis=0), system.typical), between)
+    widths = 10 ** random.uniform(-3, 0.3, (count, 1))
+    return between * np.exp(widths * random.standard_normal(between.shape))
+
+
+def _settle_all(
+    system: System, y: States, values: Values
+) -> tuple[States, Bool[np.ndarray, " member"]]:
+    """The two forms of the equations have different basins, so starts take them in turn."""
+    per_capita = np.arange(len(y)) % 4 != 3
+    width = max(1, _NUMBERS_AT_ONCE // system.size**2)
+    parts = [slice(first, first + width) for first in range(0, len(y), width)]
+    results = [settle(system, y[part], values[part], per_capita=per_capita[part]) for part in parts]
+    return np.concatenate([r.y for r in results]), np.concatenate([r.found for r in results])
+
+
+def _isolated(system: System, y: States, values: Values) -> Bool[np.ndarray, " member"]:
+    """False where a small move along the Jacobian's null space leads to another root."""
+    scale = np.where(y > 0, y, system.typical)
+    with np.errstate(all="ignore"):
+        matrix = undelayed(system.evaluate(y, values).jacobian, system.delayed) * scale[:, None]
+        matrix /= np.abs(matrix).sum(axis=2, keepdims=True)
+    _, strengths, directions = np.linalg.svd(np.nan_to_num(matrix, posinf=0, neginf=0))
+    isolated = np.ones(len(y), bool)
+    suspects = np.flatnonzero(strengths[:, -1] < 1e-7)
+    null = directions[suspects, -1]
+    null[np.abs(null) < 1e-6] = 0
+    moves: list[Float[np.ndarray, "*member state"]] = [null, -null, *np.eye(system.size)]
+    for move in moves:
+        origin, unit = y[suspects], scale[suspects]
+        start = np.maximum(origin + 0.01 * unit * move, 0)
+        pending = isolated[suspects]
+        other = settle(system, start[pending], values[suspects[pending]], iterations=12)
+        distance = (np.abs(other.y - origin[pending]) / unit[pending]).max(axis=1)
+        isolated[suspects[pending]] = ~(other.found & (distance > 1e-3) & (distance < 0.1))
+    return isolated

@@ -1,0 +1,130 @@
+"""The equilibria of one face over a grid of two names: searched at a few nodes, spread to all."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ppjax.analysis import interior
+from ppjax.analysis.equilibria import SAME_ROOT, spread_starts
+from ppjax.analysis.linear import Linear
+from ppjax.analysis.linearisation import examine, meets_boundary
+from ppjax.analysis.newton import settle
+from ppjax.analysis.rules import ABSENT, UNDECIDED, judge
+from ppjax.analysis.system import States, System, Values
+from ppjax.engine.members import usable_cores
+
+Axes = Sequence[Float[np.ndarray, " value"]]
+
+MOST_SHEETS = 8
+_NODES = 17
+_STARTS = 48
+_SEARCHING, _FOLLOWING = 40, 16
+
+
+class Cells(NamedTuple):
+    # NaN where the verdict is ABSENT.
+    y: States
+    verdict: Int[np.ndarray, " member"]
+
+
+@dataclass(frozen=True)
+class Face:
+    system: System
+    present: Bool[np.ndarray, " state"]
+    judged: bool
+
+    def solve(self, starts: States, values: Values, searching: bool = False) -> Cells:
+        """The equilibrium that each start leads to and, unless `searching`, its verdict."""
+        cells = Cells(np.empty_like(starts), np.empty(len(starts), np.int8))
+        width = max(1, min(interior.CHUNK, 200_000 // self.system.size**2))
+
+        def chunk(first: int) -> None:
+            part = slice(first, first + width)
+            cells.y[part], cells.verdict[part] = self._solve(starts[part], values[part], searching)
+
+        firsts = range(0, len(starts), width)
+        if firsts:
+            # The first alone, so that the program is compiled once.
+            chunk(0)
+        pool = ThreadPoolExecutor(usable_cores())
+        try:
+            list(pool.map(chunk, firsts[1:]))
+        finally:
+            pool.shutdown(cancel_futures=True)
+        return cells
+
+    def _solve(self, starts: States, values: Values, searching: bool) -> Cells:
+        system, iterations = self.system, _SEARCHING if searching else _FOLLOWING
+        jacobian = None
+        if self.present.all() and system.size <= interior.MOST_STATES:
+            y, found, jacobian = interior.settle_inside(system, starts, values, iterations)
+        else:
+            y, _, found = settle(system, starts, values, iterations=iterations)
+        found = found & (y.T[self.present] > 0).all(axis=0) & np.isfinite(y.T).all(axis=0)
+        verdict = np.where(found, UNDECIDED, ABSENT)
+        if self.judged and not searching and found.any():
+            which = slice(None) if found.all() else found
+            if jacobian is None:
+                verdict[which] = examine(system, y[which], values[which]).verdict
+            else:
+                linear = Linear.of(system, jacobian[which], values[which])
+                admitted = meets_boundary(linear, y[which])
+                verdict[which] = np.where(admitted, judge(linear).verdict, UNDECIDED)
+        return Cells(np.where(found[:, None], y, np.nan), verdict)
+
+
+def node_roots(face: Face, axes: Axes) -> list[Float[np.ndarray, "node node state"]]:
+    """The first root at every node, then the second, and so on. NaN where a node has no more."""
+    values = _grid([axis[_nodes(axis)] for axis in axes])
+    count = _STARTS if face.present.any() else 1
+    starts = spread_starts(face.system, len(values) * count, np.random.default_rng(0))
+    cells = face.solve(starts * face.present, np.repeat(values, count, axis=0), searching=True)
+    left = cells.y.reshape(len(values), count, -1)
+    roots: list[np.ndarray] = []
+    while len(roots) < MOST_SHEETS and not np.isnan(left).all():
+        least = np.nan_to_num(left.sum(axis=2), nan=np.inf).argmin(axis=1)
+        root = left[np.arange(len(left)), least][:, None]
+        left[(np.abs(left - root) <= SAME_ROOT * root).all(axis=2)] = np.nan
+        roots.append(root.reshape(*(len(_nodes(axis)) for axis in axes), -1))
+    return roots
+
+
+def spread(face: Face, axes: Axes, roots: Float[np.ndarray, "node node state"]) -> Cells:
+    """Solve each cell from the nearest node's root, and the failures from their neighbours."""
+    shape = (len(axes[0]), len(axes[1]))
+    places = np.indices(roots.shape[:2]).reshape(2, -1).T
+    flat = roots.reshape(len(places), -1)
+    has_root = ~np.isnan(flat[:, 0])
+    donors = ((places[:, None] - places[has_root]) ** 2).sum(axis=2).argmin(axis=1)
+    starts = flat[has_root][donors].reshape(roots.shape)
+    for position, axis in enumerate(axes):
+        nodes = _nodes(axis)
+        nearest = np.searchsorted((nodes[1:] + nodes[:-1]) / 2, np.arange(len(axis)))
+        starts = starts.take(nearest, axis=position)
+    values = _grid(axes)
+    y, verdict = face.solve(starts.reshape(len(values), -1), values)
+
+    fresh = np.flatnonzero(verdict != ABSENT)
+    while fresh.size and (verdict == ABSENT).any():
+        row, column = np.divmod(fresh, shape[1])
+        steps = {-shape[1]: row > 0, shape[1]: row < shape[0] - 1}
+        sideways = {-1: column > 0, 1: column < shape[1] - 1}
+        moves = [(fresh[inside], step) for step, inside in (*steps.items(), *sideways.items())]
+        moves = [(source[verdict[source + step] == ABSENT], step) for source, step in moves]
+        sources = np.concatenate([source for source, _ in moves])
+        targets, first = np.unique(np.concatenate([s + k for s, k in moves]), return_index=True)
+        y[targets], verdict[targets] = face.solve(y[sources[first]], values[targets])
+        fresh = targets[verdict[targets] != ABSENT]
+    return Cells(y, verdict)
+
+
+def _nodes(axis: Float[np.ndarray, " value"]) -> Int[np.ndarray, " node"]:
+    return np.linspace(0, len(axis) - 1, min(_NODES, len(axis))).round().astype(int)
+
+
+def _grid(axes: Axes) -> Values:
+    return np.stack(np.meshgrid(*axes, indexing="ij")).reshape(2, -1).T

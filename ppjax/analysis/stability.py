@@ -1,0 +1,210 @@
+"""`stability`: the non-negative equilibria of a model, each judged by its operator's own rule."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from ppjax.analysis import wording
+from ppjax.analysis.dependence import forcing, obstacle, order_history, order_varies
+from ppjax.analysis.dispersion import Dispersion, dispersion, each_mode, grid_disagrees
+from ppjax.analysis.equilibria import MOST_STATES_WITH_ALL_FACES, find_equilibria
+from ppjax.analysis.linear import Linear
+from ppjax.analysis.linearisation import Examined, examine, meets_boundary, partial_derivatives
+from ppjax.analysis.roots import characteristic_roots, is_rightmost, rightmost_first
+from ppjax.analysis.rules import STABLE, UNDECIDED, UNSTABLE, critical_order, has_rule, judge
+from ppjax.analysis.system import States, System, undelayed
+from ppjax.analysis.winding import root_radius
+from ppjax.errors import InputError, located
+from ppjax.model.arguments import whole_number
+from ppjax.model.formula import finite_number
+from ppjax.model.model import Model
+
+MAX_SAMPLES = 1_000_000
+_FROZEN_TIMES = 33
+# At order 0 the equation is algebraic, and has no stability to speak of.
+_LOWEST_FROZEN_ORDER = 0.05
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    """`stable` means locally and asymptotically. It is None where there is no verdict."""
+
+    state: dict[str, float]
+    # Of the Jacobian; in a model with delays, the rightmost characteristic roots.
+    eigenvalues: Complex[np.ndarray, " root"]
+    stable: bool | None
+    # Stable exactly for Caputo orders below it. None under any other rule.
+    critical_order: float | None
+    # With past values taken as present ones.
+    jacobian: Float[np.ndarray, "state state"]
+    # The exponents s of uniform disturbances e^(st), rightmost first.
+    roots: Complex[np.ndarray, " root"]
+    differentiable: bool
+    isolated: bool
+    # For a variable order: "stable", "unstable" or "mixed" over the orders held constant.
+    frozen: str | None
+    dispersion: Dispersion | None
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Stability:
+    equilibria: tuple[Equilibrium, ...]
+    rule: str
+    # The least and the greatest value of a variable order over the model's run.
+    order_range: tuple[float, float] | None
+    notes: tuple[str, ...]
+    # (c, g, b) of the rule s^b = g L / (1 - c L), where the eigenvalues L decide.
+    _region: tuple[float, float, float] | None = dataclasses.field(repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain lists and numbers, a complex number being [re, im]."""
+        return wording.plain(self)
+
+
+def stability(model: Model, *, at: float | None = None, starts: int = 2048) -> Stability:
+    """Find the non-negative equilibria, and judge each. A search is no proof that none is missed.
+
+    Args:
+        at: the time at which to hold rates that depend on time. Default: the start.
+        starts: how many starting points the search spreads over the faces and the scales.
+    """
+    whole_number("starts", starts, 1, MAX_SAMPLES)
+    with located("at"):
+        at = None if at is None else finite_number(at)
+    system = System(model, at=at)
+    _check_measured(system)
+    found = find_equilibria(system, system.corners, starts)
+    examined = examine(system, found.y, system.corners[found.owner], cautious=True)
+    refusal = obstacle(system)
+    orders = order_history(system)[0] if order_varies(system) else None
+    forced = refusal is not None and forcing(system) is not None
+    equilibria = tuple(
+        _describe(system, found.y[row], examined, row, bool(found.isolated[row]), orders, forced)
+        for row in _representatives(system, found.y, found.isolated, examined.verdict)
+    )
+
+    bare = np.ones((1, system.size, system.size + len(system.delayed)))
+    generic = Linear.of(system, bare, system.corners)
+    notes = [wording.SEARCH, *filter(None, [refusal])]
+    if system.size > MOST_STATES_WITH_ALL_FACES:
+        notes.append(wording.FACES_SAMPLED)
+    order_range = None if orders is None else (float(orders.min()), float(orders.max()))
+    if order_range is not None:
+        notes.append(wording.frozen_range(order_range, system.span))
+    elif generic.fractal[0] != 1:
+        notes.append(wording.FRACTAL_CLOCK if has_rule(generic)[0] else wording.FRACTAL)
+    applies = refusal is None and has_rule(generic)[0]
+    instant, gain, power = (float(x[0, 0]) for x in generic.coefficients)
+    by_eigenvalues = applies and generic.by_eigenvalues[0] and not system.delayed
+    return Stability(
+        equilibria=equilibria,
+        rule=wording.rule(generic) if applies else "none",
+        order_range=order_range,
+        notes=tuple(notes),
+        _region=(instant, gain, power) if by_eigenvalues else None,
+    )
+
+
+def _check_measured(system: System) -> None:
+    for name, series in system.definition.inputs:
+        if not series.times[0] <= system.time <= series.times[-1]:
+            raise InputError(
+                f"the input {name} is measured from {series.times[0]:g} to {series.times[-1]:g}, "
+                f"not at {system.time:g}. Choose a time in that span."
+            )
+
+
+def _representatives(
+    system: System, y: States, isolated: np.ndarray, verdict: np.ndarray
+) -> list[int]:
+    """Every isolated root; of a continuum, the nearest to the start per face and verdict."""
+    distance = np.abs(np.log(np.where(y > 0, y / system.typical, 1))).sum(axis=1)
+    samples: dict[tuple[bytes, int], int] = {}
+    for row in np.argsort(distance):
+        if not isolated[row]:
+            samples.setdefault(((y[row] > 0).tobytes(), verdict[row]), row)
+    return sorted([*np.flatnonzero(isolated), *samples.values()])
+
+
+def _describe(
+    system: System,
+    y: Float[np.ndarray, " state"],
+    examined: Examined,
+    row: int,
+    isolated: bool,
+    orders: Float[np.ndarray, "time order"] | None,
+    forced: bool,
+) -> Equilibrium:
+    linear, smooth = examined.linear[[row]], bool(examined.differentiable[row])
+    admitted = meets_boundary(linear, y[None])[0]
+    applies = orders is None and not forced and admitted and has_rule(linear)[0]
+    verdict = examined.verdict[row] if applies else UNDECIDED
+    notes = [] if isolated else [wording.CONTINUUM]
+    if not smooth:
+        notes.append(wording.ESCAPES if verdict == UNSTABLE else wording.NO_JACOBIAN)
+        linear = dataclasses.replace(
+            linear, jacobian=partial_derivatives(system, y, np.empty((1, 0)))
+        )
+    if not admitted:
+        notes.append(wording.BOUNDARY_NOT_MET)
+    jacobian = undelayed(linear.jacobian, system.delayed)[0]
+    defined = np.isfinite(jacobian).all()
+    nothing = np.empty(0, complex)
+    eigenvalues = rightmost_first(np.linalg.eigvals(jacobian)) if defined else nothing
+    roots = characteristic_roots(linear) if defined and applies else nothing
+    if smooth and applies:
+        notes += _cautions(linear, verdict, eigenvalues, roots)
+
+    usable = smooth and admitted and not forced
+    critical = None
+    shared = linear.by_eigenvalues[0] and (orders is None or not np.ptp(orders, axis=1).any())
+    if usable and shared and linear.kind == "caputo" and linear.fractal[0] == 1:
+        matrices = each_mode(linear).total if linear.space else linear.total
+        critical = critical_order(np.linalg.eigvals(matrices).ravel())
+    return Equilibrium(
+        state=system.named(y),
+        eigenvalues=roots if system.delayed and applies else eigenvalues,
+        stable={STABLE: True, UNSTABLE: False}.get(verdict),
+        critical_order=critical,
+        jacobian=jacobian,
+        roots=roots,
+        differentiable=smooth,
+        isolated=isolated,
+        frozen=_frozen(linear, orders) if usable and orders is not None else None,
+        dispersion=dispersion(linear) if linear.space and smooth and applies else None,
+        notes=tuple(notes),
+    )
+
+
+def _cautions(
+    linear: Linear, verdict: int, eigenvalues: np.ndarray, roots: np.ndarray
+) -> list[str]:
+    counted = not linear.by_eigenvalues[0]
+    if counted and not np.isfinite(root_radius(linear, np.zeros(1))[0]):
+        return [wording.UNBOUNDED_ROOTS]
+    notes = []
+    if verdict == UNDECIDED:
+        notes.append(wording.NOT_RESOLVED if counted else wording.MARGINAL)
+    elif linear.space and grid_disagrees(linear, verdict):
+        notes.append(wording.GRID_DISAGREES)
+    if verdict == STABLE and linear.coefficients[0].max() * eigenvalues.real.max() > 1:
+        notes.append(wording.BEYOND_THE_POLE)
+    if counted and verdict != UNDECIDED and not is_rightmost(linear, roots):
+        notes.append(wording.ROOTS_UNCONFIRMED)
+    return notes
+
+
+def _frozen(linear: Linear, orders: Float[np.ndarray, "time order"]) -> str | None:
+    ranked = np.argsort(orders.sum(axis=1))
+    some = ranked[np.linspace(0, len(orders) - 1, _FROZEN_TIMES).astype(int)]
+    times = np.concatenate([some, orders.argmin(axis=0), orders.argmax(axis=0)])
+    held = orders[times].clip(min(_LOWEST_FROZEN_ORDER, orders.max()), 1)
+    many = dataclasses.replace(linear[np.zeros(len(held), int)], orders=held)
+    verdicts = frozenset(judge(many).verdict.tolist())
+    if len(verdicts) > 1:
+        return "mixed"
+    return {STABLE: "stable", UNSTABLE: "unstable"}.get(min(verdicts))

@@ -1,0 +1,144 @@
+"""`stability_map`: where, over two names, a community has a stable equilibrium."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import contourpy
+import numpy as np
+import xarray
+from jaxtyping import Bool, Float
+
+from ppjax.analysis import wording
+from ppjax.analysis.dependence import obstacle
+from ppjax.analysis.equilibria import find_equilibria
+from ppjax.analysis.rules import ABSENT, STABLE, UNDECIDED, UNSTABLE
+from ppjax.analysis.sheets import Axes, Cells, Face, node_roots, spread
+from ppjax.analysis.system import System, Values
+from ppjax.errors import InputError, unknown
+from ppjax.model.arguments import Numbers
+from ppjax.model.model import Model
+
+MAX_NUMBERS = 2**26
+_RESERVED = ("verdict", "stable", "equilibrium", "boundary", "state", "point", "name", "curve")
+_BOUNDARY_ERROR = 5e-9
+# Which of several equilibria speaks for a cell, the last being the strongest.
+_RANKING = (ABSENT, UNSTABLE, UNDECIDED, STABLE)
+
+
+def stability_map(
+    model: Model, vary: Mapping[str, Numbers], *, present: Iterable[str] | None = None
+) -> xarray.Dataset:
+    """Judge the equilibria of one community at every combination of two names' values.
+
+    `present` names the states that are positive; by default as many as can be. The result has
+    `verdict` (1 stable, 0 unstable, -1 no verdict, -2 no equilibrium), `stable`, `equilibrium`,
+    and `boundary`: the edge of the stable region, located on the grid's lines to 1e-8. A cell with
+    several equilibria is stable if one of them is.
+    """
+    axes = _axes(vary)
+    system = System(model, {name: (x[0], x[-1]) for name, x in zip(vary, axes, strict=True)})
+    shape = (len(axes[0]), len(axes[1]))
+    if shape[0] * shape[1] * system.size > MAX_NUMBERS:
+        raise InputError(
+            f"a map of {shape[0]:,} by {shape[1]:,} passes the limit of {MAX_NUMBERS:,} numbers. "
+            "Use fewer values."
+        )
+    refusal = obstacle(system)
+    face = Face(system, _chosen(model, present), refusal is None)
+    sheets = node_roots(face, axes)
+    if present is None and not sheets:
+        face = Face(system, _largest_face(system, axes), refusal is None)
+        sheets = node_roots(face, axes)
+    cells = _strongest(system, shape, (spread(face, axes, roots) for roots in sheets))
+    boundary, curve = _boundary(face, axes, cells)
+
+    notes = [wording.SEARCH, *filter(None, [refusal])]
+    if not sheets:
+        notes.append(wording.NO_EQUILIBRIUM)
+    if len(sheets) > 1:
+        notes.append(wording.SEVERAL_EQUILIBRIA)
+    names, verdict = list(vary), cells.verdict.reshape(shape)
+    return xarray.Dataset(
+        {
+            "verdict": (names, verdict),
+            "stable": (names, verdict == STABLE),
+            "equilibrium": ((*names, "state"), cells.y.reshape(*shape, -1)),
+            "boundary": (("point", "name"), boundary),
+        },
+        dict(zip(names, axes, strict=True))
+        | {"state": list(model.states), "name": names, "curve": ("point", curve)},
+        {"present": np.array(model.states)[face.present].tolist(), "notes": notes},
+    )
+
+
+def _axes(vary: Mapping[str, Numbers]) -> Axes:
+    if not isinstance(vary, Mapping) or len(vary) != 2:
+        raise InputError('a map varies two names, such as {"g1": [0.1, 0.2], "eta": [0.8, 0.9]}.')
+    axes = []
+    for name, values in vary.items():
+        if name in _RESERVED:
+            raise InputError(f"a map already has something called {name}. Rename it.")
+        try:
+            axis = np.array(values, float)
+        except (TypeError, ValueError):
+            axis = np.array(np.nan)
+        if axis.ndim != 1 or not np.isfinite(axis).all() or np.unique(axis).size < 2:
+            raise InputError(f"the values of {name}: give two or more different finite numbers.")
+        axes.append(np.unique(axis))
+    return axes
+
+
+def _chosen(model: Model, present: Iterable[str] | None) -> Bool[np.ndarray, " state"]:
+    if present is None:
+        present = model.states
+    names = [present] if isinstance(present, str) else list(present)
+    for name in names:
+        if name not in model.states:
+            raise InputError(f"present: {unknown('state', name, model.states)}")
+    return np.array([state in names for state in model.states])
+
+
+def _largest_face(system: System, axes: Axes) -> Bool[np.ndarray, " state"]:
+    """Of the faces with the most species, the one that most often has an equilibrium."""
+    first, second = (axis[[0, len(axis) // 2, -1]] for axis in axes)
+    found = find_equilibria(system, np.array([(a, b) for a in first for b in second]), 256)
+    faces, counts = np.unique(found.y[found.isolated] > 0, axis=0, return_counts=True)
+    if not len(faces):
+        return np.ones(system.size, bool)
+    return faces[np.lexsort((counts, faces.sum(axis=1)))[-1]]
+
+
+def _strongest(system: System, shape: tuple[int, int], sheets: Iterable[Cells]) -> Cells:
+    rank = np.empty(len(_RANKING), int)
+    rank[list(_RANKING)] = np.arange(len(_RANKING))
+    best = None
+    for sheet in sheets:
+        if best is None:
+            best = sheet
+        else:
+            better = rank[sheet.verdict] > rank[best.verdict]
+            best.y[better], best.verdict[better] = sheet.y[better], sheet.verdict[better]
+    count = shape[0] * shape[1]
+    return best or Cells(np.full((count, system.size), np.nan), np.full(count, ABSENT, np.int8))
+
+
+def _boundary(face: Face, axes: Axes, cells: Cells) -> tuple[Values, Float[np.ndarray, " point"]]:
+    """Bisect every edge of the grid that leaves the stable region. Also each point's curve."""
+    stable = (cells.verdict == STABLE).reshape(len(axes[0]), -1)
+    lines: Any = contourpy.contour_generator(z=stable.T, line_type="Separate").lines(0.5)
+    if not lines:
+        return np.empty((0, 2)), np.empty(0, int)
+    halfway = np.concatenate(lines)
+    below, above = (f(halfway.round(3)).astype(int) for f in (np.floor, np.ceil))
+    swap = stable[tuple(above.T)][:, None]
+    ends = np.where(swap, above, below), np.where(swap, below, above)
+    inside, outside = (np.stack([axes[0][end[:, 0]], axes[1][end[:, 1]]], axis=1) for end in ends)
+    y = cells.y.reshape(*stable.shape, -1)[tuple(ends[0].T)]
+    error = _BOUNDARY_ERROR * np.minimum([np.ptp(axis) for axis in axes], 1)
+    for _ in range(int(np.log2((np.abs(outside - inside) / error).max()).clip(0, 60))):
+        middle = (inside + outside) / 2
+        moved, verdict = face.solve(y, middle)
+        kept = (verdict == STABLE)[:, None]
+        y = np.where(kept, moved, y)
+        inside, outside = np.where(kept, middle, inside), np.where(kept, outside, middle)
+    return (inside + outside) / 2, np.repeat(np.arange(len(lines)), [len(x) for x in lines])

@@ -1,0 +1,154 @@
+"""Counting characteristic roots by the argument principle, for delays and differing orders.
+
+The phase of det M(s) is followed up the line Re s = shift. An interval is accepted only when a
+bound shows that the phase cannot turn by half a circle within it, so no root is stepped over.
+Beyond a radius that the same bounds give, the phase is known in closed form.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+
+from ppjax.analysis.linear import Linear, Matrices, invert
+
+UNRESOLVED = -1
+_MOST_INTERVALS = 200_000
+_NUMBERS_AT_ONCE = 100_000
+_MOST_DOUBLINGS = 40
+
+Numbers = Float[np.ndarray, " member"]
+
+
+class Count(NamedTuple):
+    # UNRESOLVED where a root lies on the line to within rounding, or no radius holds them all.
+    roots: Int[np.ndarray, " member"]
+    # Grows as 1 / distance when an oscillating root nears the line.
+    resonance: Numbers
+
+
+class _Intervals(NamedTuple):
+    member: Int[np.ndarray, " interval"]
+    low: Float[np.ndarray, " interval"]
+    high: Float[np.ndarray, " interval"]
+    low_phase: Complex[np.ndarray, " interval"]
+    high_phase: Complex[np.ndarray, " interval"]
+
+    def take(self, which: np.ndarray | slice) -> "_Intervals":
+        return _Intervals(*(column[which] for column in self))
+
+
+@np.errstate(all="ignore")
+def count_roots(linear: Linear, shift: Numbers) -> Count:
+    """How many roots lie right of Re s = shift, which may be negative only if every power is 1."""
+    count = len(linear)
+    radius = root_radius(linear, shift)
+    failed = ~np.isfinite(radius)
+    radius[failed] = 1
+    top = shift + 1j * radius
+    first, last = (invert(linear.characteristic(s)[0])[1] for s in (shift + 0j, top))
+    failed |= first == 0
+    turned, resonance, spent = np.zeros(count), np.ones(count), np.zeros(count, int)
+    pending = _Intervals(np.arange(count), np.zeros(count), radius, first, last).take(~failed)
+    width = max(16, _NUMBERS_AT_ONCE // linear.size**2)
+    while len(pending.member):
+        # The newest first, which keeps the list short.
+        part, rest = pending.take(slice(-width, None)), pending.take(slice(None, -width))
+        member, low, high = part[:3]
+        middle, phase, safe, response = _examine(linear[member], shift[member], low, high)
+        turn = np.angle(phase / part.low_phase) + np.angle(part.high_phase / phase)
+        turned += np.bincount(member[safe], turn[safe], count)
+        np.fmax.at(resonance, member, response)
+        spent += np.bincount(member, minlength=count)
+        exhausted = (high - low <= 2e-14 * high) | (middle < 1e-300) | (phase == 0)
+        failed[member[~safe & exhausted]] = True
+        failed |= spent > _MOST_INTERVALS
+        lower = part._replace(high=middle, high_phase=phase).take(~safe)
+        upper = part._replace(low=middle, low_phase=phase).take(~safe)
+        pending = _Intervals(*map(np.concatenate, zip(rest, lower, upper, strict=True)))
+        pending = pending.take(~failed[pending.member])
+    roots = np.full(count, UNRESOLVED)
+    arc = _phase_on_arc(linear[~failed], top[~failed])
+    roots[~failed] = np.rint((arc - turned[~failed]) / np.pi)
+    return Count(roots, resonance)
+
+
+@np.errstate(all="ignore")
+def root_radius(linear: Linear, shift: Numbers) -> Numbers:
+    """No root right of the line is larger than this. Infinite where no such bound is found."""
+    instant, gain, power = linear.coefficients
+    growth = np.exp(-shift[:, None] * linear.lags)
+    whole, past = (linear.weighted(own, growth, absolute=True) for own in (1.0, 0.0))
+    inverse, phase = invert(_constant_mass(linear))
+    # The largest mean around a cycle of one or two entries: a first guess free of units.
+    rate = np.sqrt((whole * whole.transpose(0, 2, 1)).max(axis=(1, 2)))
+    rate = np.where(rate > 0, rate, np.maximum(whole.max(axis=(1, 2)), 1e-30))
+    radius = ((gain * rate[:, None]) ** (1 / power)).max(axis=1)
+    for _ in range(_MOST_DOUBLINGS):
+        fading = gain * radius[:, None] ** -power
+        bound = np.abs(inverse) @ (instant[..., None] * past + fading[..., None] * whole)
+        holds = _radius_below(bound, 0.999)
+        if holds.all():
+            break
+        radius = np.where(holds, radius, radius * 2 ** (1 / power.min(axis=1)))
+    return np.where(holds & (phase != 0) & (radius > 0), radius, np.inf)
+
+
+def neutral_part(linear: Linear) -> Matrices:
+    """With an instant part, delayed terms act at every frequency: through this matrix."""
+    past = linear.weighted(0.0, np.ones_like(linear.lags))
+    return invert(_constant_mass(linear))[0] @ (linear.coefficients[0][..., None] * past)
+
+
+def _constant_mass(linear: Linear) -> Matrices:
+    instant = linear.coefficients[0]
+    return np.eye(linear.size) - instant[..., None] * linear.jacobian[..., : linear.size]
+
+
+def _examine(
+    linear: Linear, shift: Numbers, low: Numbers, high: Numbers
+) -> tuple[Numbers, Complex[np.ndarray, " member"], Bool[np.ndarray, " member"], Numbers]:
+    """A middle frequency, the phase there, whether it serves the interval, and the response."""
+    instant, gain, power = linear.coefficients
+    middle = np.where(low > 0, np.sqrt(low) * np.sqrt(high), high * 8 ** (-1 / power.min(axis=1)))
+    s = shift + 1j * middle
+    matrix, mass = linear.characteristic(s)
+    inverse, phase = invert(matrix)
+
+    reach = (high - middle)[:, None]
+    largest = np.hypot(shift, high)[:, None]
+    at_low, at_middle, at_high = (x[:, None] ** power for x in (low, middle, high))
+    power_change = np.where(
+        power < 1,
+        np.maximum(at_high - at_middle, at_middle - at_low),
+        power * largest ** (power - 1) * reach,
+    )
+    swing = np.exp(-shift[:, None] * linear.lags) * np.minimum(2, linear.lags * reach)
+    change = power_change[..., None] * np.abs(mass)
+    change += (instant * largest**power + gain)[..., None] * linear.weighted(0.0, swing, True)
+    # Each eigenvalue of M(middle)^-1 M(s) then stays within pi / size of the positive axis.
+    allowed = 0.95 * np.sin(np.pi / max(linear.size, 2))
+    safe = _radius_below(np.abs(inverse) @ change, allowed) & (phase != 0)
+    own = np.abs(np.einsum("mij,mji->mi", inverse, mass))
+    return middle, phase, safe, (own * np.abs(s)[:, None] ** power).sum(axis=1)
+
+
+def _phase_on_arc(linear: Linear, top: Complex[np.ndarray, " member"]) -> Numbers:
+    """The turn of det M from far out on the real axis to `top`, outside the roots' radius."""
+    power = np.broadcast_to(linear.coefficients[2], (len(linear), linear.size))
+    matrix = linear.characteristic(top)[0] / (top[:, None] ** power)[..., None]
+    near_one = np.linalg.eigvals(invert(_constant_mass(linear))[0] @ matrix)
+    return power.sum(axis=1) * np.angle(top) + np.angle(near_one).sum(axis=1)
+
+
+def _radius_below(matrices: Matrices, limit: float) -> Bool[np.ndarray, " member"]:
+    """Whether non-negative matrices have a spectral radius below `limit`.
+
+    That is so exactly when elimination on limit - B meets only positive pivots.
+    """
+    rest = limit * np.eye(matrices.shape[-1]) - matrices
+    below = np.ones(len(rest), bool)
+    while rest.shape[-1]:
+        below &= rest[:, 0, 0] > 0
+        rest = rest[:, 1:, 1:] - rest[:, 1:, :1] * rest[:, :1, 1:] / rest[:, :1, :1]
+    return below

@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+
+import ppjax as pp
+
+
+def test_the_hopf_points_of_warming():
+    model = pp.load_model("warming")
+    wanted = {
+        "g1": (0.3, 0.6, [0.47000997]),
+        "g2": (0.3, 0.7, [0.53194008]),
+        "wf": (1, 2, [1.5928071]),
+        "delta": (0.8, 1.6, [0.8910357, 1.4146727]),
+        "eta": (0.8, 1, [0.90584436]),
+    }
+    for name, (low, high, values) in wanted.items():
+        points = [p for p in pp.hopf(model, name, low, high).points if all(p.state.values())]
+        np.testing.assert_allclose([p.value for p in points], values, atol=6e-8)
+        assert {p.kind for p in points} == {"hopf"}
+
+
+def test_a_delay_in_closed_form():
+    (point,) = pp.hopf(
+        pp.Model({"y": "2 * y * (1 - y(t - tau))"}, {"y": 1}, {"tau": 1}), "tau", 0, 3
+    ).points
+    assert (point.value, point.frequency) == pytest.approx((np.pi / 4, 2), abs=1e-8)
+    assert (point.kind, point.change) == ("hopf", "loss")
+
+
+def test_a_turing_point_in_closed_form():
+    model = pp.Model(
+        {"u": "2 - (b + 1) * u + u^2 * v", "v": "b * u - u^2 * v"},
+        {"u": 2, "v": 1},
+        {"b": 2},
+        space=pp.Space("neumann", x=(10.0, 128)),
+        diffusion={"u": 1.0, "v": 9.0},
+    )
+    squares = (np.pi * np.arange(1, 30) / 10) ** 2
+    thresholds = 1 + squares + 4 / 9 + 4 / (9 * squares)
+    (point,) = pp.hopf(model, "b", 1, 4).points
+    assert point.kind == "turing"
+    assert point.value == pytest.approx(thresholds.min(), abs=1e-8)
+    assert point.wavenumber**2 == pytest.approx(squares[thresholds.argmin()])
+    assert pp.stability(model.with_values(b=3)).equilibria[0].dispersion.turing
+
+
+def test_real_crossings_and_folds_are_no_hopf_points():
+    harvested = pp.Model({"y": "y * (1 - y) - c - e * y"}, {"y": 1}, {"c": 0, "e": 0})
+    (fold,) = pp.hopf(harvested, "c", 0.1, 0.4).points
+    (exchange,) = pp.hopf(harvested, "e", 0.1, 2).points
+    assert (fold.kind, exchange.kind) == ("fold", "real")
+    assert (fold.value, exchange.value) == pytest.approx((0.25, 1), abs=1e-8)
+
+
+def test_a_map_and_its_boundary_in_closed_form():
+    equations = {"x": "x * (1 - x / K) - x * y / (1 + x)", "y": "x * y / (1 + x) - m * y"}
+    model = pp.Model(equations, {"x": 1, "y": 1}, {"K": 2, "m": 0.3})
+    result = pp.stability_map(
+        model, {"K": np.linspace(0.21, 5, 40), "m": np.linspace(0.1, 0.6, 30)}
+    )
+    K, m = np.meshgrid(result["K"], result["m"], indexing="ij")
+    prey = m / (1 - m)
+    np.testing.assert_array_equal(
+        result["verdict"], np.select([prey > K, 1 + 2 * prey > K], [-2, 1], 0)
+    )
+    K, m = result["boundary"].values.T
+    prey = m / (1 - m)
+    assert len(K) > 50
+    assert np.minimum(abs(K - prey), abs(K - 1 - 2 * prey)).max() < 1e-6

@@ -1,0 +1,86 @@
+"""Reasons not to take a fit at its word, each as a sentence with its remedy."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ppjax.calibration.covariance import Optimum
+from ppjax.calibration.prediction import predict_with_half_step
+from ppjax.calibration.unknowns import Vector
+
+_TIED = 0.995
+# A step that moves an estimate by this many standard errors, and this share of itself, matters.
+_BIASED, _VISIBLE = 0.25, 1e-4
+_SERIAL = 0.5
+_OVERDISPERSED = 2.0
+
+
+def step_bias(optimum: Optimum) -> Vector:
+    """How far each estimate would move if the step were exact. Infinite if half of it fails.
+
+    The error at step h is the change on halving it, times 2^p / (2^p - 1). That is taken as 2,
+    which bounds it for any order p from 1 up.
+    """
+    problem = optimum.problem
+    finer = predict_with_half_step(problem, optimum.point)
+    if finer.status or not np.isfinite(finer.values).all():
+        return np.full(len(optimum.point), np.inf)
+    move = optimum.shift(2 * (optimum.prediction.values - finer.values))
+    return move * problem.unknowns.slopes(optimum.point)
+
+
+def cautions(optimum: Optimum, bias: Vector | None) -> Iterator[str]:
+    unknowns = optimum.problem.unknowns
+    names, values = np.array(unknowns.names), unknowns.values(optimum.point)
+    errors = optimum.spreads * unknowns.slopes(optimum.point)
+    if not optimum.identifiable.all():
+        yield (
+            f"not identifiable: {', '.join(names[~optimum.identifiable])}. Other values fit the "
+            "data equally well, so these estimates mean nothing. Fix one, or observe more states."
+        )
+    bounded = (values == unknowns.lower) | (values == unknowns.upper)
+    for name, value in zip(names[bounded], values[bounded], strict=True):
+        yield (
+            f"{name} sits on its bound, {value:g}, where a standard error does not apply. "
+            "Widen the bound if it can be widened, or use the profile likelihood (--profile)."
+        )
+    weak = (errors > np.abs(values)) & (unknowns.lower >= 0)
+    weak |= (np.abs(optimum.correlations - np.eye(len(names))) > _TIED).any(axis=1)
+    if (weak := weak & optimum.identifiable & ~bounded).any():
+        yield (
+            f"barely identifiable: {', '.join(names[weak])}, by a standard error above the "
+            f"estimate or a correlation above {_TIED}. Check with the profile (--profile)."
+        )
+    if bias is not None:
+        biased = np.abs(bias) > np.maximum(_BIASED * errors, _VISIBLE * np.abs(values))
+        if biased.any():
+            yield (
+                f"the step, {optimum.problem.plan.grid.step:g}, is too long for these data: its "
+                f"error moves {', '.join(names[biased])} by up to "
+                f"{np.abs(bias / errors)[biased].max():.2g} standard errors. Take a smaller --step."
+            )
+    yield from _of_residuals(optimum)
+
+
+def _of_residuals(optimum: Optimum) -> Iterator[str]:
+    noise, data = optimum.problem.noise, optimum.problem.data
+    residuals = (noise.targets - optimum.prediction.values) / optimum.deviations
+    known = residuals[noise.membership == len(noise.groups)]
+    spare = len(known) * (1 - len(optimum.point) / len(residuals))
+    if spare > 0 and (excess := (known**2).sum() / spare) > max(_OVERDISPERSED, 1 + 4 / spare**0.5):
+        yield (
+            f"the residuals are {excess**0.5:.2g} times the stated standard errors, so the "
+            "estimates' errors are too small by about as much. The model misses something."
+        )
+    serial = []
+    for state in data.state_columns:
+        own = residuals[data.states == state]
+        if (own**2).mean() > 0.01 and own[1:] @ own[:-1] > max(_SERIAL, 3 / len(own) ** 0.5) * (
+            own @ own
+        ):
+            serial.append(state)
+    if serial:
+        yield (
+            f"the residuals of {', '.join(serial)} run in streaks, which independent noise does "
+            "not. The model misses something, and the intervals are too narrow."
+        )

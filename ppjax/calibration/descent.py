@@ -1,0 +1,129 @@
+"""Levenberg-Marquardt within bounds, for many members in step.
+
+The loop runs outside the compiled program. That keeps the program small, and lets finished
+members give their place in the batch to others, which a vmapped library solver cannot do.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ppjax.calibration.objective import Local, Targets, evaluate
+from ppjax.calibration.problem import Problem
+from ppjax.calibration.unknowns import Points
+
+MOST_ITERATIONS = 200
+# The log likelihood that is left to gain. Half of x^2 is x standard errors from the optimum.
+TOLERANCE = 1e-8
+
+# What is accepted where rounding, or the count of iterations, stops the descent before that.
+_ACCEPTABLE = 1e-4
+_NEGLIGIBLE_STEP = 1e-8
+# In coordinates: a positive number changes at most by a factor of e in one step.
+_LONGEST_STEP = 1.0
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e-15, 1e6
+# Members this close in every coordinate are on their way to one optimum.
+_SAME_POINT = 0.01
+
+Held = Bool[np.ndarray, "#member free"]
+
+
+class Descent(NamedTuple):
+    local: Local
+    converged: Bool[np.ndarray, " member"]
+    # The member whose path each one joined, or itself.
+    leader: Int[np.ndarray, " member"]
+
+
+def descend(
+    problem: Problem,
+    points: Points,
+    held: Held | None = None,
+    *,
+    targets: Targets | None = None,
+    window: int | None = None,
+    iterations: int = MOST_ITERATIONS,
+    tolerance: float = TOLERANCE,
+    damping: float = _FIRST_DAMPING,
+    merge: bool = False,
+) -> Descent:
+    """Steps d solve (J'WJ + damping * max(diag J'WJ) I) d = -J'Wr, and are cut to the bounds.
+
+    `held` coordinates stay as they are. A trial whose solve fails is refused like any other that
+    does not help. With `merge`, a member stops once it comes close to a better one.
+    """
+    low, high = problem.unknowns.box
+    local = evaluate(problem, points, targets, window)
+    members = np.arange(len(points))
+    fixed = np.broadcast_to(False if held is None else held, points.shape)
+    dampings, leader = np.full(len(points), damping), members.copy()
+    converged, active = np.zeros(len(points), bool), members[local.status == 0]
+    for iteration in range(iterations + 1):
+        if merge:
+            active = _without_followers(local, active, leader)
+        now = local.take(active)
+        boldest, left, _ = _step(
+            now, fixed[active], low, high, np.full(len(active), _LEAST_DAMPING)
+        )
+        settled = np.abs(boldest - now.point).max(axis=1) < _NEGLIGIBLE_STEP
+        converged[active] = settled | (left < max(tolerance, _ACCEPTABLE))
+        going = ~settled & (left >= tolerance) & (dampings[active] < _MOST_DAMPING)
+        active, now = active[going], now.take(going)
+        if not active.size or iteration == iterations:
+            break
+        trials, promised, used = _step(now, fixed[active], low, high, dampings[active])
+        tried = evaluate(problem, trials, None if targets is None else targets[active], window)
+        ratio = (now.cost - tried.cost) / np.maximum(promised, np.finfo(float).eps)
+        better = tried.cost < now.cost
+        local.put(active[better], tried.take(better))
+        factor = np.select([~better, ratio < 0.25, ratio > 0.75], [8, 3, 1 / 8], 1)
+        dampings[active] = np.maximum(used * factor, _LEAST_DAMPING)
+    while (leader != leader[leader]).any():
+        leader = leader[leader]
+    return Descent(local, converged, leader)
+
+
+def _step(
+    now: Local, held: Held, low: Points, high: Points, damping: Float[np.ndarray, " member"]
+) -> tuple[Points, Float[np.ndarray, " member"], Float[np.ndarray, " member"]]:
+    """The trial points, the gain that they promise before any cut, and the damping it took."""
+    at_low, at_high = now.point <= low, now.point >= high
+    frozen = held | (at_low & (now.gradient > 0)) | (at_high & (now.gradient < 0))
+    # The others can push a coordinate outward even where its own gradient points in.
+    for _ in range(now.point.shape[1] + 1):
+        step, gain, used = _damped_step(now, ~frozen, damping)
+        blocked = ~frozen & ((at_low & (step < 0)) | (at_high & (step > 0)))
+        if not blocked.any():
+            break
+        frozen = frozen | blocked
+    return np.clip(now.point + step, low, high), gain, used
+
+
+def _damped_step(
+    now: Local, moving: Held, damping: Float[np.ndarray, " member"]
+) -> tuple[Points, Float[np.ndarray, " member"], Float[np.ndarray, " member"]]:
+    sizes, directions = np.linalg.eigh(now.curvature * moving[:, None] * moving[:, :, None])
+    sizes = sizes.clip(0)
+    largest = sizes[:, -1:].clip(np.finfo(float).tiny / _LEAST_DAMPING)
+    slopes = np.einsum("mij,mi->mj", directions, now.gradient * moving)
+    while True:
+        with np.errstate(over="ignore", invalid="ignore"):
+            along = -slopes / (sizes + damping[:, None] * largest)
+            step = np.einsum("mij,mj->mi", directions, along) * moving
+        too_long = ~(np.abs(step).max(axis=1) <= _LONGEST_STEP)
+        if not too_long.any():
+            return step, -(along * (slopes + sizes * along / 2)).sum(axis=1), damping
+        damping = np.where(too_long, 2 * damping, damping)
+
+
+def _without_followers(
+    local: Local, active: Int[np.ndarray, " active"], leader: Int[np.ndarray, " member"]
+) -> Int[np.ndarray, " active"]:
+    for member in active:
+        near = np.abs(local.point - local.point[member]).max(axis=1) < _SAME_POINT
+        near &= (leader == np.arange(len(leader))) & (local.cost <= local.cost[member])
+        near[member] = False
+        if near.any():
+            leader[member] = near.argmax()
+    return active[leader[active] == active]

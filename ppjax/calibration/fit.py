@@ -1,0 +1,133 @@
+"""`fit`: maximum likelihood for any of a model's named numbers."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ppjax.calibration import memory as comparison
+from ppjax.calibration.cautions import cautions, step_bias
+from ppjax.calibration.covariance import Optimum
+from ppjax.calibration.descent import MOST_ITERATIONS
+from ppjax.calibration.prediction import compile_programs
+from ppjax.calibration.problem import Problem, pose, timed_for
+from ppjax.calibration.result import Fit
+from ppjax.calibration.search import search, spread_starts
+from ppjax.calibration.unknowns import Bounds, Points, free_names
+from ppjax.errors import InputError, PpjaxWarning
+from ppjax.model.arguments import MAX_SEED, whole_number
+from ppjax.model.model import Model
+
+MAX_STARTS = 4096
+_NOT_CONVERGED = (
+    "the fit did not converge, and these values are only the best that it reached. Free fewer "
+    "names, set bounds or better starting values, or allow more iterations."
+)
+
+
+def fit(
+    model: Model,
+    data: Any,
+    free: str | Sequence[str],
+    *,
+    noise: str = "normal",
+    separate_noise: bool = False,
+    bounds: Bounds | None = None,
+    start: float | None = None,
+    end: float | None = None,
+    step: float | None = None,
+    method: str | None = None,
+    starts: int = 16,
+    surrogate: Any = None,
+    memory: bool = False,
+    check: bool = True,
+    max_iterations: int = MOST_ITERATIONS,
+    seed: int = 0,
+) -> Fit:
+    """Estimate the names in `free` from data, by gradients through the solver.
+
+    Args:
+        data: what `read_data` returns, or anything that it reads.
+        free: parameters, orders, delays or states (their initial values).
+        noise: "normal" or "lognormal".
+        separate_noise: estimate a scale of noise for each state, not one for all.
+        bounds: (low, high) by name. By default a number that starts at 0 or above stays there.
+        start, end: by default the first and the last observation. Later ones are left out.
+        starts: how many starting points to search from; 1 descends from the model's values alone.
+        surrogate: take the starts from this surrogate's proposals instead.
+        memory: free the order too, and compare with the fit at order 1.
+        check: solve at half the step, to see whether its error moves the estimates.
+    """
+    count = whole_number("starts", starts, 1, MAX_STARTS)
+    iterations = whole_number("max_iterations", max_iterations, 1, 100 * MOST_ITERATIONS)
+    model, data = timed_for(model, data, start, end, step, method)
+    names, order, at_one = free_names(model, free), "", None
+    if memory:
+        model, order = comparison.with_named_order(model)
+        names = tuple(dict.fromkeys((*names, order)))
+    problem = pose(model, data, names, noise, separate_noise, bounds, count)
+    _check_enough(problem)
+    compile_programs(problem, with_half_step=check)
+    with jax.enable_x64(True):
+        points = spread_starts(problem, count, whole_number("seed", seed, 0, MAX_SEED))
+        if surrogate is not None:
+            points = _proposed(problem, surrogate, points[0], seed)
+        if memory:
+            at_one = comparison.search_at_order_one(problem, order, points, iterations)
+            points = np.concatenate([[at_one.point], points])
+        found = search(problem, points, iterations, windows=count > 1 and surrogate is None)
+        optimum = Optimum.at(problem, found.point, found.cost)
+        bias = step_bias(optimum) if check else None
+        compared = None if at_one is None else comparison.compare(optimum, order, at_one)
+
+    converged = found.converged and (compared is None or compared.converged)
+    notes = (*([] if converged else [_NOT_CONVERGED]), *cautions(optimum, bias))
+    for note in notes:
+        warnings.warn(note, PpjaxWarning, stacklevel=2)
+    unknowns, noises = problem.unknowns, problem.noise
+    estimates = unknowns.named(unknowns.values(found.point))
+    return Fit(
+        estimates=estimates,
+        standard_errors=unknowns.named(optimum.spreads * unknowns.slopes(found.point)),
+        intervals={name: tuple(ends) for name, ends in unknowns.named(optimum.intervals()).items()},
+        correlations=optimum.correlations,
+        converged=converged,
+        cautions=notes,
+        noise=noises.kind,
+        noise_scales=dict(zip(noises.groups, optimum.scales.tolist(), strict=True)),
+        log_likelihood=noises.log_likelihood(found.cost),
+        aic=comparison.akaike(problem, found.cost, len(names)),
+        residual_sum_of_squares=float(((optimum.prediction.values - noises.targets) ** 2).sum()),
+        starts=found.starts,
+        failed_starts=found.failed,
+        step_bias=None if bias is None else unknowns.named(bias),
+        memory=compared,
+        model=problem.model.with_values(**estimates),
+        data=data,
+        _optimum=optimum,
+    )
+
+
+def _check_enough(problem: Problem) -> None:
+    count, free = len(problem.noise.targets), len(problem.unknowns.names)
+    if count < free + len(problem.noise.groups):
+        raise InputError(
+            f"{problem.data.source}: {count} observations cannot determine {free} names and "
+            "the noise. Free fewer names, or add data."
+        )
+
+
+def _proposed(problem: Problem, surrogate: Any, given: np.ndarray, seed: int) -> Points:
+    """The model's own start, and the same with each of a surrogate's proposals in it."""
+    if not hasattr(surrogate, "propose_starts"):
+        raise InputError("surrogate: give one from train_surrogate or load_surrogate.")
+    model, data, unknowns = problem.model, problem.data, problem.unknowns
+    surrogate._check_model(model, unknowns.names)
+    fixed = {name: model.values[name] for name in surrogate.box if name not in unknowns.names}
+    proposals: Sequence[Mapping[str, float]] = surrogate.propose_starts(
+        data.times, data._by_state(), noise=problem.noise.kind, fixed=fixed, seed=seed
+    )
+    values = [list((unknowns.named(unknowns.initial) | dict(own)).values()) for own in proposals]
+    return np.vstack([given, np.clip(unknowns.coordinates(np.array(values)), *unknowns.box)])

@@ -1,0 +1,189 @@
+"""The one compiled program of a fit: a few members' solutions and their Jacobians.
+
+Compiling costs more than most fits do. So starts, polish, profiles, bootstrap and the band all go
+through this program, at one width, with the times as an argument and the data left outside it.
+"""
+
+import math
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ppjax.calibration.problem import Problem
+from ppjax.calibration.sampling import flattened
+from ppjax.calibration.unknowns import Points, Vector
+from ppjax.engine.members import usable_cores
+from ppjax.engine.planning import state_size
+from ppjax.engine.product import NARROW_PRODUCT
+from ppjax.engine.solve import solve
+from ppjax.model.model import Model
+
+# More directional derivatives than this at once take a CPU three times as long to compile.
+_CPU_DIRECTIONS = 31
+_WIDEST = {"cpu": 8}
+_WIDEST_ELSEWHERE = 64
+_MOST_NUMBERS_KEPT = 20_000_000
+_FEWEST_TIMES = 256
+
+# A tuple is compiled into the program, which then keeps only the steps around those times.
+Times = Float[np.ndarray, " time"] | tuple[float, ...]
+
+
+class Prediction(NamedTuple):
+    """On the noise's scale, by the unknowns' coordinates."""
+
+    values: Float[np.ndarray, "*member observation"]
+    jacobian: Float[np.ndarray, "*member free observation"]
+    status: Int[np.ndarray, "*member"]
+
+
+def predict(problem: Problem, points: Points) -> Iterator[tuple[slice, Prediction]]:
+    """The observations at each of the coordinates `points`, a batch at a time."""
+    sampling = problem.sampling
+    for members, (flat, jacobian, status) in _batches(
+        problem, points, sampling.times, sampling.averaged
+    ):
+        yield members, _on_noise_scale(problem, sampling(flat), sampling(jacobian), status)
+
+
+def compile_programs(problem: Problem, with_half_step: bool) -> None:
+    """Side by side, and before any threads would each compile the same one."""
+    point = problem.unknowns.coordinates(problem.unknowns.initial)
+    with ThreadPoolExecutor(1) as pool:
+        finer = [pool.submit(predict_with_half_step, problem, point)] if with_half_step else []
+        predict_one(problem, point)
+        for future in finer:
+            future.result()
+
+
+def predict_one(problem: Problem, point: Vector) -> Prediction:
+    ((_, batch),) = predict(problem, point[None])
+    return Prediction(*(array[0] for array in batch))
+
+
+def trace(problem: Problem, point: Vector) -> tuple[Float[np.ndarray, " time"], Prediction]:
+    """Every state, averaged over space, at times close enough to draw. Time varies slowest."""
+    grid, averaged = problem.plan.grid, problem.sampling.averaged
+    count = _padded_length(len(problem.sampling.times))
+    pieces = np.clip(math.ceil(min(grid.steps, 8 * len(problem.sampling.times)) / count), 1, 8)
+    times = np.linspace(grid.start, grid.end, count * (pieces if _keeps_all(problem) else 1))
+    parts = []
+    for piece in times.reshape(-1, count):
+        ((_, (flat, jacobian, status)),) = _batches(problem, point[None], piece, averaged)
+        cells = 1 if averaged else math.prod(problem.model._definition.space_shape)
+        parts.append([x[0].reshape(*x.shape[1:-1], -1, cells).mean(-1) for x in (flat, jacobian)])
+    values, slopes = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
+    return times, Prediction(values, slopes, status[0])
+
+
+def predict_with_half_step(problem: Problem, point: Vector) -> Prediction:
+    """The observations alone, from a second and much smaller program."""
+    sampling, unknowns = problem.sampling, problem.unknowns
+    finer = problem.model.with_settings(step=problem.plan.grid.step / 2)
+    times = _as_argument(problem, sampling.times)
+    arguments = (finer, unknowns.names, times, problem.max_delay, sampling.averaged)
+    with jax.enable_x64(True):
+        flat, status = jax.device_get(_compiled_solution(unknowns.values(point), *arguments))
+    values = sampling(flat)
+    return _on_noise_scale(problem, values, np.empty((0, len(values))), status)
+
+
+def solution_at(
+    values: Float[Any, " free"],
+    model: Model,
+    names: tuple[str, ...],
+    times: Times,
+    max_delay: float | None,
+    averaged: bool,
+) -> tuple[Float[Array, " flat"], Int[Array, ""]]:
+    model = model.with_values(**dict(zip(names, values, strict=True)))
+    kept = np.array(times) if isinstance(times, tuple) else times
+    solution = solve(model, times=kept, max_delay=max_delay)
+    return flattened(solution.ys, averaged), solution.status
+
+
+_compiled_solution = eqx.filter_jit(solution_at)
+
+
+@eqx.filter_jit
+def _linearized(values: Float[Any, "member free"], *arguments: object) -> tuple[Array, ...]:
+    """Forward mode: the unknowns are few, and it compiles faster than reverse mode."""
+
+    def with_value(own: Array) -> tuple[Array, tuple[Array, Array]]:
+        flat, status = solution_at(own, *arguments)  # type: ignore[arg-type]
+        return flat, (flat, status)
+
+    jacobian, (flat, status) = jax.vmap(jax.jacfwd(with_value, has_aux=True))(values)
+    return flat, jacobian.swapaxes(1, 2), status
+
+
+def batch_width(problem: Problem) -> int:
+    """How many members one call of the program takes."""
+    free, backend = len(problem.unknowns.names), jax.default_backend()
+    kept = problem.plan.grid.steps if _keeps_all(problem) else 4 * len(problem.sampling.times)
+    limits = [
+        problem.starts,
+        _WIDEST.get(backend, _WIDEST_ELSEWHERE),
+        _MOST_NUMBERS_KEPT // ((free + 1) * kept * state_size(problem.model)),
+    ]
+    if backend == "cpu":
+        # A field is wide enough for the vector units by itself.
+        limits.append(1 if problem.model._definition.space else _CPU_DIRECTIONS // free)
+        if narrow := NARROW_PRODUCT // (free * state_size(problem.model)):
+            limits.append(narrow)
+    return max(1, min(limits))
+
+
+def _batches(
+    problem: Problem, points: Points, times: Float[np.ndarray, " time"], averaged: bool
+) -> Iterator[tuple[slice, tuple[np.ndarray, ...]]]:
+    unknowns, width = problem.unknowns, batch_width(problem)
+    shared = (unknowns.names, _as_argument(problem, times), problem.max_delay, averaged)
+
+    def batch(first: int) -> tuple[slice, tuple[np.ndarray, ...]]:
+        own = points[first : first + width]
+        padded = unknowns.values(own[np.minimum(np.arange(width), len(own) - 1)])
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            results = _linearized(padded, problem.model, *shared)
+            flat, jacobian, status = (np.asarray(array)[: len(own)] for array in results)
+            jacobian = jacobian * unknowns.slopes(own)[..., None]
+        return slice(first, first + len(own)), (flat, jacobian, status)
+
+    firsts, cores = range(0, len(points), width), usable_cores()
+    if len(firsts) == 1:
+        yield batch(0)
+        return
+    with ThreadPoolExecutor(cores) as pool:
+        # A few at a time, so that a long bootstrap never holds all its Jacobians.
+        for position in range(0, len(firsts), 4 * cores):
+            yield from pool.map(batch, firsts[position : position + 4 * cores])
+
+
+def _keeps_all(problem: Problem) -> bool:
+    """Whether every step fits in memory, which lets one program serve any times."""
+    numbers = problem.plan.grid.steps * state_size(problem.model)
+    return numbers * (len(problem.unknowns.names) + 1) * _WIDEST["cpu"] <= _MOST_NUMBERS_KEPT
+
+
+def _as_argument(problem: Problem, times: Float[np.ndarray, " time"]) -> Times:
+    if not _keeps_all(problem):
+        return tuple(times.tolist())
+    return np.pad(times, (0, _padded_length(len(times)) - len(times)), mode="edge")
+
+
+def _padded_length(count: int) -> int:
+    return max(_FEWEST_TIMES, 2 ** math.ceil(math.log2(count)))
+
+
+def _on_noise_scale(
+    problem: Problem, values: np.ndarray, jacobian: np.ndarray, status: np.ndarray
+) -> Prediction:
+    if problem.noise.kind == "normal":
+        return Prediction(values, jacobian, status)
+    with np.errstate(all="ignore"):
+        return Prediction(np.log(values), jacobian / values[..., None, :], status)

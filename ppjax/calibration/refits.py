@@ -1,0 +1,113 @@
+"""Intervals that do not assume a linear model: profile likelihood and bootstrap, as batches."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from ppjax.calibration.covariance import LEVEL, Optimum
+from ppjax.calibration.descent import descend
+from ppjax.errors import ComputationError
+
+# Each round goes this much further out, in units of the first-order interval's half width.
+_ROUNDS = ((0.35, 0.7, 1.0, 1.3), (1.7, 2.3), (3.2, 4.5), (7.0, 12.0))
+# In coordinates, where the first-order interval says nothing.
+_WIDEST_UNIT = 1.0
+_REFIT = {"iterations": 40, "tolerance": 1e-4}
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Twice the log likelihood that is lost with one name held at each of `values`.
+
+    The 95% `interval` is where that stays below `threshold`. An end that the data do not set is
+    the name's bound, which may be infinite.
+    """
+
+    values: Float[np.ndarray, " point"]
+    deviance: Float[np.ndarray, " point"]
+    threshold: float
+    interval: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """Refits to data simulated from the fit. Those that did not converge are counted, not kept."""
+
+    samples: dict[str, Float[np.ndarray, " sample"]]
+    standard_errors: dict[str, float]
+    intervals: dict[str, tuple[float, float]]
+    failed: int
+
+
+def profiles(optimum: Optimum, indices: Sequence[int]) -> list[Profile]:
+    """Both sides of every name advance together, each refit starting from the one inside it."""
+    problem, free = optimum.problem, len(optimum.point)
+    low, high = problem.unknowns.box
+    threshold = _threshold(optimum)
+    units = np.minimum(optimum.quantile * optimum.spreads, _WIDEST_UNIT)
+    sides = {(k, sign): [(optimum.point, 0.0)] for k in indices for sign in (-1, 1)}
+    for reaches in _ROUNDS:
+        owners, starts = [], []
+        for (k, sign), path in sides.items():
+            (outermost, deviance), variance = path[-1], optimum.covariance[k, k]
+            if deviance > threshold:
+                continue
+            along = optimum.covariance[k] / variance if optimum.identifiable[k] else np.eye(free)[k]
+            wanted = np.clip(
+                optimum.point[k] + sign * units[k] * np.array(reaches), low[k], high[k]
+            )
+            for move in np.unique(sign * (wanted - outermost[k])):
+                if move > 1e-12:
+                    owners.append((k, sign))
+                    starts.append(np.clip(outermost + sign * move * along.clip(-5, 5), low, high))
+        if not starts:
+            break
+        held = np.eye(free, dtype=bool)[[k for k, _ in owners]]
+        local = descend(problem, np.array(starts), held, **_REFIT).local  # type: ignore[arg-type]
+        for owner, point, cost in zip(owners, local.point, local.cost, strict=True):
+            if np.isfinite(cost):
+                sides[owner].append((point, 2 * (cost - optimum.cost)))
+    return [_profile(optimum, k, sides[k, -1], sides[k, 1], threshold) for k in indices]
+
+
+def _threshold(optimum: Optimum) -> float:
+    """With an estimated scale, the deviance at which a linear model's t statistic is critical."""
+    square, freedom = optimum.quantile**2, optimum.degrees_of_freedom
+    count = len(optimum.deviations)
+    return square if np.isinf(freedom) else float(count * np.log1p(square / freedom))
+
+
+def _profile(optimum: Optimum, k: int, below: list, above: list, threshold: float) -> Profile:
+    unknowns, ends = optimum.problem.unknowns, []
+    for path, bound in ((below, unknowns.lower[k]), (above, unknowns.upper[k])):
+        values = [unknowns.values(point)[k] for point, _ in path]
+        # The root of the deviance is nearly straight.
+        roots = np.sqrt(np.maximum([deviance for _, deviance in path], 0))
+        out = int(np.argmax(roots**2 > threshold))
+        pair = slice(out - 1, out + 1)
+        ends.append(float(np.interp(threshold**0.5, roots[pair], values[pair]) if out else bound))
+    points, deviances = zip(*below[:0:-1], *above, strict=True)
+    held = unknowns.values(np.array(points))[:, k]
+    return Profile(held, np.array(deviances), threshold, (ends[0], ends[1]))
+
+
+def bootstrap(optimum: Optimum, count: int, seed: int) -> Bootstrap:
+    """Parametric, with percentile intervals."""
+    problem, fitted = optimum.problem, optimum.prediction.values
+    targets = np.random.default_rng(seed).normal(fitted, optimum.deviations, (count, len(fitted)))
+    starts = np.tile(optimum.point, (count, 1))
+    refits = descend(problem, starts, targets=targets, **_REFIT)  # type: ignore[arg-type]
+    values = problem.unknowns.values(refits.local.point[refits.converged])
+    if len(values) < max(2, count / 2):
+        raise ComputationError(
+            f"only {len(values)} of {count} bootstrap refits converged. Free fewer names."
+        )
+    names, ends = problem.unknowns.names, np.quantile(values, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], 0)
+    return Bootstrap(
+        samples=dict(zip(names, values.T, strict=True)),
+        standard_errors=problem.unknowns.named(values.std(axis=0, ddof=1)),
+        intervals=dict(zip(names, map(tuple, ends.T.tolist()), strict=True)),
+        failed=count - len(values),
+    )

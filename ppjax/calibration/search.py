@@ -1,0 +1,119 @@
+"""The search for the best optimum: many starts, led past local minima by growing windows.
+
+A model that oscillates at the wrong period fits a long series worse than no oscillation does, so
+most starts settle on a false optimum. The first part of the series has no such trap. Each start is
+therefore fitted to an eighth of it, then a quarter and a half, before it meets the whole.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import optax
+from scipy.stats import qmc
+
+from ppjax.calibration.descent import Descent, Held, descend
+from ppjax.calibration.objective import evaluate, failure_message
+from ppjax.calibration.problem import Problem
+from ppjax.calibration.unknowns import Points, Vector
+from ppjax.errors import ComputationError
+
+_WINDOWS = (1 / 8, 1 / 4, 1 / 2)
+_WINDOW_ITERATIONS, _TRIAL_ITERATIONS = 5, 8
+# Strong enough that what a short window says little about stays where it started.
+_WINDOW_DAMPING = 1e-2
+_FINALISTS = 4
+# In coordinates: a factor of e^1.5 in a rate, and about 0.2 in an order.
+_SPREAD, _ORDER_SPREAD = 1.5, 0.15
+_ADAM_STEPS = 4
+_ADAM = optax.adam(0.15, b1=0.5)
+_adam_update = jax.jit(_ADAM.update)
+
+
+class Found(NamedTuple):
+    point: Vector
+    cost: float
+    converged: bool
+    starts: int
+    failed: int
+
+
+def spread_starts(problem: Problem, count: int, seed: int) -> Points:
+    """The model's values, the same with initial values read off the data, and a cloud around."""
+    unknowns, data = problem.unknowns, problem.data
+    low, high = unknowns.box
+    informed = unknowns.initial.copy()
+    for index, name in enumerate(unknowns.names):
+        first = data.values[(data.states == name) & (data.times == problem.plan.grid.start)]
+        if first.size and unknowns.lower[index] < first.mean() < unknowns.upper[index]:
+            informed[index] = first.mean()
+    given, centre = unknowns.coordinates(np.array([unknowns.initial, informed]))
+    units = qmc.Sobol(len(centre), rng=seed).random_base2(count.bit_length())[:count]
+    reach = np.where(unknowns.in_operator, _ORDER_SPREAD, _SPREAD)
+    reach = reach * np.linspace(0.3, 1, count)[:, None]
+    bottom, top = np.maximum(centre - reach, low), np.minimum(centre + reach, high)
+    cloud = bottom + units * (top - bottom)
+    # Every other start covers the whole of a range that has two ends.
+    boxed = np.isfinite(high - low) & (np.arange(count)[:, None] % 2 == 1) & ~unknowns.in_operator
+    with np.errstate(invalid="ignore"):
+        anywhere = unknowns.coordinates(unknowns.lower + units * (unknowns.upper - unknowns.lower))
+    leading = [given] if np.array_equal(given, centre) else [given, centre]
+    return np.concatenate([leading, np.where(boxed, anywhere, cloud)])[:count]
+
+
+def search(
+    problem: Problem, points: Points, iterations: int, windows: bool, held: Held | None = None
+) -> Found:
+    """The best optimum from these starts. Those whose solve fails are dropped and counted."""
+    first = evaluate(problem, points)
+    alive = first.take(np.flatnonzero(first.status == 0))
+    if not len(alive.cost):
+        raise ComputationError(
+            f"all {len(points)} starts failed. At the first, {failure_message(first.status[0])}. "
+            "Or set starting values closer to the data (--set)."
+        )
+    # The first start and the best also go straight to the whole series.
+    candidates = alive.point[np.unique([0, alive.cost.argmin()])] if windows else alive.point
+    if windows:
+        candidates = np.concatenate([candidates, _through_windows(problem, alive.point, held)])
+    brief = min(iterations, _TRIAL_ITERATIONS)
+    finalists = _leaders(descend(problem, candidates, held, iterations=brief, merge=True))
+    last = descend(problem, finalists[:_FINALISTS], held, iterations=iterations - brief, merge=True)
+    best = last.leader[last.local.cost.argmin()]
+    point, cost = last.local.point[best], float(last.local.cost[best])
+    return Found(
+        point, cost, bool(last.converged[best]), len(points), len(points) - len(alive.cost)
+    )
+
+
+def _through_windows(problem: Problem, points: Points, held: Held | None) -> Points:
+    count, least = len(problem.noise.targets), 2 * points.shape[1] + len(problem.noise.groups)
+    sizes = sorted({max(least, round(share * count)) for share in _WINDOWS})
+    for size in (size for size in sizes if size < 0.8 * count):
+        if size == sizes[0]:
+            points = _adam(problem, points, held, size)
+        settings = {"iterations": _WINDOW_ITERATIONS, "damping": _WINDOW_DAMPING, "tolerance": 0.05}
+        points = _leaders(descend(problem, points, held, window=size, merge=True, **settings))  # type: ignore[arg-type]
+        points = points[: max(_FINALISTS, (len(points) + 1) // 2)]
+    return points
+
+
+def _adam(problem: Problem, points: Points, held: Held | None, window: int) -> Points:
+    """Far from the data the Gauss-Newton model misleads, and Adam needs only the slope's sign."""
+    best = now = evaluate(problem, points, window=window)
+    state = _ADAM.init(points)
+    for _ in range(_ADAM_STEPS):
+        move, state = _adam_update(
+            np.where(False if held is None else held, 0, now.gradient), state
+        )
+        trials = np.clip(now.point + np.asarray(move), *problem.unknowns.box)
+        now = evaluate(problem, trials, window=window)
+        better = now.cost < best.cost
+        best.put(better, now.take(better))
+    return best.point
+
+
+def _leaders(descent: Descent) -> Points:
+    """Each distinct point that was reached, best first."""
+    own = descent.local.take(np.unique(descent.leader))
+    return own.point[np.argsort(own.cost)[: np.isfinite(own.cost).sum()]]

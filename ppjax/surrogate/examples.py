@@ -1,0 +1,116 @@
+"""Examples to learn from: the engine's trajectories at points of the box."""
+
+import math
+from collections import Counter
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ppjax.engine.output import Output, plan_output
+from ppjax.engine.planning import state_size
+from ppjax.engine.problem import Plan
+from ppjax.engine.solve import execute
+from ppjax.engine.status import Status
+from ppjax.ensemble.design import make_design
+from ppjax.ensemble.task import plan_at_corners
+from ppjax.errors import ComputationError, InputError, located
+from ppjax.model.arguments import Numbers
+from ppjax.model.model import Model
+from ppjax.surrogate.box import Box
+
+MAX_OUTPUTS = 2**17
+_DEFAULT_INTERVALS = 256
+_WIDEST_BATCH, _NARROWEST_BATCH = 256, 32
+# A batch narrows once it would step through, or keep, more numbers than these.
+_BATCH_WORK, _BATCH_OUTPUTS = 2**25, 2**21
+_MOST_REDRAWS = 10
+_FEWEST_SUCCESSES = 100
+
+
+class Teacher(eqx.Module):
+    """The engine as a function of points of the cube. Its trajectories are flat."""
+
+    model: Model
+    output: Output
+    plan: Plan = eqx.field(static=True)
+    box: Box = eqx.field(static=True)
+    batch: int = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one trajectory: time, state, then space."""
+        model = self.model
+        return (np.size(self.output.ts), len(model.states), *model._definition.space_shape)
+
+    def __call__(
+        self, points: Float[ArrayLike, "member name"]
+    ) -> tuple[Float[Array, "member output"], Int[Array, " member"]]:
+        def member(values: Array) -> tuple[Array, Array]:
+            model = self.model.with_values(**dict(zip(self.box.names, values, strict=True)))
+            solution, _ = execute(model, self.plan, self.output)
+            return solution.ys.ravel(), solution.status
+
+        return jax.vmap(member)(self.box.from_cube(points))
+
+
+def make_teacher(model: Model, box: Box, times: Numbers | None, every: int | None) -> Teacher:
+    """Check the box at its corners, and settle the time grid and the size of a batch."""
+    plan = plan_at_corners(model, make_design(box.ranges, paired=False), {})
+    size, grid = state_size(model), plan.grid
+    if times is None and every is None:
+        intervals = min(_DEFAULT_INTERVALS, max(1, MAX_OUTPUTS // size - 1))
+        every = math.ceil(grid.steps / intervals)
+    with located(model._source):
+        output = plan_output(grid, plan.schedule, times, every, size)
+    ts = np.asarray(output.ts)
+    if np.any(np.diff(ts) <= 0):
+        raise InputError("times: must increase. Sort them and remove repeats.")
+    if ts.size * size > MAX_OUTPUTS:
+        raise InputError(
+            f"{ts.size:,} times of {size:,} numbers pass a surrogate's limit of {MAX_OUTPUTS:,}. "
+            "Keep fewer times with every (--every) or times (--times), or use fewer cells."
+        )
+    affordable = min(_BATCH_WORK / (grid.steps * size), _BATCH_OUTPUTS / (ts.size * size))
+    batch = 2 ** int(math.log2(np.clip(affordable, _NARROWEST_BATCH, _WIDEST_BATCH)))
+    return Teacher(model, output, plan, box, batch)
+
+
+class Examples(NamedTuple):
+    """Members that succeeded, and the places of those that did not."""
+
+    points: Float[np.ndarray, "member name"]
+    ys: Float[np.ndarray, "member output"]
+    failed_points: Float[np.ndarray, "failed name"]
+
+    @property
+    def solved(self) -> int:
+        return len(self.points) + len(self.failed_points)
+
+
+@eqx.filter_jit
+def _solved(teacher: Teacher, points: ArrayLike) -> tuple[Array, Array]:
+    return teacher(points)
+
+
+def draw(teacher: Teacher, count: int, random: np.random.Generator) -> Examples:
+    """Solve independent uniform points until `count` succeed, or ten times as many were tried."""
+    points, ys, failed = [], [], []
+    statuses: Counter[int] = Counter()
+    while statuses[0] < count and statuses.total() < _MOST_REDRAWS * count:
+        batch = random.uniform(-1, 1, (teacher.batch, len(teacher.box.names)))
+        trajectories, status = jax.device_get(_solved(teacher, batch))
+        statuses.update(status.tolist())
+        points.append(batch[status == 0])
+        ys.append(trajectories[status == 0])
+        failed.append(batch[status != 0])
+    tried, successes = statuses.total(), statuses.pop(0, 0)
+    if successes < min(count, _FEWEST_SUCCESSES):
+        cause = Status(statuses.most_common(1)[0][0]).message
+        raise ComputationError(
+            f"{tried - successes:,} of {tried:,} members of the box failed, which leaves too few "
+            f"to learn from. Narrow the box. The commonest cause: {cause}."
+        )
+    return Examples(*map(np.concatenate, (points, ys, failed)))

@@ -1,0 +1,159 @@
+"""`train_hybrid`: networks inside a model's equations, trained through the solver."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import scipy.optimize
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from ppjax.calibration.problem import timed_for
+from ppjax.calibration.sampling import Sampling, flattened
+from ppjax.calibration.unknowns import Bounds, choose_unknowns, free_names, longest_delay
+from ppjax.engine.planning import make_plan
+from ppjax.engine.solve import solve
+from ppjax.errors import ComputationError, InputError, PpjaxWarning
+from ppjax.model.arguments import not_negative, whole_number
+from ppjax.model.model import Model
+from ppjax.surrogate.observations import Observations
+
+Vector = Float[np.ndarray, " unknown"]
+Objective = Callable[[Vector, float], tuple[float, Vector]]
+
+_ADAM = optax.adam(0.03)
+_adam_update = jax.jit(_ADAM.update)
+# The share of the series that Adam begins with. It grows to the whole, past local minima.
+_FIRST_SHARE = 0.15
+_MOST_FAILURES = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Hybrid:
+    """`model` holds the trained networks. `history` is the loss at each evaluation."""
+
+    model: Model = field(repr=False)
+    estimates: dict[str, float]
+    # Of the residuals: in logarithms, or as a share of each state's spread.
+    root_mean_square: float
+    history: Float[np.ndarray, " evaluation"] = field(repr=False)
+    failed_solves: int
+
+
+def train_hybrid(
+    model: Model,
+    data: Any,
+    free: str | Sequence[str],
+    *,
+    noise: str = "normal",
+    bounds: Bounds | None = None,
+    start: float | None = None,
+    step: float | None = None,
+    method: str | None = None,
+    steps: int = 400,
+    weight_decay: float = 1e-6,
+    progress: Callable[[int, int], None] | None = None,
+) -> Hybrid:
+    """Train the networks named in `free` together with the numbers named there. See `fit`.
+
+    A network is a parameter that is an Equinox module, such as a `NeuralTerm`. Adam takes `steps`
+    steps over a growing part of the series, and L-BFGS up to as many over the whole.
+    """
+    steps = whole_number("steps", steps, 1, 1_000_000)
+    weight_decay = not_negative("weight_decay", weight_decay)
+    model, data = timed_for(model, data, start, None, step, method)
+    names, plan = free_names(model, free), make_plan(model)
+    networks = {k: model.values[k] for k in names if isinstance(model.values.get(k), eqx.Module)}
+    if not networks:
+        raise InputError("free: none of these is a network. Name one too, or use fit.")
+    observed, sampling = (
+        Observations(data.times, data._by_state(), model.states, noise),
+        Sampling.of(model, data),
+    )
+    history: list[float] = []
+    report = progress or (lambda done, total: None)
+
+    with jax.enable_x64(True):
+        unknowns = choose_unknowns(model, plan, [k for k in names if k not in networks], bounds)
+        max_delay, count = longest_delay(model, plan, unknowns), len(unknowns.names)
+        arrays, rest = eqx.partition(networks, eqx.is_inexact_array)
+        weights, unravel = ravel_pytree(jax.tree.map(lambda x: np.asarray(x, float), arrays))
+
+        def with_vector(vector: Any) -> Model:
+            numbers = unknowns.scale * jnp.sinh(vector[:count])
+            # Rounding may cross a bound, where a plain clip would lose the gradient.
+            numbers += jax.lax.stop_gradient(numbers.clip(unknowns.lower, unknowns.upper) - numbers)
+            named = dict(zip(unknowns.names, numbers, strict=True))
+            return model.with_values(**named, **eqx.combine(unravel(vector[count:]), rest))
+
+        @jax.jit
+        @jax.value_and_grad
+        def loss(vector: Array, share: Array) -> Array:
+            solution = solve(with_vector(vector), times=sampling.times, max_delay=max_delay)
+            residuals = observed.residuals(sampling(flattened(solution.ys, sampling.averaged)))
+            counted = np.linspace(0, 1, len(data.values)) <= share
+            misfit = jnp.mean(jnp.square(residuals), where=counted)
+            penalty = weight_decay * jnp.sum(vector[count:] ** 2)
+            return jnp.where(solution.status == 0, misfit + penalty, jnp.nan)
+
+        def objective(vector: Vector, share: float) -> tuple[float, Vector]:
+            value, gradient = jax.device_get(loss(vector, np.float64(share)))
+            history.append(float(value) if np.isfinite(gradient).all() else np.nan)
+            report(min(len(history), 2 * steps - 1), 2 * steps)
+            return history[-1], gradient
+
+        unbounded = np.full(len(weights), np.inf)
+        low, high = np.append(unknowns.box[0], -unbounded), np.append(unknowns.box[1], unbounded)
+        vector = np.append(unknowns.coordinates(unknowns.initial), weights)
+        vector = _polish(objective, _adam(objective, vector, low, high, steps), low, high, steps)
+        misfit = objective(vector, 1.0)[0] - weight_decay * np.sum(vector[count:] ** 2)
+        trained = jax.device_get(with_vector(vector))
+    report(2 * steps, 2 * steps)
+    estimates = unknowns.named(unknowns.values(vector[:count]))
+    for name, low_end, high_end in zip(estimates, unknowns.lower, unknowns.upper, strict=True):
+        if estimates[name] in (low_end, high_end):
+            warnings.warn(f"{name} sits on its bound.", PpjaxWarning, stacklevel=2)
+    failed = int(np.isnan(history).sum())
+    return Hybrid(trained, estimates, float(max(misfit, 0) ** 0.5), np.array(history), failed)
+
+
+def _adam(objective: Objective, vector: Vector, low: Vector, high: Vector, steps: int) -> Vector:
+    """A step whose solve fails is taken back by halves."""
+    state, safe, failures = _ADAM.init(vector), None, 0
+    for share in np.minimum(1, np.geomspace(_FIRST_SHARE, 1.5, steps)):
+        value, gradient = objective(vector, share)
+        if np.isnan(value):
+            failures += 1
+            if safe is None or failures > _MOST_FAILURES:
+                raise ComputationError(
+                    "the model cannot be solved with these networks. Give them a smaller size, "
+                    "or take a smaller step."
+                )
+            vector = (safe + vector) / 2
+            continue
+        move, state = _adam_update(gradient, state)
+        safe, vector, failures = vector, np.clip(vector + np.asarray(move), low, high), 0
+    assert safe is not None
+    return safe
+
+
+def _polish(objective: Objective, vector: Vector, low: Vector, high: Vector, steps: int) -> Vector:
+    first = objective(vector, 1.0)[0] or 1.0
+
+    def relative(vector: Vector) -> tuple[float, Vector]:
+        value, gradient = objective(vector, 1.0)
+        # A failure reads as a rise, from which the line search retreats.
+        return (
+            (2.0, np.zeros_like(vector)) if np.isnan(value) else (value / first, gradient / first)
+        )
+
+    limits, options = scipy.optimize.Bounds(low, high), {"maxfun": steps, "maxcor": 40}
+    return scipy.optimize.minimize(
+        relative, vector, jac=True, method="L-BFGS-B", bounds=limits, options=options
+    ).x

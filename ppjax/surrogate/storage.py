@@ -1,0 +1,148 @@
+"""A surrogate as one file: its weights, scaling, box, model and measured error."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ppjax import __version__
+from ppjax.errors import InputError, located, shorten
+from ppjax.files import PathLike, check_writable, read_bytes
+from ppjax.model.parts import Space
+from ppjax.model.reading import parse_model
+from ppjax.model.syntax import NAME
+from ppjax.model.writing import is_writable, model_text
+from ppjax.surrogate import archive
+from ppjax.surrogate.assessment import LEVELS, Accuracy, Calibration
+from ppjax.surrogate.box import make_box
+from ppjax.surrogate.codec import Codec
+from ppjax.surrogate.emulator import Emulator
+from ppjax.surrogate.examples import MAX_OUTPUTS
+from ppjax.surrogate.surrogate import Surrogate, Training
+
+FORMAT_VERSION = 1
+_KIND = "ppjax surrogate"
+_MOST_LAYERS = 16
+
+
+def save_surrogate(surrogate: Surrogate, path: PathLike) -> None:
+    check_writable(path)
+    model, space, box = surrogate.model, surrogate.space, surrogate._box
+    codec, layers = surrogate._emulator.codec, surrogate._emulator.layers
+    header = {
+        "kind": _KIND,
+        "format": FORMAT_VERSION,
+        "written_by": f"ppjax {__version__}",
+        "box": box.ranges,
+        "logarithmic": box.logarithmic,
+        "states": surrogate.states,
+        "space": space and dataclasses.asdict(space),
+        "values": surrogate.values,
+        "model": model_text(model) if model is not None and is_writable(model) else None,
+        "layers": len(layers),
+        "accuracy": dataclasses.asdict(surrogate.accuracy),
+        "training": dataclasses.asdict(surrogate.training),
+    }
+    arrays = {
+        "ts": surrogate.ts,
+        **{name: getattr(codec, name) for name in ("scale", "offset", "gain", "basis")},
+        "warped": np.zeros(len(codec.scale), bool) if codec.warped is None else codec.warped,
+        **{f"layer{index}": layer for index, layer in enumerate(layers)},
+        **vars(surrogate._calibration),
+    }
+    archive.write_archive(path, header, arrays)
+
+
+def load_surrogate(path: PathLike) -> Surrogate:
+    """Read what `Surrogate.save` wrote. Nothing in the file is ever executed."""
+    content = read_bytes(path, archive.MAX_FILE_BYTES)
+    with located(str(path)):
+        header, arrays = archive.read_archive(content)
+        if not isinstance(header, dict) or header.get("kind") != _KIND:
+            raise InputError(archive.FOREIGN)
+        if header.get("format") != FORMAT_VERSION:
+            raise InputError(
+                f"this ppjax reads surrogates of format {FORMAT_VERSION}, not "
+                f"{shorten(header.get('format'))}. Upgrade ppjax."
+            )
+        try:
+            return _surrogate(header, arrays)
+        except KeyError as error:
+            raise archive.damaged(f"{error} is missing") from None
+        except (TypeError, ValueError, AttributeError, OverflowError) as error:
+            raise archive.damaged(error) from None
+
+
+def _surrogate(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Surrogate:
+    def array(name: str, dtype: Any, *shape: int | None) -> np.ndarray:
+        found = arrays[name]
+        sizes = zip(shape, found.shape, strict=False)
+        if found.ndim != len(shape) or any(wanted not in (None, size) for wanted, size in sizes):
+            raise ValueError(f"{name} has the shape {found.shape}")
+        _require(np.isfinite(found).all(), f"{name} is not finite")
+        return found.astype(dtype)
+
+    box = make_box(header["box"])
+    logarithmic = tuple(map(bool, header["logarithmic"]))
+    box = dataclasses.replace(box, logarithmic=logarithmic)
+    pairs = zip(box.lows, logarithmic, strict=True)
+    _require(all(low > 0 for low, log in pairs if log), "a logarithmic range is not positive")
+    states, space = tuple(header["states"]), header["space"]
+    values = {name: float(value) for name, value in header["values"].items()}
+    _require(all(map(NAME.fullmatch, (*states, *box.names, *values))), "a name is not valid")
+    if space is not None:
+        axes = {axis["name"]: (axis["length"], axis["cells"]) for axis in space["axes"]}
+        space = Space(space["boundary"], **axes)
+    ts = array("ts", float, None)
+    outputs = len(ts) * len(states) * math.prod(space.shape if space else ())
+    _require(0 < outputs <= MAX_OUTPUTS and (np.diff(ts) > 0).all(), "the times are not valid")
+
+    scale, offset, gain = (array(name, float, outputs) for name in ("scale", "offset", "gain"))
+    _require((scale > 0).all(), "a scale is not positive")
+    warped, basis = array("warped", bool, outputs), array("basis", np.float32, None, outputs)
+    _require(2 <= header["layers"] <= _MOST_LAYERS, "the count of layers is not valid")
+    networks, width, _ = array("layer0", np.float32, None, None, None).shape
+    _require(networks * width * len(basis) > 0, "a layer is empty")
+    sizes = (len(box.names), *[width] * (header["layers"] - 1), len(basis))
+    layers = [
+        array(f"layer{index}", np.float32, networks, sizes[index + 1], sizes[index] + 1)
+        for index in range(header["layers"])
+    ]
+    landmarks = array("landmarks", float, None, len(box.names))
+    return Surrogate(
+        ts=ts,
+        states=states,
+        space=space,
+        model=None if header["model"] is None else parse_model(header["model"], "its model"),
+        values=values,
+        accuracy=_accuracy(header["accuracy"]),
+        training=_training(header["training"]),
+        _box=box,
+        _emulator=Emulator(
+            layers, Codec(scale, warped if warped.any() else None, offset, gain, basis)
+        ),
+        _calibration=Calibration(
+            array("multipliers", float, len(LEVELS), outputs),
+            landmarks,
+            array("landmark_failed", bool, len(landmarks)),
+        ),
+    )
+
+
+def _accuracy(entry: Mapping[str, Any]) -> Accuracy:
+    by_state = {state: (float(a), float(b)) for state, (a, b) in entry["by_state"].items()}
+    errors = {key: float(entry[key]) for key in ("median", "p99", "worst", "coverage")}
+    return Accuracy(members=int(entry["members"]), by_state=by_state, **errors)
+
+
+def _training(entry: Mapping[str, Any]) -> Training:
+    history = tuple((int(step), float(a), float(b)) for step, a, b in entry["history"])
+    counts = {key: int(entry[key]) for key in ("seed", "steps", "solved", "failed")}
+    return Training(stopped=str(entry["stopped"]), history=history, **counts)
+
+
+def _require(holds: Any, otherwise: str) -> None:
+    if not holds:
+        raise ValueError(otherwise)

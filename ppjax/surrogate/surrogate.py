@@ -1,0 +1,237 @@
+"""A trained surrogate, and its predictions."""
+
+import warnings
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ppjax.errors import InputError, PpjaxWarning, shorten, unknown
+from ppjax.files import PathLike
+from ppjax.model.arguments import Numbers
+from ppjax.model.model import Model
+from ppjax.model.parts import Space
+from ppjax.surrogate.assessment import Accuracy, Calibration
+from ppjax.surrogate.box import Box
+from ppjax.surrogate.emulator import Emulator
+from ppjax.surrogate.starts import propose_starts
+
+MAX_PREDICTED_NUMBERS = 250_000_000
+
+Trajectories = Float[np.ndarray, "*query_time_state_space"]
+
+
+@dataclass(frozen=True)
+class Training:
+    """How training went. `history` has the step, the loss and the validation error."""
+
+    seed: int
+    steps: int
+    stopped: str
+    solved: int
+    failed: int
+    history: tuple[tuple[int, float, float], ...] = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Trajectories as `solve` gives them, behind the queries' own axes.
+
+    `outside` marks extrapolated queries, where intervals promise nothing. `near_failure` marks
+    those beside members that the solver failed on, where there may be no solution to predict.
+    """
+
+    ts: Float[np.ndarray, " time"]
+    ys: Trajectories
+    outside: Bool[np.ndarray, "*query"]
+    near_failure: Bool[np.ndarray, "*query"]
+    _spread: Float[np.ndarray, " member"] = field(repr=False)
+    _surrogate: "Surrogate" = field(repr=False)
+
+    def interval(self, level: float = 0.9) -> tuple[Trajectories, Trajectories]:
+        """Bounds that hold each value of the engine with probability `level`, over the box."""
+        owner, flat = self._surrogate, self.ys.reshape(len(self._spread), -1)
+        lower, upper = owner._calibration.interval(owner._emulator.codec, flat, self._spread, level)
+        return lower.reshape(self.ys.shape), upper.reshape(self.ys.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Surrogate:
+    """Networks from the values in `box` to the trajectory at the times `ts`.
+
+    `model` is None after loading if the model had Python functions or arrays in it. `values`
+    holds the model's named numbers in any case.
+    """
+
+    ts: Float[np.ndarray, " time"] = field(repr=False)
+    states: tuple[str, ...]
+    space: Space | None = field(repr=False)
+    model: Model | None = field(repr=False)
+    values: dict[str, float] = field(repr=False)
+    accuracy: Accuracy
+    training: Training
+    _box: Box = field(repr=False)
+    _emulator: Emulator = field(repr=False)
+    _calibration: Calibration = field(repr=False)
+
+    @property
+    def box(self) -> dict[str, tuple[float, float]]:
+        """The range of each varied name."""
+        return self._box.ranges
+
+    def predict(self, values: Mapping[str, Numbers], *, extrapolate: bool = False) -> Prediction:
+        """Predict for numbers, or for arrays that broadcast together.
+
+        A name of the box that is left out takes the model's value. A query outside the box is
+        refused unless `extrapolate` is true.
+        """
+        queries = self._queries(values)
+        shape, flat = queries.shape[:-1], queries.reshape(-1, queries.shape[-1])
+        outside = self._box.outside(flat)
+        for member, axis in np.argwhere(outside)[: 0 if extrapolate else 1]:
+            name = self._box.names[axis]
+            origin = "" if name in values else ", the model's own value,"
+            raise InputError(
+                f"{name} = {flat[member, axis]:.12g}{origin} is outside the surrogate's box, "
+                f"{self._box.lows[axis]:g} to {self._box.highs[axis]:g}. Stay inside, train on a "
+                "wider box, or ask to extrapolate (--extrapolate)."
+            )
+        if (flat[:, np.array(self._box.logarithmic)] <= 0).any():
+            raise InputError(
+                "a range that was learnt in logarithms extends to positive values only."
+            )
+        points = self._box.to_cube(flat)
+        ys, spread = self._emulator.run(points)
+        if outside.any() and not (np.isfinite(ys).all() and np.isfinite(spread).all()):
+            raise InputError("so far outside the box, the prediction overflows. Move closer.")
+        near_failure = self._calibration.near_failure(points)
+        if near_failure.any():
+            warnings.warn(
+                f"for {near_failure.sum():,} of {len(flat):,} queries the solver failed on values "
+                "close by, so there may be no solution to predict. Check them with solve.",
+                PpjaxWarning,
+                stacklevel=2,
+            )
+        flags = outside.any(axis=1).reshape(shape), near_failure.reshape(shape)
+        return Prediction(self.ts, ys.reshape(*shape, *self._shape), *flags, spread, self)
+
+    def __call__(self, values: Mapping[str, Any]) -> Float[Array, "time state *space"]:
+        """One trajectory as a pure function, for `jit`, `vmap` and `grad`.
+
+        A traced query cannot be refused: outside the box it gives NaN, and so do its derivatives.
+        """
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+            return jnp.asarray(self.predict(values).ys)
+        query = jnp.stack([jnp.asarray(value, float) for value in self._completed(values)])
+        if query.ndim != 1:
+            raise InputError(
+                "a traced query takes one number for each name. Use jax.vmap for many."
+            )
+        point = self._box.to_cube(query * jnp.where(self._box.outside(query).any(), jnp.nan, 1))
+        return self._emulator(point[None])[0].reshape(self._shape)
+
+    def propose_starts(
+        self,
+        times: Numbers,
+        observed: Mapping[str, Numbers],
+        *,
+        count: int = 4,
+        noise: str = "normal",
+        fixed: Mapping[str, float] | None = None,
+        seed: int = 0,
+    ) -> list[dict[str, float]]:
+        """Up to `count` distinct places in the box that match data, best first, for `fit`.
+
+        Args:
+            observed: by state, a value for each of `times`. NaN is a missing value.
+            noise: "normal", or "lognormal" to compare logarithms.
+            fixed: names of the box to hold at a value, which the starts then leave out.
+        """
+        return propose_starts(self, times, observed, count, noise, fixed or {}, seed)
+
+    def _check_model(self, model: Model, free: Collection[str]) -> None:
+        """Refuse to propose starts for a model that is not this one, or warn if it is nearly."""
+        if model.states != self.states:
+            raise InputError(
+                f"the surrogate has the states {', '.join(self.states)}, but the model has "
+                f"{', '.join(model.states)}. Train a surrogate on this model."
+            )
+        if not set(free) & set(self.box):
+            raise InputError(
+                f"the surrogate varies {', '.join(self.box)}, and none of those is free. "
+                "Free one of them, or train a surrogate over the free names."
+            )
+        model._check_names(self.box)
+        differing = [
+            name
+            for name, value in self.values.items()
+            if name not in (*self.box, *free)
+            and not np.array_equal(model.values.get(name, ()), value)
+        ]
+        if self.model is not None:
+            ours, theirs = self.model._definition, model._definition
+            parts = ("equations", "terms", "kind", "orders", "start")
+            differing += [part for part in parts if getattr(ours, part) != getattr(theirs, part)]
+        if differing:
+            warnings.warn(
+                f"the surrogate was trained on a model that differs in {', '.join(differing)}, "
+                "so its starts may be poor.",
+                PpjaxWarning,
+                stacklevel=2,
+            )
+
+    def save(self, path: PathLike) -> None:
+        """Write one file, which `load_surrogate` reads."""
+        from ppjax.surrogate.storage import save_surrogate
+
+        save_surrogate(self, path)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return (len(self.ts), len(self.states), *(self.space.shape if self.space else ()))
+
+    def _completed(self, values: Mapping[str, Any]) -> list[Any]:
+        """A value for each name of the box, in its order."""
+        if not isinstance(values, Mapping):
+            raise InputError(f'give values by name, such as {{"{self._box.names[0]}": ...}}.')
+        for name, value in values.items():
+            if name in self._box.names:
+                continue
+            if name not in self.values:
+                raise unknown("varied name", name, self._box.names)
+            if isinstance(value, jax.core.Tracer) or np.any(np.asarray(value) != self.values[name]):
+                raise InputError(
+                    f"the surrogate knows {name} at {self.values[name]:g} only; it varies "
+                    f"{', '.join(self.box)}. Train one that varies {name} too."
+                )
+        known = {**self.values, **values}
+        for name in self._box.names:
+            if name not in known:
+                raise InputError(f"{name} has no single value in the model. Give it one.")
+        return [known[name] for name in self._box.names]
+
+    def _queries(self, values: Mapping[str, Any]) -> Float[np.ndarray, "*query name"]:
+        columns = []
+        for name, value in zip(self._box.names, self._completed(values), strict=True):
+            column = np.asarray(value, object if isinstance(value, list | tuple) else None)
+            try:
+                columns.append(column.astype(float))
+            except (TypeError, ValueError):
+                raise InputError(f"{name}: must be numbers, not {shorten(value)}.") from None
+            if not column.size or not np.isfinite(columns[-1]).all():
+                raise InputError(f"{name}: must be one or more finite numbers.")
+        try:
+            count = np.broadcast(*columns).size
+        except ValueError:
+            shapes = {name: np.shape(value) for name, value in values.items()}
+            raise InputError(f"the queries' shapes must broadcast together: {shapes}.") from None
+        if count * len(self._emulator.codec.offset) > MAX_PREDICTED_NUMBERS:
+            raise InputError(
+                f"{count:,} trajectories pass the limit of {MAX_PREDICTED_NUMBERS:,} numbers. "
+                "Predict them in parts."
+            )
+        return np.stack(np.broadcast_arrays(*columns), axis=-1)

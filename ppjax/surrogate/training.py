@@ -1,0 +1,163 @@
+"""`train_surrogate`: networks trained jointly with the engine, then calibrated and measured."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+
+import jax
+import numpy as np
+
+from ppjax.errors import ComputationError, PpjaxWarning
+from ppjax.model.arguments import MAX_SEED, Numbers, not_negative, whole_number
+from ppjax.model.model import Model
+from ppjax.surrogate.assessment import calibrate, measure
+from ppjax.surrogate.box import make_box
+from ppjax.surrogate.codec import Codec, fit_codec
+from ppjax.surrogate.emulator import Emulator
+from ppjax.surrogate.examples import Examples, Teacher, draw, make_teacher
+from ppjax.surrogate.networks import Layers, initial_layers
+from ppjax.surrogate.step import State, start, step
+from ppjax.surrogate.stopping import VALIDATE_EVERY, Pace
+from ppjax.surrogate.surrogate import Surrogate, Training
+
+MAX_NETWORKS, MAX_WIDTH, MAX_STEPS = 32, 512, 100_000
+_DEPTH = 3
+_NARROW, _WIDE = 64, 128
+# The sizes of the four sets that are drawn apart from training, in batches.
+_PILOT, _VALIDATION, _CALIBRATION, _TEST = 4, 4, 16, 8
+_TROUBLING_ERROR = 0.05
+
+
+def train_surrogate(
+    model: Model,
+    vary: Mapping[str, tuple[float, float]],
+    *,
+    end: float | None = None,
+    step: float | None = None,
+    method: str | None = None,
+    times: Numbers | None = None,
+    every: int | None = None,
+    networks: int = 4,
+    width: int | None = None,
+    sensitivities: float = 0.0,
+    tolerance: float = 0.002,
+    max_steps: int = 400,
+    seed: int = 0,
+    progress: Callable[[int, int], None] | None = None,
+) -> Surrogate:
+    """Learn a model's trajectory as a function of the names in `vary`, each over (low, high).
+
+    Args:
+        end, step, method: replace the model's own.
+        times, every: the surrogate's time grid. By default, at most 257 of the solver's steps.
+        networks: the size of the ensemble, whose disagreement shapes the intervals.
+        width: of the three hidden layers. By default 64, or 128 for richer trajectories.
+        sensitivities: the weight of the solver's derivatives in the loss; 0 computes none.
+        tolerance: stop at this validation error, as a share of how much the trajectories vary.
+        max_steps: stop after this many steps at the latest. Each solves a fresh batch.
+        progress: called with the steps done and the most there may be.
+    """
+    box = make_box(vary)
+    networks = whole_number("networks", networks, 2, MAX_NETWORKS)
+    width = None if width is None else whole_number("width", width, 2, MAX_WIDTH)
+    sensitivities = not_negative("sensitivities", sensitivities)
+    tolerance = not_negative("tolerance", tolerance)
+    pace = Pace(whole_number("max_steps", max_steps, 1, MAX_STEPS), tolerance)
+    seed = whole_number("seed", seed, 0, MAX_SEED)
+    settings = {"end": end, "step": step, "method": method}
+    model = model.with_settings(**{k: v for k, v in settings.items() if v is not None})
+    teacher = make_teacher(model, box, times, every)
+    report = progress or (lambda done, total: None)
+
+    report(0, pace.steps)
+    random = np.random.default_rng(seed)
+    with jax.enable_x64(True):
+        pilot, validation = (
+            draw(teacher, n * teacher.batch, random) for n in (_PILOT, _VALIDATION)
+        )
+        codec = fit_codec(pilot.ys, teacher.shape, width or _WIDE)
+        if width is None:
+            # The last layer cannot reach more directions than it has inputs.
+            suffices = codec.truncated(_NARROW).lost(validation.ys).mean() <= max(tolerance, 1e-3)
+            width = _NARROW if suffices else _WIDE
+            codec = codec.truncated(width)
+        sizes = (len(box.names), *[width] * _DEPTH, len(codec.basis))
+        state = start(initial_layers(networks, sizes, random), codec, pilot, sensitivities > 0)
+        layers, stopped, history, failed = _descend(
+            state, teacher, codec, validation, pace, sensitivities, random, report
+        )
+        emulator = Emulator(layers, codec)
+        held_out = draw(teacher, _CALIBRATION * teacher.batch, random)
+        calibration = calibrate(emulator, held_out)
+        fresh = draw(teacher, _TEST * teacher.batch, random)
+        accuracy = measure(emulator, calibration, fresh, model.states, teacher.shape[0])
+    steps, drawn = history[-1][0], (pilot, validation, held_out, fresh)
+    solved = steps * teacher.batch + sum(examples.solved for examples in drawn)
+    failed += sum(len(examples.failed_points) for examples in drawn)
+    surrogate = Surrogate(
+        ts=np.asarray(teacher.output.ts),
+        states=model.states,
+        space=model._definition.space,
+        model=model,
+        values={name: float(v) for name, v in model.values.items() if isinstance(v, float)},
+        accuracy=accuracy,
+        training=Training(seed, steps, stopped, solved, failed, tuple(history)),
+        _box=box,
+        _emulator=emulator,
+        _calibration=calibration,
+    )
+    _warn_of_trouble(surrogate)
+    return surrogate
+
+
+def _descend(
+    state: State,
+    teacher: Teacher,
+    codec: Codec,
+    validation: Examples,
+    pace: Pace,
+    sensitivities: float,
+    random: np.random.Generator,
+    report: Callable[[int, int], None],
+) -> tuple[Layers, str, list[tuple[int, float, float]], int]:
+    """The best layers by validation, why it stopped, the history, and the members that failed."""
+    target = codec.standardised(validation.ys)
+    best, least, history = None, math.inf, []
+    done, failed, stopped = 0, 0, None
+    while stopped is None:
+        seed, weight = random.integers(MAX_SEED), np.float32(sensitivities)
+        state, diagnostics = step(state, teacher, codec, seed, pace.rates(done), weight)
+        done, failed = done + 1, failed + int(diagnostics.failed)
+        if done % VALIDATE_EVERY == 0 or done == pace.steps:
+            layers = jax.device_get(state.averaged)
+            ys, _ = Emulator(layers, codec).run(validation.points)
+            error = float(np.linalg.norm(codec.standardised(ys) - target, axis=1).mean())
+            if not math.isfinite(error + float(diagnostics.loss)):
+                raise ComputationError(
+                    f"training diverged at step {done}. Narrow the box, or lower sensitivities."
+                )
+            history.append((done, float(diagnostics.loss), error))
+            if error < least:
+                best, least = layers, error
+            stopped = pace.verdict(done, error)
+        report(done, done if stopped else pace.steps)
+    assert best is not None
+    return best, stopped, history, failed
+
+
+def _warn_of_trouble(surrogate: Surrogate) -> None:
+    training, messages = surrogate.training, []
+    if training.failed:
+        messages.append(
+            f"{training.failed:,} of {training.solved:,} members failed and were left out. The "
+            "error and the intervals hold only where the solver succeeds."
+        )
+    state, (median, p99) = max(surrogate.accuracy.by_state.items(), key=lambda item: item[1][1])
+    if p99 > _TROUBLING_ERROR:
+        messages.append(
+            f"the surrogate is poor in part of the box: the error of {state} has a median of "
+            f"{median:.1%} and a 99th percentile of {p99:.1%}. Narrow the box, shorten the run, "
+            "or allow more steps."
+        )
+    for message in messages:
+        warnings.warn(message, PpjaxWarning, stacklevel=3)

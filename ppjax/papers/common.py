@@ -1,0 +1,87 @@
+"""What the reproductions share: runs of listed cases, their convergence, and standard sections."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray
+from jaxtyping import Float
+
+from ppjax.analysis.stability import Equilibrium, stability
+from ppjax.analysis.well_posedness import well_posedness
+from ppjax.ensemble.sweep import sweep
+from ppjax.errors import ComputationError
+from ppjax.model.model import Model
+from ppjax.papers.report import Report, listed
+
+Case = Mapping[str, float]
+Paths = Float[np.ndarray, "case time state"]
+VERDICTS = {True: "stable", False: "unstable", None: "no verdict"}
+
+
+class Converged(NamedTuple):
+    ys: Paths
+    # The largest change on the last halving of the step, as a share of each state's largest size.
+    change: Float[np.ndarray, " case"]
+
+
+def run(model: Model, cases: Sequence[Case], times: np.ndarray, **settings: Any) -> Paths:
+    names = dict.fromkeys(name for case in cases for name in case)
+    vary = {name: [case.get(name, model.values[name]) for case in cases] for name in names}
+    result = sweep(model, vary, paired=True, times=times, **settings)
+    if result["status"].any():
+        raise ComputationError(f"a case of {model._source} failed.")
+    return result["trajectory"].values
+
+
+def converge(
+    model: Model, cases: Sequence[Case], times: np.ndarray, step: float, **settings: Any
+) -> Converged:
+    """At `step`, compared with twice that."""
+    coarse, fine = (
+        run(model, cases, times, step=length, **settings) for length in (2 * step, step)
+    )
+    return Converged(
+        fine, (np.abs(fine - coarse).max(axis=1) / np.abs(fine).max(axis=1)).max(axis=1)
+    )
+
+
+def label(case: Case) -> str:
+    return ", ".join(f"{name} = {value:g}" for name, value in case.items())
+
+
+def labelled(model: Model, cases: Sequence[Case], times: np.ndarray, ys: Paths) -> xarray.DataArray:
+    axes = {"case": list(map(label, cases)), "t": times, "state": list(model.states)}
+    return xarray.DataArray(ys, axes, list(axes))
+
+
+def coexistence(model: Model) -> Equilibrium | None:
+    return next((e for e in stability(model).equilibria if all(e.state.values())), None)
+
+
+def report_equilibria(report: Report, model: Model) -> None:
+    result = stability(model)
+    rows = [
+        [*e.state.values(), listed(z for z in e.eigenvalues if z.imag >= 0), VERDICTS[e.stable]]
+        for e in result.equilibria
+    ]
+    report.table((*model.states, "eigenvalues", "verdict"), rows)
+    report.text(" ".join(result.notes))
+
+
+def report_well_posedness(report: Report, model: Model, ys: np.ndarray) -> None:
+    """Over the box that holds the runs `ys`."""
+    tops = np.ceil(ys.reshape(-1, len(model.states)).max(axis=0))
+    found = well_posedness(model, {s: (0, top) for s, top in zip(model.states, tops, strict=True)})
+    sides = ", ".join(f"{state} {low:g} to {high:g}" for state, (low, high) in found.box.items())
+    report.text("## Well-posedness", f"For {sides}, and t from {found.start:g} to {found.end:g}:")
+    figures = (
+        found.lipschitz,
+        found.factor,
+        found.contraction,
+        found.holds_until,
+        found.ulam_hyers,
+    )
+    header = ("Lipschitz L", "factor Φ", "L Φ", "L Φ < 1 until t", "Ulam-Hyers constant")
+    report.table(header, [["none" if figure is None else figure for figure in figures]])
+    report.text(" ".join(found.notes))

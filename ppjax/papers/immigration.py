@@ -1,0 +1,89 @@
+"""Moumen et al. (2026): fractal-fractional Caputo-Fabrizio."""
+
+import jax
+import numpy as np
+
+from ppjax.model.model import Model
+from ppjax.model.parts import Operator
+from ppjax.model.reading import load_model
+from ppjax.papers import common
+from ppjax.papers.report import Report, listed
+from ppjax.plots.cases import plot_each, plot_in_three_dimensions
+
+_PRINTED_EQUILIBRIUM, _PRINTED_EIGENVALUE = (0.641695, 1.146925), -0.0258 + 0.1469j
+_INFLOWS = {"no inflow": (0, 0), "prey inflow": (0.01, 0), "predator inflow": (0, 0.01)}
+_ORDERS = (0.6, 0.8, 1)
+_FINE_STEP, _EARLY = 0.005, 800
+
+
+def build(report: Report) -> None:
+    model = load_model("immigration")
+    report.text(
+        "# immigration",
+        'Moumen et al. (2026), "A Fractal-Fractional Approach to Non-linear Predator-Prey Models '
+        'with Logistic Growth, Holling Type II Functional Response and Immigration Effects".',
+    )
+    _equilibrium(report, model)
+
+    times = np.linspace(0, 5000, 20_001)
+    cases = [{"x": x, "z": z, "kappa1": order} for x, z in _INFLOWS.values() for order in _ORDERS]
+    theirs = common.run(model, cases, times, method="adams-bashforth")
+    ours, change = common.converge(model, cases, times, _FINE_STEP)
+    # At order 1 the cycles without inflow grow for ever, and need a method of higher order.
+    ordinary = model.with_settings(operator=Operator())
+    ours[2::3], change[2::3] = common.converge(
+        ordinary, cases[2::3], times, _FINE_STEP, method="rk4"
+    )
+    report.findings["converged_early"] = ours[:, _EARLY]
+    report.text(
+        "## The nine runs",
+        "The paper prints only figures. Its procedure is two-step Adams-Bashforth at its own step, "
+        "which is of first order below kappa1 = 1. The converged runs use the second-order "
+        f"trapezoid rule at step {_FINE_STEP}, and rk4 at order 1. Each cell is prey, predator.",
+    )
+    columns = [
+        [listed(state, ".5g") for state in ys[:, at]]
+        for at in (_EARLY, -1)
+        for ys in (theirs, ours)
+    ]
+    header = [
+        f"{way}, t = {times[at]:g}" for at in (_EARLY, -1) for way in ("paper's", "converged")
+    ]
+    verdicts = [common.coexistence(model.with_values(**case)) for case in cases]
+    columns += [[f"{share:.0e}" for share in change]]
+    columns += [[common.VERDICTS[found.stable] if found else "none" for found in verdicts]]
+    rows = zip(map(common.label, cases), *columns, strict=True)
+    report.table(("case", *header, "change on halving", "coexistence"), rows)
+    runs = common.labelled(model, cases, times, ours)
+    report.figure("series", plot_each(runs, portrait=False))
+    report.figure("portraits", plot_each(runs, portrait=True))
+    orders = [f"kappa1 = {order}" for order in _ORDERS]
+    groups = {
+        name: runs[3 * k : 3 * k + 3].assign_coords(case=orders) for k, name in enumerate(_INFLOWS)
+    }
+    report.figure("portraits-in-time", plot_in_three_dimensions(groups))
+    common.report_well_posedness(report, model, ours)
+
+
+def _equilibrium(report: Report, model: Model) -> None:
+    inflow = {"x": 0.009, "z": 0.01}
+    inside = common.coexistence(model.with_values(**inflow))
+    assert inside is not None
+    state = np.array(list(inside.state.values()))
+    by_density = model.with_values(x=0, z=0, xd=inflow["x"], zd=inflow["z"])
+    mixed = np.linalg.eigvals(jax.jit(jax.jacfwd(lambda y: by_density.rates(0.0, y)))(state))[0]
+    report.findings |= {
+        "equilibrium": inside.state,
+        "papers_eigenvalue": [mixed.real, abs(mixed.imag)],
+    }
+    report.text(
+        "## The equilibrium",
+        f"The printed one is that of {common.label(inflow)}. The printed eigenvalues come from the "
+        "Jacobian of density-dependent inflows, taken at that equilibrium of constant inflows.",
+    )
+    rows = [
+        ["printed", *map(str, _PRINTED_EQUILIBRIUM), _PRINTED_EIGENVALUE],
+        ["paper's procedure", *map("{:.6f}".format, state), complex(mixed)],
+        ["stated equation", *map("{:.6f}".format, state), complex(inside.eigenvalues[0])],
+    ]
+    report.table(("", *model.states, "eigenvalues"), rows)

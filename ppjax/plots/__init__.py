@@ -1,0 +1,1 @@
+"""Figures from results. Each function returns a Matplotlib figure and touches no global state."""

@@ -1,0 +1,107 @@
+"""Bifurcation diagrams along one name, and stability maps over two."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from ppjax.analysis.rules import ABSENT, STABLE, UNDECIDED, UNSTABLE
+from ppjax.errors import InputError
+from ppjax.plots.style import FAILED, MOST_STATES, colour, panels
+
+if TYPE_CHECKING:
+    from ppjax.analysis.hopf import Bifurcations
+
+_LINES = {
+    STABLE: ("stable equilibrium", "-", "black"),
+    UNSTABLE: ("unstable equilibrium", "--", "#666666"),
+    UNDECIDED: ("no verdict", ":", colour(3)),
+}
+_MARKS = {
+    "hopf": ("Hopf point", "o"),
+    "real": ("real crossing", "s"),
+    "fold": ("fold", "D"),
+    "turing": ("Turing point", "^"),
+    "jump": ("jump", "X"),
+}
+_REGIONS = {
+    ABSENT: ("no equilibrium", FAILED),
+    UNDECIDED: ("no verdict", "#F0E442"),
+    UNSTABLE: ("unstable", colour(1)),
+    STABLE: ("stable", colour(5)),
+}
+
+
+def plot_bifurcation(
+    bifurcations: "Bifurcations", sweep: xarray.Dataset | None = None, title: str = ""
+) -> Figure:
+    """A panel per state: the branches, the located points, and a sweep's extremes if given."""
+    name, states = bifurcations.name, bifurcations.states[:MOST_STATES]
+    if sweep is not None:
+        if sweep["status"].ndim != 1 or name not in sweep["status"].coords:
+            raise InputError(f"the sweep of a bifurcation diagram must vary {name} alone.")
+        after = sweep.attrs["start"] + sweep.attrs["transient"]
+        title = ", ".join(filter(None, [title, f"extremes after t = {after:g}"]))
+    figure, axes = panels(len(states), title, size=(4.4 if len(states) > 1 else 6.5, 3.9))
+    for index, (panel, state) in enumerate(zip(axes, states, strict=True)):
+        shown = [[point.state[state] for point in bifurcations.points]]
+        if sweep is not None:
+            shown.append(_draw_sweep(panel, sweep.sel(state=state), name))
+        for branch in bifurcations.branches:
+            y = branch.states[:, index]
+            for code, (label, style, shade) in _LINES.items():
+                if (kept := branch.verdicts == code).sum() > 1:
+                    line = np.where(kept, y, np.nan)
+                    panel.plot(branch.values, line, style, color=shade, lw=1.2, label=label)
+            # Branches may run off to infinity, and most samples then lie on the way there.
+            evenly = np.abs(np.gradient(branch.values)) > 1e-3 * np.ptp(branch.values)
+            shown.append(y[evenly & ((branch.verdicts == STABLE) | (sweep is None))].tolist())
+        for point in bifurcations.points:
+            label, marker = _MARKS[point.kind]
+            spot = (point.value, point.state[state])
+            panel.plot(*spot, marker, color=colour(2), mec="black", ms=8, label=label, zorder=5)
+        panel.set(xlabel=name, ylabel=state, xlim=(bifurcations.low, bifurcations.high))
+        heights = np.concatenate([[0], *shown])
+        if height := np.nanmax(heights) - np.nanmin(heights):
+            panel.set_ylim(np.nanmin(heights) - 0.05 * height, np.nanmax(heights) + 0.08 * height)
+    handles, labels = axes[0].get_legend_handles_labels()
+    if entries := dict(zip(labels, handles, strict=True)):
+        columns = 3 * min(len(states), 3)
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
+    return figure
+
+
+def _draw_sweep(axes: Axes, sweep: xarray.Dataset, name: str) -> list[float]:
+    values = sweep[name].values
+    low = sweep["min"].values.reshape(len(values), -1).min(axis=1)
+    high = sweep["max"].values.reshape(len(values), -1).max(axis=1)
+    axes.plot(values, high, ".", markersize=4, color=colour(1), label="max")
+    axes.plot(values, low, ".", markersize=4, color=colour(0), label="min")
+    if (failed := values[sweep["status"].values != 0]).size:
+        across = axes.get_xaxis_transform()
+        axes.vlines(failed, 0, 1, color=FAILED, transform=across, zorder=0, label="failed run")
+    return [*low, *high]
+
+
+def plot_stability_map(result: xarray.Dataset, title: str = "") -> Figure:
+    """The verdict in every cell, with the located boundary."""
+    across, up = map(str, result["verdict"].dims)
+    community = f"equilibrium with {', '.join(result.attrs['present']) or 'no species'}"
+    figure, (axes,) = panels(1, ": ".join(filter(None, [title, community])), size=(6.4, 5.2))
+    shades = ListedColormap([shade for _, shade in _REGIONS.values()])
+    verdict = result["verdict"].values
+    limits = {"vmin": ABSENT - 0.5, "vmax": STABLE + 0.5}
+    axes.pcolormesh(result[across], result[up], verdict.T, cmap=shades, rasterized=True, **limits)  # type: ignore[arg-type]
+    lines = []
+    for curve in np.unique(result["curve"]):
+        points = result["boundary"].values[result["curve"].values == curve]
+        lines += axes.plot(*points.T, color="black", lw=1.5, label="boundary")
+    axes.set(xlabel=across, ylabel=up)
+    found = [_REGIONS[code] for code in reversed(_REGIONS) if (verdict == code).any()]
+    patches = [Patch(color=shade, label=label) for label, shade in found]
+    figure.legend(handles=[*patches, *lines[:1]], loc="outside lower center", ncols=5)
+    return figure

@@ -1,0 +1,47 @@
+"""A surrogate's training curve, and a prediction with its interval."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ppjax.plots.style import MOST_STATES, colour, panels
+
+if TYPE_CHECKING:
+    from ppjax.surrogate.surrogate import Prediction, Surrogate
+
+
+def plot_training(surrogate: "Surrogate", title: str = "") -> Figure:
+    figure, (curve, bars) = panels(2, title, size=(5.0, 3.6))
+    steps, losses, errors = np.transpose(surrogate.training.history)
+    curve.semilogy(steps, losses, ".-", color=colour(0), label="training loss")
+    curve.semilogy(steps, errors, ".-", color=colour(1), label="validation error")
+    curve.set(xlabel="step", ylabel="share of the variation over the box")
+    by_state = dict(list(surrogate.accuracy.by_state.items())[:MOST_STATES])
+    places, heights = np.arange(len(by_state)), 100 * np.transpose(list(by_state.values()))
+    for index, label in enumerate(("median", "99th percentile")):
+        bars.bar(places + 0.4 * index - 0.2, heights[index], 0.38, color=colour(index), label=label)
+    bars.set_xticks(places, list(by_state))
+    bars.set(xlabel="state", ylabel="relative L2 error on fresh members (%)")
+    curve.legend()
+    bars.legend()
+    return figure
+
+
+def plot_prediction(
+    prediction: "Prediction", states: tuple[str, ...], level: float, title: str = ""
+) -> Figure:
+    """Of one query. A field is drawn as its mean over space."""
+    title += " (extrapolated: the interval promises nothing)" * bool(prediction.outside)
+    figure, axes = panels(min(len(states), MOST_STATES), title)
+    shape = (len(prediction.ts), len(states), -1)
+    ys, lower, upper = (
+        y.reshape(shape).mean(-1) for y in (prediction.ys, *prediction.interval(level))
+    )
+    for index, (panel, state) in enumerate(zip(axes, states, strict=False)):
+        band = (prediction.ts, lower[:, index], upper[:, index])
+        panel.fill_between(*band, color=colour(1), alpha=0.4, label=f"{level:.0%} interval")
+        panel.plot(prediction.ts, ys[:, index], color=colour(0), linewidth=1, label="surrogate")
+        panel.set(xlabel="t", ylabel=state)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    return figure

@@ -1,0 +1,61 @@
+"""Figures of one trajectory: time series and phase portrait, or fields in space."""
+
+import numpy as np
+import xarray
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ppjax.plots.style import MOST_STATES, colour, colour_map, panels
+
+_SNAPSHOTS = 4
+# States further apart than this factor are drawn on a logarithmic axis.
+_WIDEST_LINEAR = 50
+
+
+def plot_trajectory(run: xarray.Dataset, title: str = "") -> Figure:
+    """Draw what `Solution.to_xarray` gives."""
+    states = [str(state) for state in run.data_vars][:MOST_STATES]
+    if len(run.dims) > 1:
+        return _fields(run, states, title)
+    figure, axes = panels(min(2, len(states)), title, size=(5.5, 3.8))
+    draw_series(axes[0], run, states)
+    if len(states) > 1:
+        draw_phase_portrait(axes[1], run, states[0], states[1])
+    return figure
+
+
+def draw_series(axes: Axes, run: xarray.Dataset, states: list[str]) -> None:
+    lines = [axes.plot(run["t"], run[s], color=colour(k))[0] for k, s in enumerate(states)]
+    peaks = np.array([float(run[state].max()) for state in states])
+    positive = all(float(run[state].min()) > 0 for state in states)
+    if positive and peaks.max() > _WIDEST_LINEAR * peaks.min():
+        axes.set_yscale("log")
+    axes.set(xlabel="t", ylabel="population")
+    axes.legend(lines, states, loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False)
+
+
+def draw_phase_portrait(axes: Axes, run: xarray.Dataset, across: str, up: str) -> None:
+    axes.plot(run[across], run[up], color=colour(0), linewidth=0.9)
+    for place, marker, label in ((0, "o", "start"), (-1, "s", "end")):
+        axes.plot(run[across][place], run[up][place], marker, color=colour(place + 2), label=label)
+    axes.set(xlabel=across, ylabel=up)
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
+
+
+def _fields(run: xarray.Dataset, states: list[str], title: str) -> Figure:
+    if len(run.dims) == 2:
+        shown = [(run[state].T, state, state) for state in states]
+        columns = 3
+    else:
+        # Crowded toward the start, where diffusion changes a field fastest.
+        places = np.unique(np.rint(np.linspace(0, 1, _SNAPSHOTS) ** 2 * (run.sizes["t"] - 1)))
+        frames = [run[state].isel(t=int(place)) for state in states for place in places]
+        shown = [(f.T, str(f.name), f"{f.name} at t = {float(f['t']):.4g}") for f in frames]
+        columns = len(places)
+    figure, axes = panels(len(shown), title, columns, size=(4.0, 3.2))
+    for panel, (field, state, heading) in zip(axes, shown, strict=True):
+        up, across = map(str, field.dims)
+        mesh = panel.pcolormesh(field[across], field[up], field, cmap=colour_map(), rasterized=True)
+        panel.set(xlabel=across, ylabel=up, title=heading)
+        figure.colorbar(mesh, ax=panel, label=state)
+    return figure

@@ -1,0 +1,1 @@
+"""A module per command, or group of commands. Its `register(app)` adds them."""

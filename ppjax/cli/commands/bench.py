@@ -1,0 +1,39 @@
+"""`ppjax bench`."""
+
+import dataclasses
+from typing import Annotated
+
+import typer
+
+from ppjax.cli import options
+from ppjax.cli.reporting import print_json
+from ppjax.cli.runtime import computing
+from ppjax.errors import ComputationError
+
+
+def bench(
+    members: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Default: enough to fill the device.")
+    ] = None,
+    precision: options.Precision = "float64",
+    as_json: options.Json = False,
+) -> None:
+    """Time a sweep of warming on this machine's device, and check it against the CPU."""
+    from ppjax.ensemble.rate import measure_rate
+
+    with computing():
+        rate = measure_rate(members, precision)
+    if as_json:
+        print_json(dataclasses.asdict(rate))
+    else:
+        print(f"device:  {rate.devices} x {rate.device}, JAX {rate.jax}, {rate.precision}")
+        print(f"sweep:   {rate.members:,} members x {rate.steps:,} steps in {rate.seconds:.2f} s")
+        print(f"rate:    {rate.nanoseconds_per_member_step:.3g} ns per member and step")
+        print(f"compile: {rate.compile_seconds:.1f} s")
+        print(f"check:   {rate.error:.1e} from float64 on the CPU (at most {rate.tolerance:g})")
+    if not rate.agrees:
+        raise ComputationError("this device disagrees with the CPU. Do not rely on its results.")
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(bench)

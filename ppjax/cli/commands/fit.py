@@ -1,0 +1,169 @@
+"""`ppjax fit`."""
+
+import dataclasses
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ppjax.cli import options
+from ppjax.cli.reporting import note, print_json, print_table
+from ppjax.cli.runtime import computing
+from ppjax.errors import ComputationError, InputError
+from ppjax.files import check_writable
+
+if TYPE_CHECKING:
+    from ppjax.calibration.result import Fit
+
+_FORM = "STATE=COLUMN"
+
+
+def _text(metavar: str, help: str) -> Any:
+    return typer.Option(metavar=metavar, help=help)
+
+
+def fit(
+    name: options.ModelName,
+    table: Annotated[Path, typer.Argument(metavar="DATA", help="A CSV, TSV or Excel file.")],
+    free: Annotated[list[str], _text("NAMES", "What to estimate, such as a,b,prey.")],
+    noise: Annotated[str, _text("KIND", "normal or lognormal.")] = "normal",
+    separate_noise: Annotated[
+        bool, typer.Option("--separate-noise", help="A scale of noise for each state.")
+    ] = False,
+    bound: Annotated[list[str] | None, _text("NAME=LO:HI", "Either end may be empty.")] = None,
+    time: Annotated[str | None, _text("COLUMN", "The column of times.")] = None,
+    column: Annotated[list[str] | None, _text(_FORM, "Repeat a state for replicates.")] = None,
+    error: Annotated[list[str] | None, _text(_FORM, "Known standard errors.")] = None,
+    sheet: Annotated[str | None, _text("NAME", "The workbook's sheet.")] = None,
+    time_unit: Annotated[str | None, _text("UNIT", "For dates: years, weeks, days, hours.")] = None,
+    decimal: Annotated[str | None, _text("MARK", "The decimal mark, if unclear: . or ,")] = None,
+    values: options.Assignments = None,
+    start: options.Start = None,
+    end: options.End = None,
+    step: options.Step = None,
+    method: options.Method = None,
+    starts: Annotated[int, _text("N", "Starting points of the search.")] = 16,
+    surrogate: Annotated[Path | None, _text("FILE", "Take the starts from a surrogate.")] = None,
+    max_iterations: Annotated[int, _text("N", "Of the last descent.")] = 200,
+    seed: options.Seed = 0,
+    memory: Annotated[
+        bool, typer.Option("--memory", help="Free the order, and compare with order 1.")
+    ] = False,
+    profile: Annotated[bool, typer.Option("--profile", help="Add profile intervals.")] = False,
+    bootstrap: Annotated[
+        int | None, typer.Option(metavar="N", min=10, help="Add intervals from N refits.")
+    ] = None,
+    out: Annotated[Path | None, _text("FILE.toml", "Write the fitted model.")] = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+) -> None:
+    """Estimate rates, initial values, orders or delays from a table of observations."""
+    if out is not None:
+        check_writable(out, ".toml")
+    options.check_plot(plot)
+    import ppjax
+
+    model = options.chosen_model(name, values, step=step, method=method)
+    data = ppjax.read_data(
+        table,
+        model,
+        time=time,
+        columns=_columns("--column", column),
+        errors=_columns("--error", error),
+        sheet=sheet,
+        time_unit=time_unit,
+        decimal=decimal,
+    )
+    note(str(data))
+    with computing():
+        result = ppjax.fit(
+            model,
+            data,
+            ",".join(free),
+            noise=noise,
+            separate_noise=separate_noise,
+            bounds=_bounds(bound),
+            start=options.optional_number("--start", start),
+            end=options.optional_number("--end", end),
+            starts=starts,
+            surrogate=None if surrogate is None else ppjax.load_surrogate(surrogate),
+            memory=memory,
+            max_iterations=max_iterations,
+            seed=seed,
+        )
+        profiles = result.profile() if profile and result.converged else {}
+        refits = result.bootstrap(bootstrap, seed=seed) if bootstrap and result.converged else None
+        if plot is not None:
+            from ppjax.plots.fit import plot_fit
+            from ppjax.plots.style import save
+
+            save(plot_fit(result, model.description or name, profiles), plot)
+    if refits is not None and refits.failed:
+        note(f"warning: {refits.failed} bootstrap refits did not converge, and were left out.")
+    if as_json:
+        more: dict[str, Any] = {"profiles": {k: dataclasses.asdict(p) for k, p in profiles.items()}}
+        more["bootstrap"] = refits and {k: v for k, v in vars(refits).items() if k != "samples"}
+        print_json(result.to_dict() | more)
+    else:
+        intervals = {
+            "95% interval": result.intervals,
+            "by profile": {key: own.interval for key, own in profiles.items()},
+            "by bootstrap": refits.intervals if refits else {},
+        }
+        _print(result, {heading: ends for heading, ends in intervals.items() if ends})
+    if not result.converged:
+        raise ComputationError("the fit did not converge." + " No model was written." * bool(out))
+    if out is not None:
+        ppjax.save_model(result.model, out)
+
+
+def _columns(flag: str, entries: list[str] | None) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for entry in entries or ():
+        ((state, heading),) = options.assignments(flag, [entry], _FORM)
+        found.setdefault(state, []).append(heading)
+    return found
+
+
+def _bounds(entries: list[str] | None) -> dict[str, Any]:
+    bounds = {}
+    for name, text in options.assignments("--bound", entries, "NAME=LO:HI"):
+        if text.count(":") != 1:
+            raise InputError(f"--bound {name}: write LO:HI, leaving an end empty for no limit.")
+        ends = (end.strip() or None for end in text.split(":"))
+        bounds[name] = tuple(options.optional_number(f"--bound {name}", end) for end in ends)
+    return bounds
+
+
+def _print(result: "Fit", intervals: dict[str, dict[str, tuple[float, float]]]) -> None:
+    rows = [
+        [name, f"{value:.6g}", f"{result.standard_errors[name]:.3g}"]
+        + ["{:.4g} to {:.4g}".format(*ends[name]) for ends in intervals.values()]
+        for name, value in result.estimates.items()
+    ]
+    print_table(("name", "estimate", "standard error", *intervals), rows)
+    if len(rows) > 1:
+        print()
+        pairs = zip(result.estimates, result.correlations, strict=True)
+        table = ([name, *(f"{r:5.2f}" for r in row)] for name, row in pairs)
+        print_table(("correlations", *result.estimates), table)
+    scales = ", ".join(f"{scale:.4g} ({group})" for group, scale in result.noise_scales.items())
+    print(f"\nNoise: {result.noise}, {f'of scale {scales}' if scales else 'as stated'}.", end=" ")
+    print(f"Log likelihood {result.log_likelihood:.2f}, AIC {result.aic:.2f}.")
+    print(f"Starts: {result.starts}, of which {result.failed_starts} failed and were dropped.")
+    if result.step_bias:
+        moved = max(abs(bias) / result.standard_errors[k] for k, bias in result.step_bias.items())
+        print(f"The step's error moves an estimate by at most {moved:.2g} standard errors.")
+    if compared := result.memory:
+        print()
+        fits = (compared.estimates_at_order_one, result.estimates)
+        sides = [[key, *(f"{own[key]:.6g}" for own in fits)] for key in result.estimates]
+        scores = ["AIC", f"{compared.aic_at_order_one:.2f}", f"{compared.aic:.2f}"]
+        print_table(("", "at order 1", "with a free order"), [*sides, scores])
+        verdict = "Memory helps" if compared.helps else "These data show no gain from memory"
+        ends = "{:.4g} to {:.4g}".format(*compared.interval)
+        print(f"{verdict}: the order is {compared.order:.4g}, with a 95% interval of {ends}.")
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(fit)

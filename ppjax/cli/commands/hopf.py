@@ -1,0 +1,165 @@
+"""`ppjax hopf`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ppjax.cli import options
+from ppjax.cli.reporting import note, print_json, print_table
+from ppjax.cli.runtime import computing
+from ppjax.errors import InputError
+from ppjax.files import check_writable, write_csv
+
+if TYPE_CHECKING:
+    import numpy as np
+    import xarray
+
+    from ppjax.analysis.hopf import Bifurcations
+
+_DEFAULT_COUNT = 101
+_VERDICTS = {1: "stable", 0: "unstable", -1: "no verdict", -2: "no equilibrium"}
+
+
+def hopf(
+    name: options.ModelName,
+    vary: Annotated[
+        list[str],
+        typer.Option(
+            metavar="NAME=LO:HI[:COUNT]",
+            help="Once for branches, twice for a map. COUNT sizes the map or the plot's runs.",
+        ),
+    ],
+    values: options.Assignments = None,
+    present: Annotated[
+        str | None,
+        typer.Option(metavar="STATES", help="For a map: the positive states, such as prey,meso."),
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE.csv", help="The branches, or the map's cells.")
+    ] = None,
+    start: options.Start = None,
+    end: options.End = None,
+    step: options.Step = None,
+    method: options.Method = None,
+    transient: options.Transient = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+) -> None:
+    """Locate each loss or gain of stability along one name, or map it over two."""
+    if out is not None:
+        check_writable(out, ".csv")
+    options.check_plot(plot)
+    entries = options.assignments("--vary", vary, "NAME=LO:HI")
+    axes = {key: _axis(f"--vary {key}", text) for key, text in entries}
+    if len(axes) > 2:
+        raise InputError(f"--vary: give one name, or two for a map, not {len(axes)}.")
+    if present is not None and len(axes) == 1:
+        raise InputError("--present: only a map takes it. Remove it, or give a second --vary.")
+    import ppjax
+
+    model = options.chosen_model(name, values, start=start, end=end, step=step, method=method)
+    title = model.description or name
+    if len(axes) == 2:
+        states = None if present is None else [s.strip() for s in present.split(",") if s.strip()]
+        with computing():
+            result = ppjax.stability_map(model, axes, present=states)
+        _report_map(result, title, out, plot, as_json)
+        return
+    ((key, axis),) = axes.items()
+    length = options.optional_number("--transient", transient)
+    with computing():
+        sweep = None if plot is None else ppjax.sweep(model, axes, transient=length)
+        found = ppjax.hopf(model, key, axis[0], axis[-1])
+    if out is not None:
+        write_csv(out, _branch_table(found))
+    if plot is not None:
+        from ppjax.plots.bifurcation import plot_bifurcation
+        from ppjax.plots.style import save
+
+        save(plot_bifurcation(found, sweep, title), plot)
+    if not found.decided:
+        note("warning: no equilibrium has a verdict in this range, so no change could be located.")
+    if as_json:
+        print_json(found.to_dict())
+    else:
+        _print_points(found)
+
+
+def _axis(flag: str, text: str) -> "np.ndarray":
+    counted = text.count(":") == 2
+    options.interval(flag, text.rpartition(":")[0] if counted else text)
+    axis = options.value_list(flag, text if counted else f"{text}:{_DEFAULT_COUNT}")
+    if len(axis) < 2:
+        raise InputError(f"{flag}: COUNT must be 2 or more.")
+    return axis
+
+
+def _print_points(found: "Bifurcations") -> None:
+    rows = [
+        (f"{p.value:.10g}", p.kind, p.change, p.frequency or "", *p.state.values())
+        for p in found.points
+    ]
+    if rows:
+        print_table((found.name, "kind", "change", "frequency", *found.states), rows)
+    elif found.decided:
+        print(f"No change of stability was found from {found.low:g} to {found.high:g}.")
+    print("\n".join(found.notes))
+
+
+def _branch_table(found: "Bifurcations") -> dict[str, "np.ndarray"]:
+    import numpy as np
+
+    parts = [
+        np.column_stack([np.full(len(b.values), number), b.verdicts, b.values, b.states])
+        for number, b in enumerate(found.branches)
+    ]
+    table = np.concatenate([np.empty((0, 3 + len(found.states))), *parts]).T
+    labels = {"branch": table[0].astype(int), "verdict": table[1].astype(int)}
+    return _columns(dict(zip((found.name, *found.states), table[2:], strict=True)), labels)
+
+
+def _columns(
+    named: dict[str, "np.ndarray"], labels: dict[str, "np.ndarray"]
+) -> dict[str, "np.ndarray"]:
+    for label in labels.keys() & named.keys():
+        raise InputError(f"two columns of the table would be called {label}. Rename one.")
+    return named | labels
+
+
+def _report_map(
+    result: "xarray.Dataset", title: str, out: Path | None, plot: Path | None, as_json: bool
+) -> None:
+    import numpy as np
+
+    verdict = result["verdict"].values
+    axes = {str(name): result[name].values for name in result["verdict"].dims}
+    if out is not None:
+        grids = np.meshgrid(*axes.values(), indexing="ij")
+        fields = (*grids, *np.moveaxis(result["equilibrium"].values, -1, 0))
+        names = (*axes, *result["state"].values.tolist())
+        named = {name: field.ravel() for name, field in zip(names, fields, strict=True)}
+        write_csv(out, _columns(named, {"verdict": verdict.ravel()}))
+    if plot is not None:
+        from ppjax.plots.bifurcation import plot_stability_map
+        from ppjax.plots.style import save
+
+        save(plot_stability_map(result, title), plot)
+    curve = result["curve"].values
+    curves = [result["boundary"].values[curve == number] for number in np.unique(curve)]
+    if as_json:
+        document = {"names": list(axes), "axes": axes, "verdict": verdict, "boundary": curves}
+        print_json(document | result.attrs)
+        return
+    print(f"The equilibrium with {', '.join(result.attrs['present']) or 'no species'}:")
+    counts = {word: int((verdict == code).sum()) for code, word in _VERDICTS.items()}
+    print_table(("verdict", "cells"), (row for row in counts.items() if row[1]))
+    for number, points in enumerate(curves, start=1):
+        print(f"\nBoundary curve {number}, of {len(points):,} points (--json has them all):")
+        some = np.unique(np.linspace(0, len(points) - 1, 7).astype(int))
+        print_table(list(axes), points[some].tolist())
+    print("\n".join(result.attrs["notes"]))
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(hopf)

@@ -1,0 +1,73 @@
+"""`ppjax sensitivity`."""
+
+from typing import Annotated, Any
+
+import typer
+
+from ppjax.cli import options
+from ppjax.cli.reporting import print_json, print_table, progress
+from ppjax.cli.runtime import computing
+
+
+def sensitivity(
+    name: options.ModelName,
+    vary: options.Ranges,
+    summary: Annotated[
+        str, typer.Option(metavar="NAME", help="final, min, max, mean, amplitude, or an event.")
+    ] = "final",
+    samples: Annotated[int, typer.Option(metavar="N", help="A power of two.")] = 1024,
+    seed: options.Seed = 0,
+    values: options.Assignments = None,
+    start: options.Start = None,
+    end: options.End = None,
+    step: options.Step = None,
+    method: options.Method = None,
+    transient: options.Transient = None,
+    event: options.Events = None,
+    scheduler: options.Scheduler = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+) -> None:
+    """Share a summary's variance among the varied names, by Sobol's indices."""
+    options.check_plot(plot)
+    import ppjax
+
+    model = options.chosen_model(name, values, start=start, end=end, step=step, method=method)
+    with computing(), progress("members") as report:
+        result = ppjax.sensitivity(
+            model,
+            options.intervals("--vary", vary),
+            summary,
+            samples=samples,
+            seed=seed,
+            transient=options.optional_number("--transient", transient),
+            reductions=options.events(model, event),
+            scheduler=scheduler,
+            progress=report,
+        )
+    if plot is not None:
+        from ppjax.plots.sensitivity import plot_sensitivity
+        from ppjax.plots.style import save
+
+        save(plot_sensitivity(result, model.description or name), plot)
+    table = result if "state" in result.dims else result.expand_dims(state=[summary])
+    entries: list[dict[Any, Any]] = [
+        {"of": state, "name": key}
+        | {kind: array.sel(state=state, name=key).values for kind, array in table.items()}
+        for state in table["state"].values.tolist()
+        for key in table["name"].values.tolist()
+    ]
+    if as_json:
+        print_json({"indices": entries, **result.attrs})
+        return
+    kinds = ("first_order", "total")
+    rows = [
+        [e["of"], e["name"]]
+        + ["{:.3f} ({:.3f} to {:.3f})".format(e[k], *e[f"{k}_interval"]) for k in kinds]
+        for e in entries
+    ]
+    print_table((f"{summary} of", "name", "first order (95%)", "total (95%)"), rows)
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(sensitivity)

@@ -1,0 +1,126 @@
+"""`ppjax stability`."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ppjax.cli import options
+from ppjax.cli.reporting import print_json, print_table
+from ppjax.cli.runtime import computing
+
+if TYPE_CHECKING:
+    from ppjax.analysis.stability import Equilibrium, Stability
+    from ppjax.analysis.well_posedness import WellPosedness
+
+_VERDICTS = {True: "stable", False: "unstable", None: "no verdict"}
+_MOST_EIGENVALUES = 6
+
+
+def stability(
+    name: options.ModelName,
+    values: options.Assignments = None,
+    at: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Hold rates that depend on time at this one.")
+    ] = None,
+    starts: Annotated[int, typer.Option(metavar="N", help="Starting points of the search.")] = 2048,
+    well_posedness: Annotated[
+        bool,
+        typer.Option("--well-posedness", help="Also estimate the contraction condition."),
+    ] = False,
+    box: Annotated[
+        list[str] | None,
+        typer.Option(metavar="STATE=LO:HI", help="The box of those estimates, which it turns on."),
+    ] = None,
+    start: options.Start = None,
+    end: options.End = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+) -> None:
+    """Find the non-negative equilibria, and judge each by its operator's rule."""
+    options.check_plot(plot)
+    import ppjax
+
+    model = options.chosen_model(name, values, start=start, end=end)
+    limits, time = options.intervals("--box", box), options.optional_number("--at", at)
+    with computing():
+        estimates = ppjax.well_posedness(model, limits) if well_posedness or limits else None
+        result = ppjax.stability(model, at=time, starts=starts)
+    if plot is not None:
+        from ppjax.plots.stability import plot_stability
+        from ppjax.plots.style import save
+
+        save(plot_stability(result, model.description or name), plot)
+    if as_json:
+        print_json(
+            result.to_dict() | ({"well_posedness": estimates.to_dict()} if estimates else {})
+        )
+        return
+    _print_equilibria(result)
+    if estimates is not None:
+        _print_estimates(estimates)
+
+
+def _print_equilibria(result: "Stability") -> None:
+    rows = [_row(number, e) for number, e in enumerate(result.equilibria, start=1)]
+    if rows:
+        states = result.equilibria[0].state
+        header = ("", *states, "verdict", "frozen orders", "critical order", "eigenvalues")
+        used = [k for k in range(len(header)) if any(row[k] != "" for row in rows)]
+        print_table([header[k] for k in used], ([row[k] for k in used] for row in rows))
+    else:
+        print("No non-negative equilibrium was found.")
+    print()
+    remarks: dict[str, list[str]] = {}
+    for number, equilibrium in enumerate(result.equilibria, start=1):
+        for remark in (*equilibrium.notes, *_turing(equilibrium)):
+            remarks.setdefault(remark, []).append(str(number))
+    for remark, numbers in remarks.items():
+        print(f"{', '.join(numbers)}: {remark}")
+    if result.rule != "none":
+        print(f"The rule for {result.rule}.")
+    print("\n".join(result.notes))
+
+
+def _row(number: int, equilibrium: "Equilibrium") -> tuple[object, ...]:
+    upper = [z for z in equilibrium.eigenvalues if z.imag >= 0]
+    shown = [f"{z.real:.5g}" + (f"+/-{z.imag:.5g}i" if z.imag else "") for z in upper]
+    return (
+        number,
+        *equilibrium.state.values(),
+        _VERDICTS[equilibrium.stable],
+        equilibrium.frozen or "",
+        "" if equilibrium.critical_order is None else equilibrium.critical_order,
+        ", ".join(shown[:_MOST_EIGENVALUES] + ["..."] * (len(shown) > _MOST_EIGENVALUES)),
+    )
+
+
+def _turing(equilibrium: "Equilibrium") -> Iterable[str]:
+    relation = equilibrium.dispersion
+    if relation is not None and relation.turing:
+        k = relation.wavenumbers[relation.unstable]
+        fastest = relation.growth[relation.unstable].argmax()
+        yield (
+            f"Turing instability: uniform disturbances decay, but wavenumbers from {k.min():.5g} "
+            f"to {k.max():.5g} grow, most of all {k[fastest]:.5g} "
+            f"(mode {relation.modes[relation.unstable][fastest].tolist()})."
+        )
+
+
+def _print_estimates(estimates: "WellPosedness") -> None:
+    box = ", ".join(f"{state} {low:g} to {high:g}" for state, (low, high) in estimates.box.items())
+    print(f"\nWell-posedness for t from {estimates.start:g} to {estimates.end:g}, and {box}:")
+    rows = {
+        "Lipschitz constant L": estimates.lipschitz,
+        "operator's factor Phi": estimates.factor,
+        "L * Phi": estimates.contraction,
+        "L * Phi < 1": "holds" if estimates.holds else "fails",
+        "holds until t": estimates.holds_until,
+        "Ulam-Hyers constant": estimates.ulam_hyers,
+    }
+    print_table(("figure", "estimate"), ((k, "none" if v is None else v) for k, v in rows.items()))
+    print("\n".join(estimates.notes))
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(stability)

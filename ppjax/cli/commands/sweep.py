@@ -1,0 +1,141 @@
+"""`ppjax sweep`."""
+
+import collections
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ppjax.cli import options
+from ppjax.cli.reporting import note, print_json, progress
+from ppjax.cli.runtime import computing
+from ppjax.errors import ComputationError, InputError
+from ppjax.files import check_writable, write_csv
+
+if TYPE_CHECKING:
+    import xarray
+
+_MEMBERS_AT_ONCE = 2**18
+_SETTINGS = ("start", "end", "step", "method", "transient", "precision")
+
+
+def sweep(
+    name: options.ModelName,
+    vary: Annotated[
+        list[str],
+        typer.Option(
+            metavar="NAME=VALUES",
+            help="NAME=LO:HI:COUNT or NAME=1,2,5; with --samples, NAME=LO:HI. Repeatable.",
+        ),
+    ],
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A .csv table, or a .zarr store that can be resumed."),
+    ] = None,
+    samples: Annotated[
+        int | None, typer.Option(metavar="N", help="Draw a Sobol design of N members.")
+    ] = None,
+    seed: options.Seed = 0,
+    values: options.Assignments = None,
+    start: options.Start = None,
+    end: options.End = None,
+    step: options.Step = None,
+    method: options.Method = None,
+    transient: options.Transient = None,
+    event: options.Events = None,
+    every: options.Every = None,
+    times: options.Times = None,
+    precision: options.Precision = "float64",
+    check: options.Check = False,
+    scheduler: options.Scheduler = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+) -> None:
+    """Solve every combination of the varied values, and summarise each run."""
+    store = out if out is not None and out.suffix.lower() == ".zarr" else None
+    if out is not None and store is None:
+        check_writable(out, ".csv", ".zarr")
+    if store is None and (every is not None or times is not None):
+        raise InputError("--every and --times keep trajectories, which need --out FILE.zarr.")
+    options.check_plot(plot)
+    import ppjax
+    from ppjax.ensemble.table import member_table
+
+    model = options.chosen_model(name, values, start=start, end=end, step=step, method=method)
+    entries = options.assignments("--vary", vary, "NAME=LO:HI:COUNT or NAME=1,2,5")
+    read = options.value_list if samples is None else options.interval
+    axes: dict[str, Any] = {key: read(f"--vary {key}", text) for key, text in entries}
+    try:
+        with computing(), progress("members") as report:
+            result = ppjax.sweep(
+                model,
+                axes,
+                samples=samples,
+                seed=seed,
+                transient=options.optional_number("--transient", transient),
+                times=None if times is None else options.value_list("--times", times),
+                every=every,
+                reductions=options.events(model, event),
+                check=check,
+                precision=precision,
+                out=store,
+                scheduler=scheduler,
+                progress=report,
+            )
+    except (KeyboardInterrupt, OSError):
+        if store is not None and store.exists():
+            note(f"The finished members are kept in {store}. Run the same command to resume.")
+        raise
+    if out is not None and store is None:
+        write_csv(out, member_table(result))
+    if plot is not None:
+        from ppjax.plots.style import save
+        from ppjax.plots.sweep import plot_sweep
+
+        save(plot_sweep(result, model.description or name), plot)
+    summary = _summarise(result)
+    if as_json:
+        print_json(summary)
+    else:
+        after = result.attrs["start"] + result.attrs["transient"]
+        print(f"{summary['members']:,} members, {summary['failed']:,} failed.", end=" ")
+        print(f"The extremes and the mean cover t = {after:g} to {result.attrs['end']:g}.")
+        if check:
+            print(f"The largest estimated error is {summary['largest_error']:.2g}.")
+    if summary["failed"] == summary["members"]:
+        raise ComputationError("every member failed.")
+
+
+def _summarise(result: "xarray.Dataset") -> dict[str, Any]:
+    """Count the outcomes, a slab of a store at a time, and warn of all but plain success."""
+    import numpy as np
+
+    from ppjax.engine.status import Status
+
+    members, leading = result["status"].size, result["status"].dims[0]
+    rows = max(1, _MEMBERS_AT_ONCE * result.sizes[leading] // members)
+    statuses: collections.Counter[int] = collections.Counter()
+    negative, unchecked, errors = 0, 0, [0.0]
+    for first in range(0, result.sizes[leading], rows):
+        slab = result.isel({leading: slice(first, first + rows)})
+        status = slab["status"].values.ravel()
+        statuses.update(dict(zip(*np.unique(status, return_counts=True), strict=True)))
+        negative += int(slab["negative"].sum())
+        if "error" in slab:
+            error = slab["error"].values.reshape(len(status), -1).max(axis=1)[status == 0]
+            unchecked += int(np.isnan(error).sum())
+            errors.append(float(np.nanmax(error, initial=0)))
+    failed = members - int(statuses.pop(0, 0))
+    for code, count in statuses.items():
+        note(f"warning: {count:,} members have status {code}: {Status(int(code)).message}.")
+    if negative:
+        note(f"warning: a population went negative in {negative:,} members. None was clamped.")
+    if unchecked:
+        note(f"warning: {unchecked:,} members failed at half the step, so their error is unknown.")
+    summary = {"members": members, "failed": failed, "negative": negative}
+    checked = {"largest_error": max(errors)} if "error" in result else {}
+    return summary | checked | {key: result.attrs[key] for key in _SETTINGS}
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(sweep)

@@ -1,0 +1,156 @@
+"""The arguments that commands share, and their parsing."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ppjax.errors import InputError, located, shorten
+from ppjax.files import check_writable
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from ppjax.engine.reductions import Reduction
+    from ppjax.model.model import Model
+
+MAX_AXIS_VALUES = 10_000_000
+
+ModelName = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A catalogue name, or the path of a model file.")
+]
+Assignments = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter or an initial value."),
+]
+Start = Annotated[str | None, typer.Option(metavar="TIME", help="The time to start at.")]
+End = Annotated[str | None, typer.Option(metavar="TIME", help="The time to end at.")]
+Step = Annotated[str | None, typer.Option(metavar="LENGTH", help="The step, such as 0.01 or 2^-6.")]
+Method = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="adams, pece, trapezoid, l1, l1-2, adams-bashforth or rk4."),
+]
+Every = Annotated[int | None, typer.Option(metavar="K", help="Keep every K-th step and the last.")]
+Times = Annotated[
+    str | None, typer.Option(metavar="VALUES", help="Keep these times: 1,2,5 or LO:HI:COUNT.")
+]
+Transient = Annotated[
+    str | None, typer.Option(metavar="LENGTH", help="Time before summaries begin. Default: half.")
+]
+Ranges = Annotated[list[str], typer.Option(metavar="NAME=LO:HI", help="A range. Repeatable.")]
+Events = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME=STATE<LEVEL", help="Record when a state first is < or > a level."),
+]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+Seed = Annotated[int, typer.Option(metavar="N", help="The seed of all random choices.")]
+Precision = Annotated[str, typer.Option(metavar="NAME", help="float64 or float32.")]
+Check = Annotated[bool, typer.Option("--check", help="Estimate the error by halving the step.")]
+Plot = Annotated[Path | None, typer.Option(metavar="FILE.png", help="Draw the result.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+
+
+def number(flag: str, text: str) -> float:
+    from ppjax.model.formula import finite_number
+
+    with located(flag):
+        try:
+            return finite_number(text)
+        except InputError:
+            raise InputError(
+                f"{shorten(text)} is not a finite number. Write one such as 0.5, 1e-3 or 2^-6."
+            ) from None
+
+
+def optional_number(flag: str, text: str | None) -> float | None:
+    return None if text is None else number(flag, text)
+
+
+def assignments(flag: str, entries: Sequence[str] | None, form: str) -> Iterator[tuple[str, str]]:
+    """The two sides of each NAME=... entry."""
+    seen = set()
+    for entry in entries or ():
+        name, equals, value = (part.strip() for part in entry.partition("="))
+        if not (name and equals and value):
+            raise InputError(f"{flag} {shorten(entry)}: write it as {form}.")
+        if name in seen:
+            raise InputError(f"{flag}: {name} is given twice. Keep one.")
+        seen.add(name)
+        yield name, value
+
+
+def set_values(entries: Sequence[str] | None) -> dict[str, float]:
+    pairs = assignments("--set", entries, "NAME=VALUE")
+    return {name: number(f"--set {name}", value) for name, value in pairs}
+
+
+def value_list(flag: str, text: str) -> "np.ndarray":
+    """The values of `LO:HI:COUNT` or of `1,2,5`."""
+    import numpy as np
+
+    if ":" not in text:
+        return np.array([number(flag, part) for part in text.split(",")])
+    parts = text.split(":")
+    if len(parts) != 3:
+        raise InputError(
+            f"{flag}: write LO:HI:COUNT or a list such as 1,2,5, not {shorten(text)}. "
+            "A sweep takes LO:HI alone with --samples."
+        )
+    low, high, count = (number(flag, part) for part in parts)
+    if not count.is_integer() or not 1 <= count <= MAX_AXIS_VALUES:
+        raise InputError(
+            f"{flag}: COUNT must be a whole number from 1 to the limit of {MAX_AXIS_VALUES:,}, "
+            f"not {count:g}."
+        )
+    return np.linspace(low, high, int(count))
+
+
+def interval(flag: str, text: str) -> tuple[float, float]:
+    """The ends of `LO:HI`."""
+    ends = [number(flag, part) for part in text.split(":")]
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise InputError(f"{flag}: write LO:HI with LO below HI, not {shorten(text)}.")
+    return ends[0], ends[1]
+
+
+def intervals(flag: str, entries: Sequence[str] | None) -> dict[str, tuple[float, float]]:
+    pairs = assignments(flag, entries, "NAME=LO:HI")
+    return {name: interval(f"{flag} {name}", text) for name, text in pairs}
+
+
+def events(model: "Model", entries: Sequence[str] | None) -> dict[str, "Reduction"]:
+    from ppjax.ensemble.events import first_crossing
+
+    found = {}
+    for name, condition in assignments("--event", entries, "NAME=STATE<LEVEL, in quotes"):
+        state, sign, level = condition.partition("<" if "<" in condition else ">")
+        if not sign:
+            raise InputError(f"--event {name}: write NAME=STATE<LEVEL or >LEVEL, in quotes.")
+        side = {"below" if sign == "<" else "above": number(f"--event {name}", level)}
+        with located(f"--event {name}"):
+            found[name] = first_crossing(model, state.strip(), **side)
+    return found
+
+
+def chosen_model(
+    name: str,
+    values: Sequence[str] | None,
+    *,
+    start: str | None = None,
+    end: str | None = None,
+    step: str | None = None,
+    method: str | None = None,
+) -> "Model":
+    """The model with `--set` and the time flags applied."""
+    from ppjax.model.reading import load_model
+
+    model = load_model(name).with_values(**set_values(values))
+    given = {"start": start, "end": end, "step": step}
+    settings = {key: number(f"--{key}", text) for key, text in given.items() if text is not None}
+    return model.with_settings(**settings, **({} if method is None else {"method": method}))
+
+
+def check_plot(path: Path | None) -> None:
+    if path is not None:
+        check_writable(path, ".png", ".svg", ".pdf")

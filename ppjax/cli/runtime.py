@@ -1,0 +1,57 @@
+"""JAX's settings while a command computes: float64, and a private cache of compiled programs."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import platformdirs
+
+_MAX_CACHE_BYTES = 500_000_000
+
+
+@contextmanager
+def computing() -> Iterator[None]:
+    """Everything is put back afterwards. A cache that the user gave JAX is left in charge."""
+    import jax
+
+    folder = None if jax.config.values["jax_compilation_cache_dir"] else _private_cache()
+    settings = {
+        "jax_compilation_cache_dir": str(folder),
+        "jax_persistent_cache_min_compile_time_secs": 0.0,
+    }
+    before = {name: jax.config.values[name] for name in settings} if folder else {}
+    try:
+        for name in before:
+            jax.config.update(name, settings[name])
+        with jax.enable_x64(True):
+            yield
+    finally:
+        for name, value in before.items():
+            jax.config.update(name, value)
+
+
+def _private_cache() -> Path | None:
+    """The cache holds machine code, so a folder that others can write to is never used."""
+    chosen = os.environ.get("PPJAX_CACHE")
+    if chosen in ("", "0", "off"):
+        return None
+    folder = Path(chosen or platformdirs.user_cache_dir("ppjax")) / "compiled"
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        details = folder.stat()
+        if hasattr(os, "getuid") and (details.st_uid != os.getuid() or details.st_mode & 0o022):
+            return None
+        _trim(folder)
+    except OSError:
+        return None
+    return folder
+
+
+def _trim(folder: Path) -> None:
+    entries = [(entry.stat(), entry) for entry in folder.glob("*-cache")]
+    total = 0
+    for details, entry in sorted(entries, key=lambda pair: -pair[0].st_mtime):
+        total += details.st_size
+        if total > _MAX_CACHE_BYTES:
+            entry.unlink(missing_ok=True)

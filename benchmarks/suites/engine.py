@@ -1,0 +1,97 @@
+"""The standard sweep beside its peers, in nanoseconds per member and step.
+
+Errors are of the final state, against ppjax at a step 64 times shorter. The slowest peers solve a
+few members of the sweep, for all its steps.
+"""
+
+import tempfile
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+import ppjax as pp
+from benchmarks.harness import Figure, Timing, run_python, timed
+from benchmarks.peers import floor, fractional, full_sum
+from benchmarks.workload import Workload, error_of
+
+
+def run(quick: bool) -> Iterator[Figure]:
+    work = Workload(quick)
+    wanted, size = work.converged(), (work.end, work.steps)
+    yield (ours := work.swept("ppjax sweep", wanted))
+
+    timing = timed(lambda: full_sum.with_numba(work.etas, work.g1s, *size), repeats=1)
+    yield (
+        numba := work.rate("Numba full sum", timing, error_of(timing.result[work.sample], wanted))
+    )
+    etas, g1s = work.etas[work.sample], work.g1s[work.sample]
+    pairs = list(zip(etas, g1s, strict=True))
+    timing = timed(
+        lambda: [fractional.pycaputo_pece(*size, *pair)[-1] for pair in pairs], repeats=0
+    )
+    yield (pece := work.rate("pycaputo PECE", timing, error_of(timing.result, wanted), len(etas)))
+    timing = timed(lambda: full_sum.with_vmap(np.tile(etas, 4), np.tile(g1s, 4), *size), repeats=1)
+    error = error_of(timing.result[: len(etas)], wanted)
+    yield work.rate("vmapped full sum", timing, error, 4 * len(etas))
+    tiles = [min(tile, work.members) for tile in (128, 256, 512)]
+    timings = [timed(lambda t=tile: floor.in_tiles(work.g1s, *size, t)) for tile in tiles]
+    yield (least := work.rate("memoryless floor", min(timings, key=lambda t: t.seconds)))
+    yield Figure("speed over Numba", numba.value / ours.value, "x", at_least=30)
+    yield Figure("speed over pycaputo", pece.value / ours.value, "x", at_least=10_000)
+    yield Figure(
+        "error over the best peer's", ours.error / min(numba.error, pece.error), "x", at_most=1.001
+    )
+    yield Figure("cost over the floor", ours.value / least.value, "x", at_most=6)
+
+    def final(eta: jax.Array, g1: jax.Array) -> jax.Array:
+        return pp.solve(work.model.with_values(eta=eta, g1=g1), times=[work.end]).ys[0]
+
+    compiled = jax.jit(jax.vmap(final))
+    own = work.rate("", timed(lambda: compiled(work.etas, work.g1s)))
+    yield Figure("a user's vmap over sweep", own.value / ours.value, "x", at_most=1.5)
+    longer = work.rate("", timed(lambda: work.sweep(end=10 * work.end), repeats=1))
+    yield Figure(
+        "cost per step at ten times the steps", longer.value / 10 / ours.value, "x", at_most=1.5
+    )
+    yield from _one_trajectory(work, 1000 if quick else 10**6)
+    yield from _command(work)
+
+
+def _one_trajectory(work: Workload, steps: int) -> Iterator[Figure]:
+    def figure(name: str, timing: Timing) -> Figure:
+        return Figure(name, 1e9 * timing.seconds / steps, "ns", None, timing.compile_seconds)
+
+    end = steps / 64
+    yield (
+        ours := figure(
+            f"one trajectory of {steps:,} steps", timed(lambda: pp.solve(work.model, end=end).ys)
+        )
+    )
+    yield (
+        least := figure(
+            "its memoryless loop", timed(lambda: floor.heun(np.float64(0.5), end, steps))
+        )
+    )
+    yield Figure("one trajectory over that loop", ours.value / least.value, "x", at_most=20)
+
+
+def _command(work: Workload) -> Iterator[Figure]:
+    vary = [f"--vary={name}={x[0]}:{x[-1]}:{len(x)}" for name, x in work.axes.items()]
+    command = [
+        "-m",
+        "ppjax",
+        "sweep",
+        "warming",
+        *vary,
+        "--end",
+        work.end,
+        "--out=s.csv",
+        "--plot=s.png",
+    ]
+    with tempfile.TemporaryDirectory() as cache:
+        first, second = (run_python(command, {"PPJAX_CACHE": cache}) for _ in range(2))
+    yield Figure("the whole command", first.seconds, "s")
+    yield Figure("the same again, from the cache", second.seconds, "s")
+    yield Figure("its peak memory", first.peak_megabytes, "MB", at_most=1000)
+    yield Figure("ppjax --help", run_python(["-m", "ppjax", "--help"]).seconds, "s")

@@ -1,0 +1,45 @@
+"""A stability map of `warming` over g1 and wf, beside a loop of `fsolve` and `eigvals`.
+
+The loop starts each cell from its neighbour's root. The error is the largest gap between the two
+equilibria.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.optimize import fsolve
+
+import ppjax as pp
+from benchmarks.harness import Figure, timed
+from benchmarks.peers import warming
+
+
+def _loop(g1s: np.ndarray, wfs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    roots, stable = np.ones((len(g1s), len(wfs), 3)), np.empty((len(g1s), len(wfs)), bool)
+    for i, j in np.ndindex(stable.shape):
+        values = (g1s[i], 0.5, wfs[j])
+        guess = roots[i, j - 1] if j else roots[i - 1, 0] if i else (0.8, 2.0, 3.0)
+        roots[i, j] = fsolve(lambda y, v=values: warming.rates(*y.tolist(), *v), guess)
+        # By a complex step, which is exact and costs less than a formula's matrix would to build.
+        jacobian = np.imag(warming.rates(*(roots[i, j][:, None] + 1e-20j * np.eye(3)), *values))
+        stable[i, j] = np.abs(np.angle(np.linalg.eigvals(jacobian))).min() > 0.9 * np.pi / 2
+    return roots, stable
+
+
+def run(quick: bool) -> Iterator[Figure]:
+    side, model = 8 if quick else 512, pp.load_model("warming")
+    axes = {"g1": np.linspace(0, 0.6, side), "wf": np.linspace(1, 2.5, side)}
+    ours, theirs = (
+        timed(lambda: pp.stability_map(model, axes), 5),
+        timed(lambda: _loop(*axes.values()), 0),
+    )
+    roots, stable = theirs.result
+    gap = float(np.abs(ours.result["equilibrium"] - roots).max())
+    yield Figure(
+        f"a map of {side} x {side}, with its boundary", ours.seconds, "s", gap, ours.compile_seconds
+    )
+    yield Figure("the SciPy loop", theirs.seconds, "s")
+    yield Figure(
+        "cells with another verdict", int((ours.result["stable"] != stable).sum()), at_most=0
+    )
+    yield Figure("speed over the loop", theirs.seconds / ours.seconds, "x", at_least=50)

@@ -1,0 +1,95 @@
+"""Delays beside JiTCDDE, the long Caputo-Fabrizio runs, and a field beside py-pde.
+
+Each peer gets the cheapest setting that matches ppjax's error. Errors are relative: against
+JiTCDDE at tolerance 1e-12, against half the step, and against py-pde's Runge-Kutta at a short step.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+import ppjax as pp
+from benchmarks.harness import Figure, run_python, timed
+from benchmarks.peers import delayed, spatial
+
+
+def run(quick: bool) -> Iterator[Figure]:
+    yield from _delays(16 if quick else 4096)
+    yield from _immigration(1 if quick else 5000)
+    yield from _field(8 if quick else 128, 1 if quick else 100)
+    for name, vary, end in (
+        ("allee", "tau1=0.1:2:512", 100),
+        ("warming", "eta=0.8:1:512", 100),
+        ("resource-diffusion", "f=1,2", 100),
+    ):
+        command = ["-m", "ppjax", "sweep", name, "--vary", vary, "--end"]
+        short, long = (run_python([*command, e * (0.01 if quick else 1)]) for e in (end, 10 * end))
+        ratio = long.peak_megabytes / short.peak_megabytes
+        yield Figure(f"{name}: peak memory at ten times the steps", ratio, "x", at_most=1.1)
+
+
+def _relative(found: np.ndarray, wanted: np.ndarray) -> float:
+    return float(np.abs(np.asarray(found) / wanted - 1).max())
+
+
+def _delays(count: int) -> Iterator[Figure]:
+    model = pp.load_model("allee").with_values(P=0.3, Q=0.4, R=0.5)
+    lags, some = np.linspace(0.1, delayed.LONGEST_DELAY, count), slice(None, None, count // 16)
+    peer = delayed.compile_allee((0.3, 0.4, 0.5))
+    wanted = np.array([peer(lag, 1e-12) for lag in lags[some]])
+    ours = timed(lambda: pp.sweep(model, {"tau1": lags}, step=0.1)["final"].values)
+    error = _relative(ours.result[some], wanted)
+    yield Figure(
+        f"allee, {count:,} delays, step 0.1",
+        1e6 * ours.seconds / count,
+        "µs per member",
+        error,
+        ours.compile_seconds,
+    )
+    for tolerance in 10 ** -np.arange(2, 12, 0.25):
+        if _relative([peer(lag, tolerance) for lag in lags[some]], wanted) <= error:
+            break
+    theirs = timed(lambda: np.array([peer(lag, tolerance) for lag in lags]), repeats=1)
+    yield Figure(
+        "JiTCDDE",
+        1e6 * theirs.seconds / count,
+        "µs per member",
+        _relative(theirs.result[some], wanted),
+    )
+    yield Figure("speed over JiTCDDE", theirs.seconds / ours.seconds, "x", at_least=20)
+
+
+def _immigration(end: float) -> Iterator[Figure]:
+    model = pp.load_model("immigration").with_settings(end=end)
+    vary = {
+        "x": np.repeat([0, 0.01, 0], 3),
+        "z": np.repeat([0, 0, 0.01], 3),
+        "kappa1": [0.6, 0.8, 1] * 3,
+    }
+    settings = {"paired": True, "times": [end / 25]}
+    wanted = pp.sweep(model, vary, end=end / 25, step=0.001, **settings)["trajectory"].values
+    for method in ("trapezoid", "adams-bashforth"):
+        timing = timed(lambda m=method: pp.sweep(model, vary, method=m, **settings), repeats=1)
+        error = _relative(timing.result["trajectory"], wanted)
+        name = f"nine immigration runs of {100 * end:,} steps, {method} (error at t = {end / 25:g})"
+        yield Figure(name, timing.seconds, "s", error, timing.compile_seconds)
+
+
+def _field(cells: int, end: float) -> Iterator[Figure]:
+    space = pp.Space("neumann", x=(10.0, cells), y=(10.0, cells))
+    model = pp.load_model("resource-diffusion").with_settings(space=space, end=end)
+    start = np.asarray(model.initial_state())
+    wanted = spatial.compile_resource(start, 0.005, "runge-kutta")(end)
+    ours = timed(lambda: pp.solve(model, times=[end]).ys[0], repeats=2)
+    error = _relative(ours.result, wanted)
+    yield Figure(f"a field of {cells} x {cells}", ours.seconds, "s", error, ours.compile_seconds)
+    # Explicit diffusion is unstable beyond steps of 1/48 and 1/65.
+    for solver, rate in (("runge-kutta", 50), ("adams-bashforth", 140)):
+        peer = spatial.compile_resource(start, 1 / rate, solver)
+        theirs = timed(lambda peer=peer: peer(end), repeats=1)
+        yield Figure(
+            f"py-pde, {solver} at its longest stable step",
+            theirs.seconds,
+            "s",
+            _relative(theirs.result, wanted),
+        )

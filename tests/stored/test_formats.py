@@ -1,0 +1,32 @@
+"""Files as each format version wrote them. They must open in every later release."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import xarray
+
+import ppjax as pp
+
+HERE = Path(__file__).parent
+
+
+def test_model_format_1():
+    model = pp.load_model(HERE / "model-1.toml")
+    np.testing.assert_allclose(model.rates(0.0, [0.0, 100.0, 0.0]), [1.0, -2.251, 0.0])
+
+
+def test_surrogate_format_1():
+    surrogate = pp.load_surrogate(HERE / "surrogate-1")
+    ys = surrogate.predict({"k": 1.5}).ys[:, 0]
+    np.testing.assert_allclose(ys, np.exp(-1.5 * surrogate.ts), rtol=0.01)
+
+
+def test_an_unfinished_sweep_of_format_1_resumes(tmp_path):
+    path = tmp_path / "s.zarr"
+    shutil.unpack_archive(HERE / "sweep-1.zip", path)
+    stored = xarray.open_zarr(path).load()
+    assert set(stored["status"].values) == {0, -1}
+    (tmp_path / "m.toml").write_text(stored.attrs["model"])
+    result = pp.sweep(pp.load_model(tmp_path / "m.toml"), {"k": stored["k"].values}, out=path)
+    np.testing.assert_allclose(result["final"][:, 0], np.exp(-result["k"]), rtol=1e-6)

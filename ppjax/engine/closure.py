@@ -7,10 +7,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.extend.core import Literal, jaxprs_in_params
 from jaxtyping import Array, PyTree
 
 from ppjax.engine.fusion import apart
+from ppjax.engine.quotient import quotient
 
 # XLA's CPU back end would call these once per member, even on the time that all members share.
 _SCALAR_CALLS = frozenset({"sin", "cos", "tan"})
@@ -88,6 +90,9 @@ def _evaluate(equation: Any, values: dict[Any, Array]) -> None:
     primitive = equation.primitive
     operands = [_read(atom, values) for atom in equation.invars]
     with equation.ctx.manager:
-        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+        if primitive is lax.div_p and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
+            results = quotient(*operands)
+        else:
+            results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     results = results if primitive.multiple_results else [results]
     values.update(zip(equation.outvars, results, strict=True))

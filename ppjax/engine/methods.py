@@ -18,7 +18,8 @@ class Step:
     length: float
     # `known` and `weight`, for each of the method's rules.
     sums: Sequence[tuple[Rows, Rows]]
-    states: tuple[Rows, Rows]
+    # Empty unless the method `reads_states`, so that reverse mode need not store them.
+    states: tuple[Rows, ...]
     samples: tuple[Rows, Rows]
     # x without diffusion, at the step's end and halfway through it.
     rates: Callable[[Rows], Rows]
@@ -87,6 +88,10 @@ class Method:
     @property
     def is_implicit(self) -> bool:
         return self.close is implicit
+
+    @property
+    def reads_states(self) -> bool:
+        return self.is_implicit or self.has_midway
 
     @property
     def has_midway(self) -> bool:

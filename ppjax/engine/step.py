@@ -50,7 +50,7 @@ class _Inputs(eqx.Module):
     diffusion: Diffusion | None
     t: Time
     sums: Sequence[tuple[Rows, Rows]]
-    states: tuple[Rows, Rows]
+    states: tuple[Rows, ...]
     reactions: tuple[Rows, Rows]
     # By delay and stage: the part of its value that is stored, and the weight on the unknown state.
     delayed: Sequence[Sequence[tuple[Row, Row]]]
@@ -94,7 +94,7 @@ def take_step(
         diffusion=problem.diffusion,
         t=moment.t,
         sums=sums,
-        states=front.states,
+        states=front.states if plan.method.reads_states else (),
         reactions=front.reactions,
         delayed=[
             [(s.stored_part(ring, moment.number), s.own) for s in tap.stencils]

@@ -36,7 +36,7 @@ def start_watch(plan: Plan, y: Rows) -> Watch:
 def observe(
     plan: Plan, watch: Watch, indices: Int[Array, " step"], states: Sequence[Rows]
 ) -> Watch:
-    lowest, total = watch.lowest, jnp.zeros_like(watch.lowest)
+    lowest, total = lax.stop_gradient(watch.lowest), jnp.zeros_like(watch.lowest)
     for row in lax.stop_gradient([row for y in states for row in y]):
         lowest, total = jnp.where(row < lowest, row, lowest), total + row
     # Zero while all is finite: cheaper than a test of every value.

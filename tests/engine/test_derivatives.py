@@ -81,6 +81,14 @@ def test_gradients_stay_finite_at_zero_over_zero_and_under_a_steep_sigmoid():
     assert np.isfinite([slope(150.0), slope(-150.0)]).all()
 
 
+def test_a_share_of_two_vanishing_populations_keeps_its_gradient():
+    equations = {"x": "-r * x", "y": "0", "z": "x / (x + y)"}
+    model = pp.Model(equations, {"x": 1e-200, "y": 1e-200, "z": 0}, {"r": 1.0}, end=1, step=0.01)
+    slope = jax.grad(lambda r: pp.solve(model.with_values(r=r), times=[1.0]).ys[0, 2])(1.0)
+    # z(1) = log(2 / (1 + exp(-r))) / r
+    assert slope == pytest.approx(1 / (1 + np.e) - np.log(2 / (1 + 1 / np.e)), rel=1e-4)
+
+
 def test_a_masked_failure_leaves_a_shared_gradient_exact():
     model = pp.Model({"y": "r * y^2"}, {"y": 1.0}, {"r": 1.0}, end=1, step=0.002)
 

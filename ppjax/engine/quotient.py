@@ -1,0 +1,30 @@
+"""Division whose derivatives share one reciprocal, because dividing is slow.
+
+JAX 0.10's own rule also squares that reciprocal, which overflows once a dying population takes the
+denominator below 1e-154.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float
+
+Number = Float[Array, "*#shape"]
+
+
+@jax.custom_jvp
+def quotient(numerator: Number, denominator: Number) -> Number:
+    return lax.div(numerator, denominator)
+
+
+@functools.partial(quotient.defjvp, symbolic_zeros=True)
+def _quotient_jvp(primals: Sequence[Number], tangents: Sequence[Any]) -> tuple[Number, Number]:
+    """d(a / b) = (da - (a / b) db) / b."""
+    value, (change, below) = quotient(*primals), tangents
+    if not isinstance(below, SymbolicZero):
+        change = -value * below if isinstance(change, SymbolicZero) else change - value * below
+    return value, change * (1 / primals[1])

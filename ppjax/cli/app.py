@@ -14,6 +14,7 @@ import typer
 from ppjax import __version__
 from ppjax.cli import commands
 from ppjax.cli.reporting import note
+from ppjax.cli.runtime import silence_false_alarm
 from ppjax.errors import ComputationError, InputError
 
 FAILED, BAD_INPUT = 1, 2
@@ -49,6 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name such as β must not stop a command whose terminal cannot show it.
         sys.stdout.reconfigure(errors="backslashreplace")
+    silence_false_alarm()
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

@@ -1,6 +1,8 @@
 """JAX's settings while a command computes: float64, and a private cache of compiled programs."""
 
+import importlib.metadata
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -29,6 +31,18 @@ def computing() -> Iterator[None]:
     finally:
         for name, value in before.items():
             jax.config.update(name, value)
+
+
+def silence_false_alarm() -> None:
+    """On CPUs with AVX-512, JAX 0.10 logs that a cached program may crash (jax-ml/jax#38445).
+
+    The program is sound, and real failures are raised. The level is read when JAX loads.
+    """
+    if "jax" in sys.modules or not importlib.metadata.version("jaxlib").startswith("0.10."):
+        return
+    # 1 is JAX's default, which a parent process may have passed down.
+    if os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1") == "1":
+        os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
 
 
 def _private_cache() -> Path | None:

@@ -1,6 +1,7 @@
 """What the suites share: a measured figure, a timer, and a command's peak memory."""
 
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -50,14 +51,27 @@ class Timing:
 
 
 def timed(function: Callable[[], Any], repeats: int = 3) -> Timing:
-    """The best of `repeats` calls after a first one."""
-    durations = []
-    for _ in range(repeats + 1):
-        begun = time.perf_counter()
-        result = jax.block_until_ready(function())
-        durations.append(time.perf_counter() - begun)
-    best = min(durations[1:] or durations)
-    return Timing(best, max(0.0, durations[0] - best), result)
+    """The median of `repeats` calls after a first one."""
+    return timed_in_turns([function], repeats)[0]
+
+
+def timed_in_turns(functions: Sequence[Callable[[], Any]], rounds: int = 9) -> list[Timing]:
+    """As `timed`, calling each in turn, so that a machine whose speed drifts slows all alike.
+
+    The median favours neither side of a ratio; the best call would favour the shorter one.
+    """
+    durations: list[list[float]] = [[] for _ in functions]
+    results = {}
+    for _ in range(rounds + 1):
+        for position, function in enumerate(functions):
+            begun = time.perf_counter()
+            results[position] = jax.block_until_ready(function())
+            durations[position].append(time.perf_counter() - begun)
+    medians = [statistics.median(own[1:] or own) for own in durations]
+    return [
+        Timing(median, max(0.0, own[0] - median), result)
+        for median, own, result in zip(medians, durations, results.values(), strict=True)
+    ]
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import ppjax as pp
-from benchmarks.harness import Figure, Timing, timed
+from benchmarks.harness import Figure, Timing
 
 
 class Workload:
@@ -42,10 +42,6 @@ class Workload:
     ) -> Figure:
         cost = 1e9 * timing.seconds / ((members or self.members) * self.steps)
         return Figure(name, cost, "ns", error, timing.compile_seconds or None)
-
-    def swept(self, name: str, wanted: np.ndarray, model: Any = None, **settings: Any) -> Figure:
-        timing = timed(lambda: self.sweep(model, **settings))
-        return self.rate(name, timing, error_of(timing.result[self.sample], wanted))
 
 
 def error_of(found: Any, wanted: np.ndarray) -> float:

@@ -4,6 +4,7 @@ Errors are of the final state, against ppjax at a step 64 times shorter. The slo
 few members of the sweep, for all its steps.
 """
 
+import functools
 import tempfile
 from collections.abc import Iterator
 
@@ -11,7 +12,7 @@ import jax
 import numpy as np
 
 import ppjax as pp
-from benchmarks.harness import Figure, Timing, run_python, timed
+from benchmarks.harness import Figure, Timing, run_python, timed, timed_in_turns
 from benchmarks.peers import floor, fractional, full_sum
 from benchmarks.workload import Workload, error_of
 
@@ -19,7 +20,17 @@ from benchmarks.workload import Workload, error_of
 def run(quick: bool) -> Iterator[Figure]:
     work = Workload(quick)
     wanted, size = work.converged(), (work.end, work.steps)
-    yield (ours := work.swept("ppjax sweep", wanted))
+
+    def final(eta: jax.Array, g1: jax.Array) -> jax.Array:
+        return pp.solve(work.model.with_values(eta=eta, g1=g1), times=[work.end]).ys[0]
+
+    compiled = jax.jit(jax.vmap(final))
+    tiles = [min(tile, work.members) for tile in (128, 256, 512)]
+    floors = [functools.partial(floor.in_tiles, work.g1s, *size, tile) for tile in tiles]
+    swept, mapped, *floored = timed_in_turns(
+        [work.sweep, lambda: compiled(work.etas, work.g1s), *floors], rounds=21
+    )
+    yield (ours := work.rate("ppjax sweep", swept, error_of(swept.result[work.sample], wanted)))
 
     timing = timed(lambda: full_sum.with_numba(work.etas, work.g1s, *size), repeats=1)
     yield (
@@ -34,22 +45,14 @@ def run(quick: bool) -> Iterator[Figure]:
     timing = timed(lambda: full_sum.with_vmap(np.tile(etas, 4), np.tile(g1s, 4), *size), repeats=1)
     error = error_of(timing.result[: len(etas)], wanted)
     yield work.rate("vmapped full sum", timing, error, 4 * len(etas))
-    tiles = [min(tile, work.members) for tile in (128, 256, 512)]
-    timings = [timed(lambda t=tile: floor.in_tiles(work.g1s, *size, t)) for tile in tiles]
-    yield (least := work.rate("memoryless floor", min(timings, key=lambda t: t.seconds)))
+    yield (least := work.rate("memoryless floor", min(floored, key=lambda t: t.seconds)))
     yield Figure("speed over Numba", numba.value / ours.value, "x", at_least=30)
     yield Figure("speed over pycaputo", pece.value / ours.value, "x", at_least=10_000)
     yield Figure(
         "error over the best peer's", ours.error / min(numba.error, pece.error), "x", at_most=1.001
     )
     yield Figure("cost over the floor", ours.value / least.value, "x", at_most=6)
-
-    def final(eta: jax.Array, g1: jax.Array) -> jax.Array:
-        return pp.solve(work.model.with_values(eta=eta, g1=g1), times=[work.end]).ys[0]
-
-    compiled = jax.jit(jax.vmap(final))
-    own = work.rate("", timed(lambda: compiled(work.etas, work.g1s)))
-    yield Figure("a user's vmap over sweep", own.value / ours.value, "x", at_most=1.5)
+    yield Figure("a user's vmap over sweep", mapped.seconds / swept.seconds, "x", at_most=1.5)
     longer = work.rate("", timed(lambda: work.sweep(end=10 * work.end), repeats=1))
     yield Figure(
         "cost per step at ten times the steps", longer.value / 10 / ours.value, "x", at_most=1.5

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import ppjax as pp
-from benchmarks.harness import Figure, timed
+from benchmarks.harness import Figure, timed, timed_in_turns
 from benchmarks.workload import Workload
 
 
@@ -20,10 +20,12 @@ def run(quick: bool) -> Iterator[Figure]:
     def final(values: dict, end: float = work.end) -> jax.Array:
         return pp.solve(work.model.with_values(**values), end=end, times=[end]).ys[0, 0]
 
-    yield (forward := work.rate("value", timed(work.vmapped(final))))
+    plain, pulled = timed_in_turns(
+        [work.vmapped(final), work.vmapped(jax.value_and_grad(final))], 5
+    )
+    yield (forward := work.rate("value", plain))
     pushed = timed(work.vmapped(jax.jacfwd(final)), repeats=1)
     yield work.rate("gradient by forward mode", pushed)
-    pulled = timed(work.vmapped(jax.value_and_grad(final)), repeats=2)
     a, b = (np.array(jax.tree.leaves(gradient)) for gradient in (pushed.result, pulled.result[1]))
     gap = float(np.median(np.abs(a - b).max(axis=0) / np.abs(a).max(axis=0)))
     yield (reverse := work.rate("value and gradient", pulled, gap))

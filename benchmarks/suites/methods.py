@@ -3,47 +3,53 @@
 Errors are of the final state, against a step 64 times shorter.
 """
 
+import functools
 from collections.abc import Iterator
 
 import jax.numpy as jnp
 import numpy as np
 
 import ppjax as pp
-from benchmarks.harness import Figure, timed
+from benchmarks.harness import Figure, timed, timed_in_turns
 from benchmarks.peers import fractional, ordinary
 from benchmarks.workload import Workload, error_of
 
 _ORDER = "eta * (0.95 + 0.05 * sin(t))"
+_IMPLICIT = ("trapezoid", "l1", "l1-2")
+_METHODS_BY_FORM = {"integral": ("adams", "trapezoid"), "derivative": ("l1", "l1-2")}
 
 
 def run(quick: bool) -> Iterator[Figure]:
     work = Workload(quick)
-    wanted, constant = work.converged(), {}
-    for method in ("adams", "pece", "trapezoid", "l1", "l1-2"):
-        yield constant.setdefault(method, work.swept(method, wanted, method=method))
-    for method in ("trapezoid", "l1", "l1-2"):
-        yield Figure(
-            f"{method} over the default",
-            constant[method].value / constant["adams"].value,
-            "x",
-            at_most=4,
-        )
-    varying = {}
-    for form, methods in {"integral": ("adams", "trapezoid"), "derivative": ("l1", "l1-2")}.items():
-        model = work.model.with_settings(operator=pp.Operator("caputo", _ORDER, form))
-        wanted = work.converged(model)
-        for method in methods:
-            name = f"{method}, variable order"
-            yield varying.setdefault(method, work.swept(name, wanted, model, method=method))
-            ratio = varying[method].value / constant[method].value
-            yield Figure(f"{name} over constant", ratio, "x", at_most=2)
+    varying = {
+        form: work.model.with_settings(operator=pp.Operator("caputo", _ORDER, form))
+        for form in _METHODS_BY_FORM
+    }
+    runs = {method: (work.model, method) for method in ("adams", "pece", *_IMPLICIT)}
+    for form, methods in _METHODS_BY_FORM.items():
+        runs |= {f"{method}, variable order": (varying[form], method) for method in methods}
+    sweeps = [
+        functools.partial(work.sweep, model, method=method) for model, method in runs.values()
+    ]
+    converged = {id(model): work.converged(model) for model in (work.model, *varying.values())}
+    costs = {}
+    for name, timing in zip(runs, timed_in_turns(sweeps), strict=True):
+        error = error_of(timing.result[work.sample], converged[id(runs[name][0])])
+        yield (figure := work.rate(name, timing, error))
+        costs[name] = figure.value
+    for method in _IMPLICIT:
+        yield Figure(f"{method} over the default", costs[method] / costs["adams"], "x", at_most=4)
+    for name, (model, method) in runs.items():
+        if model is not work.model:
+            yield Figure(f"{name} over constant", costs[name] / costs[method], "x", at_most=2)
 
+    model = varying["derivative"]
     orders = 0.9 * (0.95 + 0.05 * np.sin(np.linspace(0, work.end, work.steps + 1)))
     timing = timed(lambda: fractional.vofd_l1(orders, work.end / work.steps), repeats=1)
     ours, wanted = (pp.solve(model, step=step, times=[work.end]).ys for step in (2**-6, 2**-12))
     yield (peer := work.rate("vofd, one member", timing, error_of(timing.result, wanted), 1))
     yield Figure("the error of l1-2 on that member", error_of(ours, wanted))
-    yield Figure("speed over vofd", peer.value / varying["l1-2"].value, "x", at_least=30)
+    yield Figure("speed over vofd", peer.value / costs["l1-2, variable order"], "x", at_least=30)
     yield from _order_one(work)
 
 

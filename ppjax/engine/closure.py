@@ -89,6 +89,7 @@ def _read(atom: Any, values: dict[Any, Array]) -> Array:
 def _evaluate(equation: Any, values: dict[Any, Array]) -> None:
     primitive = equation.primitive
     operands = [_read(atom, values) for atom in equation.invars]
+    results: Any
     with equation.ctx.manager:
         if primitive is lax.div_p and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
             results = quotient(*operands)

@@ -170,4 +170,5 @@ def _from_file(name: str, given: dict[str, Any], folder: Path | None) -> tuple[A
     if "origin" in given:
         with located("origin"):
             given["origin"] = one_date(given["origin"])
-    return read_series(folder, **{"column": name} | given)
+    given.setdefault("column", name)
+    return read_series(folder, **given)

@@ -71,12 +71,13 @@ def build(report: Report) -> None:
 
 
 def _diagram(report: Report, model: Model, name: str) -> None:
-    found = hopf(model, name, *_DIAGRAMS[name])
+    low, high = _DIAGRAMS[name]
+    found = hopf(model, name, low, high)
     points = [[p.kind, p.change, f"{p.value:.8f}", listed(p.state.values())] for p in found.points]
     report.findings[f"hopf_{name}"] = [p.value for p in found.points if p.kind == "hopf"]
     report.table(("point", "of stability", name, "equilibrium"), points)
     # Every name is listed, so that the five sweeps share one compiled program.
     values = {other: np.full(_RUNS_PER_DIAGRAM, model.values[other]) for other in _VALUES}
-    values[name] = np.linspace(*_DIAGRAMS[name], _RUNS_PER_DIAGRAM)
+    values[name] = np.linspace(low, high, _RUNS_PER_DIAGRAM)
     extremes = sweep(model, values, paired=True, end=400, transient=300)
     report.figure(f"bifurcation-{name}", plot_bifurcation(found, extremes))

@@ -60,6 +60,6 @@ class NeuralTerm(eqx.Module):
         for depth, (matrix, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             signal = jnp.tanh(signal) if depth else signal
             # Written out: inside a step, a call to a matrix library costs more than the sums.
-            signal = (matrix * signal[..., None, :]).sum(axis=-1) + bias
+            signal = jnp.sum(matrix * signal[..., None, :], axis=-1) + bias
         output = signal[..., 0]
         return self.size * (jax.nn.softplus(output + 0.5) if self.positive else output)

@@ -19,7 +19,7 @@ from ppjax.engine.planning import check_shapes
 from ppjax.engine.support import check_combination
 from ppjax.errors import InputError, located
 from ppjax.model.formula import Formula
-from ppjax.model.model import Model
+from ppjax.model.model import Model, check_is_model
 from ppjax.model.ranges import check_ranges
 
 States = Float[np.ndarray, "member state"]
@@ -50,8 +50,7 @@ class System:
         ranges: Mapping[str, tuple[float, float]] | None = None,
         at: float | None = None,
     ) -> None:
-        if not isinstance(model, Model):
-            raise InputError("give a Model, such as ppjax.load_model('warming').")
+        check_is_model(model)
         ranges = ranges or {}
         self.model, self.definition = model, model._definition
         self.names = tuple(ranges)

@@ -39,11 +39,10 @@ class Noise:
 
     @classmethod
     def of(cls, data: Data, kind: str, separate: bool) -> "Noise":
-        with located("noise"):
-            kind = choice("noise", str(kind).casefold().replace("log-", "log"), KINDS)
+        kind = noise_kind(kind)
         targets, sizes, known = data.values, data.errors, ~np.isnan(data.errors)
         if kind == "lognormal":
-            _check_positive(data)
+            check_positive(data)
             # The lognormal whose coefficient of variation is the one reported.
             targets, sizes = np.log(targets), np.sqrt(np.log1p((sizes / targets) ** 2))
         labels = data.states if separate else np.full(len(targets), SHARED)
@@ -89,7 +88,12 @@ class Noise:
             return np.exp(transformed) if self.kind == "lognormal" else transformed
 
 
-def _check_positive(data: Data) -> None:
+def noise_kind(name: str) -> str:
+    with located("noise"):
+        return choice("noise", str(name).casefold().replace("log-", "log"), KINDS)
+
+
+def check_positive(data: Data) -> None:
     wrong = np.flatnonzero(data.values <= 0)
     if wrong.size:
         others = f" (nor can {wrong.size - 1} more)" * (wrong.size > 1)

@@ -14,7 +14,7 @@ from ppjax.engine.planning import make_plan
 from ppjax.engine.problem import Plan
 from ppjax.errors import InputError, located, unknown
 from ppjax.model.formula import finite_number
-from ppjax.model.model import Model
+from ppjax.model.model import Model, check_is_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +39,7 @@ def timed_for(
     method: str | None,
 ) -> tuple[Model, Data]:
     """The data as read, and the model running from the first observation to the last."""
-    if not isinstance(model, Model):
-        raise InputError('model: give a Model, such as pp.load_model("lotka-volterra").')
+    check_is_model(model)
     data = data if isinstance(data, Data) else read_data(data, model)
     for state in data.state_columns:
         if state not in model.states:

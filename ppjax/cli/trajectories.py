@@ -15,6 +15,8 @@ def trajectory_columns(
     """A row per time or, in space, per time and cell."""
     import numpy as np
 
-    axes = {axis.name: axis.centres for axis in space.axes} if space else {}
+    from ppjax.model.parts import cell_centres
+
+    axes = cell_centres(space)
     places = zip(("t", *axes), np.meshgrid(ts, *axes.values(), indexing="ij"), strict=True)
     return {name: column.ravel() for name, column in (*places, *series.items())}

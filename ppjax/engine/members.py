@@ -35,6 +35,8 @@ Shapes = Sequence[jax.ShapeDtypeStruct]
 # A tile of this many numbers per state vector, times the memory's modes, fits a core's L2 cache.
 _TILE_NUMBERS = 624
 _WIDEST_TILE = 208
+# Rows whose length is a multiple of this fall on the same lines of the cache.
+_CACHE_STRIDE = 32
 
 
 def cpu_tile(numbers_per_state: int) -> int:
@@ -43,11 +45,11 @@ def cpu_tile(numbers_per_state: int) -> int:
 
 
 def padded_width(width: int) -> int:
-    """Whole vectors, but no multiple of 32: such rows compete for the same lines of the cache."""
+    """Whole vectors, in rows that do not compete for the cache."""
     if width < NARROWEST_JOINED:
         return width
     width += -width % 8
-    return width if width % 32 else width + 8
+    return width if width % _CACHE_STRIDE else width + 8
 
 
 def broadcasting(function: Callable[..., Any]) -> Any:
@@ -195,7 +197,7 @@ def _in_tiles(*operands: Array, kernel: Kernel) -> Arrays:
     width = _width(operands)
     if one_function.NEEDED and 0 < width < min(NARROWEST_JOINED, kernel.tile + 1):
         return one_function.as_one_function(lambda all: kernel(all, width, True), operands)
-    if width <= kernel.tile and (width % 32 or not width):
+    if width <= kernel.tile and (width % _CACHE_STRIDE or not width):
         return _in_one_piece(*operands, kernel=kernel, on_cpu=True)
     count = math.ceil(width / kernel.tile)
     tile = padded_width(math.ceil(width / count))

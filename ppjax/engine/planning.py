@@ -12,7 +12,7 @@ from ppjax.engine.problem import Plan, schedule_for
 from ppjax.engine.support import choose_method
 from ppjax.errors import InputError, located
 from ppjax.model.formula import finite_number
-from ppjax.model.model import Model
+from ppjax.model.model import Model, check_is_model
 from ppjax.model.parts import choice
 from ppjax.model.ranges import check_ranges
 
@@ -32,6 +32,7 @@ def make_plan(
     max_delay: float | None = None,
 ) -> Plan:
     """The plan of a run, or an InputError. It uses no device."""
+    check_is_model(model)
     definition = model._definition
     with located(model._source):
         end = definition.end if end is None else end

@@ -61,6 +61,10 @@ class Plan:
     # The first step that reductions see, unless they cover the whole run.
     first_reduced: int = 0
 
+    @property
+    def memory_tolerance(self) -> float:
+        return self.ladder.tolerance if self.ladder else 0.0
+
 
 def schedule_for(definition: Definition, method: Method, grid: Grid, full_sum: bool) -> Schedule:
     has_memory = definition.kind in ("caputo", "atangana-baleanu") or method.on_derivative

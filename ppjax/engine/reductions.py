@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 
@@ -28,6 +29,12 @@ class Reduction:
 
 class ByState(Reduction):
     """A reduction that treats each state alone, and so spares the time loop stacking them."""
+
+
+def first_update(reduction: Reduction, t: Any, y: Any) -> tuple[Any, Any]:
+    """The running value before and after one step, for callers that trace a user's reduction."""
+    before = jax.tree.map(lambda leaf: jnp.asarray(leaf, y.dtype), reduction.start(y))
+    return before, reduction.update(before, t, y)
 
 
 def _infinity(y: Any) -> Any:

@@ -21,7 +21,7 @@ from ppjax.engine.watch import finish
 from ppjax.errors import InputError, PpjaxWarning, located
 from ppjax.model.arguments import Numbers
 from ppjax.model.model import Model
-from ppjax.model.parts import Space
+from ppjax.model.parts import Space, cell_centres
 
 if TYPE_CHECKING:
     import xarray
@@ -47,7 +47,7 @@ class Solution(eqx.Module):
         """One member's trajectory as labelled arrays: a variable per state, over t and space."""
         import xarray
 
-        axes = {axis.name: axis.centres for axis in self.space.axes} if self.space else {}
+        axes = cell_centres(self.space)
         ys = np.asarray(self.ys)
         return xarray.Dataset(
             {state: (("t", *axes), ys[:, index]) for index, state in enumerate(self.states)},

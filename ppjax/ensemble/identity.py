@@ -1,19 +1,19 @@
 """Digests of what a sweep computes, by which a store tells its own sweep from another."""
 
 import hashlib
+import json
 import re
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ppjax.engine.reductions import Reduction
+from ppjax.engine.reductions import Reduction, first_update
 from ppjax.ensemble.design import Design
 from ppjax.ensemble.task import SUMMARIES, Task
 from ppjax.model.model import Model
-from ppjax.model.writing import is_writable, model_text
+from ppjax.model.writing import is_writable, model_document
 
 
 def identity(task: Task, design: Design) -> dict[str, str]:
@@ -24,13 +24,12 @@ def identity(task: Task, design: Design) -> dict[str, str]:
     # What is varied is replaced anyway, and the time section is in the settings.
     neutral = model.with_values(**{name: axis[0] for name, axis in design.axes.items()})
     neutral = neutral.with_settings(description="", end=None, step=None, method=None)
-    tolerance = plan.ladder.tolerance if plan.ladder else 0.0
     grid = (plan.grid.start, plan.grid.end, plan.grid.steps)
     parts = {
-        "model": model_text(neutral) if is_writable(neutral) else _python_model(neutral),
+        "model": _written_model(neutral) if is_writable(neutral) else _python_model(neutral),
         "varied values": (type(design).__name__, list(design.axes), list(vars(design).values())),
         "time steps": grid,
-        "method or precision": (plan.method.name, plan.dtype, tolerance),
+        "method or precision": (plan.method.name, plan.dtype, plan.memory_tolerance),
         "transient": task.transient,
         "kept times": task.run.output.ts,
         "summaries": (task.halved is None, [(k, _reduction(r, shape)) for k, r in own]),
@@ -51,6 +50,11 @@ def _program(function: Callable[..., Any], *arguments: Any) -> tuple[str, list[A
     with jax.enable_x64(True):
         traced = jax.make_jaxpr(function)(*arguments)
     return re.sub(r" at 0x\w+", "", str(traced.jaxpr)), list(traced.consts)
+
+
+def _written_model(model: Model) -> str:
+    """Not the file's text, whose layout may change with the library that writes it."""
+    return json.dumps(model_document(model))
 
 
 def _python_model(model: Model) -> Any:
@@ -77,8 +81,7 @@ def _python_model(model: Model) -> Any:
 
 def _reduction(reduction: Reduction, state: jax.ShapeDtypeStruct) -> Any:
     def once(t: Any, y: Any) -> Any:
-        first = jax.tree.map(lambda leaf: jnp.asarray(leaf, y.dtype), reduction.start(y))
-        after = reduction.update(first, t, y)
+        _, after = first_update(reduction, t, y)
         return after, reduction.finish(after)
 
     return reduction.whole_run, _program(once, np.float32(0), state)

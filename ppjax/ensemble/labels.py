@@ -9,6 +9,7 @@ from ppjax import __version__
 from ppjax.ensemble.design import Design, FullGrid
 from ppjax.ensemble.task import Task
 from ppjax.errors import InputError
+from ppjax.model.parts import cell_centres
 from ppjax.model.writing import is_writable, model_text
 
 _RESERVED = ("final", "status", "negative", "error", "trajectory", "state", "member", "t")
@@ -65,7 +66,7 @@ def attributes(task: Task) -> dict[str, Any]:
         "method": plan.method.name,
         "transient": task.transient,
         "precision": plan.dtype,
-        "memory_tolerance": plan.ladder.tolerance if plan.ladder else 0.0,
+        "memory_tolerance": plan.memory_tolerance,
         "model": model_text(task.model) if is_writable(task.model) else "",
         "ppjax_version": __version__,
         "jax_version": jax.__version__,
@@ -73,5 +74,4 @@ def attributes(task: Task) -> dict[str, Any]:
 
 
 def _space(task: Task) -> dict[str, np.ndarray]:
-    space = task.model._definition.space
-    return {axis.name: axis.centres for axis in space.axes} if space else {}
+    return cell_centres(task.model._definition.space)

@@ -18,13 +18,13 @@ from jaxtyping import Array
 from ppjax.engine.output import Output, plan_output
 from ppjax.engine.planning import make_plan, state_size
 from ppjax.engine.problem import Plan
-from ppjax.engine.reductions import MAXIMUM, MEAN, MINIMUM, Reduction
+from ppjax.engine.reductions import MAXIMUM, MEAN, MINIMUM, Reduction, first_update
 from ppjax.engine.solve import execute
 from ppjax.ensemble.design import Design, Paired, Values
 from ppjax.errors import InputError, located, shorten
 from ppjax.model.arguments import Numbers
 from ppjax.model.formula import finite_number
-from ppjax.model.model import Model
+from ppjax.model.model import Model, check_is_model
 from ppjax.model.syntax import NAME
 
 SUMMARIES = {"min": MINIMUM, "max": MAXIMUM, "mean": MEAN}
@@ -119,8 +119,7 @@ class Task:
 @functools.lru_cache(maxsize=64)
 def _reduced_shape(name: str, reduction: Reduction, state: Any, dtype: str) -> tuple[int, ...]:
     def once(t: Array, y: Array) -> Array:
-        first = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), reduction.start(y))
-        after = reduction.update(first, t, y)
+        first, after = first_update(reduction, t, y)
         if jax.tree.map(jnp.shape, after) != jax.tree.map(jnp.shape, first):
             raise InputError(f"reductions: the update of {name} must keep the shapes of its start.")
         return jnp.asarray(reduction.finish(after))
@@ -189,8 +188,7 @@ def plan_at_corners(model: Model, design: Design, settings: Mapping[str, Any]) -
 
     A member inside the box that is worse than every corner gets a status instead.
     """
-    if not isinstance(model, Model):
-        raise InputError('model: give a Model, such as pp.load_model("warming").')
+    check_is_model(model)
     with located(model._source):
         model._check_names(design.axes)
     definition = model._definition

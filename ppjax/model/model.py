@@ -223,6 +223,11 @@ class Model(eqx.Module):
         return copy
 
 
+def check_is_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise InputError('model: give a Model, such as pp.load_model("warming").')
+
+
 def _stored_value(value: Any, structured: bool) -> Any:
     """NumPy's float64 keeps full precision until a solve chooses its own."""
     if isinstance(value, jax.core.Tracer):

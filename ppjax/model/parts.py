@@ -88,6 +88,10 @@ class Space:
         return {axis.name: grid for axis, grid in zip(self.axes, grids, strict=True)}
 
 
+def cell_centres(space: Space | None) -> dict[str, Float[np.ndarray, " cell"]]:
+    return {axis.name: axis.centres for axis in space.axes} if space else {}
+
+
 def _axis(name: str, length: float, cells: int) -> Axis:
     with located(f"space.axes.{name}.length"):
         length = finite_number(length)

@@ -8,7 +8,7 @@ import tomli_w
 
 from ppjax.errors import InputError
 from ppjax.files import PathLike, write_text
-from ppjax.model.model import Model
+from ppjax.model.model import Model, check_is_model
 from ppjax.model.parts import Operator
 from ppjax.model.reading import FORMAT_VERSION
 
@@ -21,7 +21,7 @@ def save_model(model: Model, path: PathLike) -> None:
 def is_writable(model: Model) -> bool:
     """Whether a file can hold the model: one with Python functions or arrays in it cannot."""
     try:
-        model_text(model)
+        model_document(model)
     except InputError:
         return False
     return True
@@ -29,6 +29,11 @@ def is_writable(model: Model) -> bool:
 
 def model_text(model: Model) -> str:
     """A model file that stands alone: measured inputs are written into it."""
+    return tomli_w.dumps(model_document(model))
+
+
+def model_document(model: Model) -> dict[str, Any]:
+    check_is_model(model)
     given = model._arguments()
     if given["delays"]:
         raise InputError("a model file has no named delays. Write prey(t - tau) in the equations.")
@@ -50,7 +55,7 @@ def model_text(model: Model) -> str:
         "inputs": {name: vars(series) for name, series in given["inputs"].items()},
         "time": {k: given[k] for k in ("start", "end", "step", "method") if given[k] is not None},
     }
-    return tomli_w.dumps({key: _plain(value) for key, value in document.items() if value})
+    return {key: _plain(value) for key, value in document.items() if value}
 
 
 def _plain(value: Any) -> Any:

@@ -14,6 +14,7 @@ import scipy.optimize
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from ppjax.calibration.noise import check_positive, noise_kind
 from ppjax.calibration.problem import timed_for
 from ppjax.calibration.sampling import Sampling, flattened
 from ppjax.calibration.unknowns import Bounds, choose_unknowns, free_names, longest_delay
@@ -72,10 +73,10 @@ def train_hybrid(
     networks = {k: model.values[k] for k in names if isinstance(model.values.get(k), eqx.Module)}
     if not networks:
         raise InputError("free: none of these is a network. Name one too, or use fit.")
-    observed, sampling = (
-        Observations(data.times, data._by_state(), model.states, noise),
-        Sampling.of(model, data),
-    )
+    if noise_kind(noise) == "lognormal":
+        check_positive(data)
+    observed = Observations(data.times, data._by_state(), model.states, noise)
+    sampling = Sampling.of(model, data)
     history: list[float] = []
     report = progress or (lambda done, total: None)
 

@@ -5,12 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from ppjax.calibration.noise import noise_kind
 from ppjax.errors import InputError, shorten, unknown
 from ppjax.model.arguments import Numbers
-from ppjax.model.parts import choice
 from ppjax.surrogate.box import library
-
-NOISES = ("normal", "lognormal")
 
 
 class Observations:
@@ -19,7 +17,7 @@ class Observations:
     def __init__(
         self, times: Numbers, observed: Mapping[str, Numbers], states: Sequence[str], noise: str
     ) -> None:
-        self.in_logarithms = choice("noise", noise, NOISES) == "lognormal"
+        self.in_logarithms = noise_kind(noise) == "lognormal"
         ts = _column("times", times)
         if not np.isfinite(ts).all():
             raise InputError("times: must be finite numbers.")

@@ -9,7 +9,7 @@ import numpy as np
 
 from ppjax.errors import ComputationError, PpjaxWarning
 from ppjax.model.arguments import MAX_SEED, Numbers, not_negative, whole_number
-from ppjax.model.model import Model
+from ppjax.model.model import Model, check_is_model
 from ppjax.surrogate.assessment import calibrate, measure
 from ppjax.surrogate.box import make_box
 from ppjax.surrogate.codec import Codec, fit_codec
@@ -57,6 +57,7 @@ def train_surrogate(
         max_steps: stop after this many steps at the latest. Each solves a fresh batch.
         progress: called with the steps done and the most there may be.
     """
+    check_is_model(model)
     box = make_box(vary)
     networks = whole_number("networks", networks, 2, MAX_NETWORKS)
     width = None if width is None else whole_number("width", width, 2, MAX_WIDTH)

@@ -147,3 +147,20 @@ def test_a_fractal_dimension_of_one_keeps_tiny_populations_and_its_derivative():
         return jnp.log(pp.solve(model.with_values(d=dimension), end=60, times=[60]).ys[0, 0])
 
     assert jax.jvp(logarithm, (1.0,), (1.0,)) == pytest.approx((-60, -60 * np.log(60)), rel=2e-5)
+
+
+@pytest.mark.parametrize(
+    ("function", "rest"),
+    [
+        (pp.solve, ()),
+        (pp.step_error, ()),
+        (pp.stability, ()),
+        (pp.sweep, ({"r": [1.0]},)),
+        (pp.fit, ({}, "r")),
+        (pp.train_surrogate, ({"r": (1, 2)},)),
+        (pp.save_model, ("unwritten.toml",)),
+    ],
+)
+def test_a_name_in_place_of_a_model_is_told_how_to_load_it(function, rest):
+    with pytest.raises(pp.InputError, match="load_model"):
+        function("warming", *rest)

@@ -18,7 +18,9 @@ Number = Float[Array, "*#shape"]
 
 @jax.custom_jvp
 def quotient(numerator: Number, denominator: Number) -> Number:
-    return lax.div(numerator, denominator)
+    # The signs cancel exactly. They leave the division one reader, without which JAX 0.10 gives it
+    # a loop of its own on a CPU.
+    return -lax.div(-numerator, denominator)
 
 
 @functools.partial(quotient.defjvp, symbolic_zeros=True)

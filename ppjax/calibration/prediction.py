@@ -54,6 +54,11 @@ def predict(problem: Problem, points: Points) -> Iterator[tuple[slice, Predictio
 def compile_programs(problem: Problem, with_half_step: bool) -> None:
     """Side by side, and before any threads would each compile the same one."""
     point = problem.unknowns.coordinates(problem.unknowns.initial)
+    # Tracing holds the interpreter and compiling does not, so the slower program is traced first.
+    values = np.tile(problem.unknowns.values(point), (batch_width(problem), 1))
+    shared = _shared(problem, problem.sampling.times, problem.sampling.averaged)
+    with jax.enable_x64(True):
+        _linearized.lower(values, *shared)  # type: ignore[attr-defined]
     with ThreadPoolExecutor(1) as pool:
         finer = [pool.submit(predict_with_half_step, problem, point)] if with_half_step else []
         predict_one(problem, point)
@@ -143,13 +148,13 @@ def _batches(
     problem: Problem, points: Points, times: Float[np.ndarray, " time"], averaged: bool
 ) -> Iterator[tuple[slice, tuple[np.ndarray, ...]]]:
     unknowns, width = problem.unknowns, batch_width(problem)
-    shared = (unknowns.names, _as_argument(problem, times), problem.max_delay, averaged)
+    shared = _shared(problem, times, averaged)
 
     def batch(first: int) -> tuple[slice, tuple[np.ndarray, ...]]:
         own = points[first : first + width]
         padded = unknowns.values(own[np.minimum(np.arange(width), len(own) - 1)])
         with jax.enable_x64(True), np.errstate(all="ignore"):
-            results = _linearized(padded, problem.model, *shared)
+            results = _linearized(padded, *shared)
             flat, jacobian, status = (np.asarray(array)[: len(own)] for array in results)
             jacobian = jacobian * unknowns.slopes(own)[..., None]
         return slice(first, first + len(own)), (flat, jacobian, status)
@@ -162,6 +167,12 @@ def _batches(
         # A few at a time, so that a long bootstrap never holds all its Jacobians.
         for position in range(0, len(firsts), 4 * cores):
             yield from pool.map(batch, firsts[position : position + 4 * cores])
+
+
+def _shared(problem: Problem, times: Float[np.ndarray, " time"], averaged: bool) -> tuple[Any, ...]:
+    """The arguments of `solution_at` after the values."""
+    names = problem.unknowns.names
+    return problem.model, names, _as_argument(problem, times), problem.max_delay, averaged
 
 
 def _keeps_all(problem: Problem) -> bool:

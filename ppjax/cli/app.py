@@ -43,6 +43,7 @@ def _root(
     ] = False,
 ) -> None:
     """Solve, sweep, analyse and fit population models with memory."""
+    silence_false_alarm()
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -50,7 +51,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name such as β must not stop a command whose terminal cannot show it.
         sys.stdout.reconfigure(errors="backslashreplace")
-    silence_false_alarm()
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

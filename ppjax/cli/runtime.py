@@ -1,6 +1,5 @@
 """JAX's settings while a command computes: float64, and a private cache of compiled programs."""
 
-import importlib.metadata
 import os
 import sys
 from collections.abc import Iterator
@@ -38,6 +37,8 @@ def silence_false_alarm() -> None:
 
     The program is sound, and real failures are raised. The level is read when JAX loads.
     """
+    import importlib.metadata
+
     if "jax" in sys.modules or not importlib.metadata.version("jaxlib").startswith("0.10."):
         return
     # 1 is JAX's default, which a parent process may have passed down.

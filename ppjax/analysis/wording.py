@@ -7,6 +7,9 @@ import numpy as np
 
 from ppjax.analysis.linear import Linear
 
+# By an equilibrium's `stable`.
+VERDICTS = {True: "stable", False: "unstable", None: "no verdict"}
+
 SEARCH = "These equilibria were found by a search, which is no proof that there are no others."
 BRANCH_SEARCH = "These branches were found by a search, which is no proof that there are no others."
 CONTINUA_SKIPPED = (

@@ -32,7 +32,7 @@ def step_bias(optimum: Optimum) -> Vector:
 def cautions(optimum: Optimum, bias: Vector | None) -> Iterator[str]:
     unknowns = optimum.problem.unknowns
     names, values = np.array(unknowns.names), unknowns.values(optimum.point)
-    errors = optimum.spreads * unknowns.slopes(optimum.point)
+    errors = optimum.standard_errors
     if not optimum.identifiable.all():
         yield (
             f"not identifiable: {', '.join(names[~optimum.identifiable])}. Other values fit the "
@@ -64,7 +64,7 @@ def cautions(optimum: Optimum, bias: Vector | None) -> Iterator[str]:
 
 def _of_residuals(optimum: Optimum) -> Iterator[str]:
     noise, data = optimum.problem.noise, optimum.problem.data
-    residuals = (noise.targets - optimum.prediction.values) / optimum.deviations
+    residuals = optimum.residuals
     known = residuals[noise.membership == len(noise.groups)]
     spare = len(known) * (1 - len(optimum.point) / len(residuals))
     if spare > 0 and (excess := (known**2).sum() / spare) > max(_OVERDISPERSED, 1 + 4 / spare**0.5):

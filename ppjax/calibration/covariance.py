@@ -67,6 +67,16 @@ class Optimum:
         return np.where(self.identifiable, np.sqrt(np.diag(self.covariance)), np.inf)
 
     @property
+    def standard_errors(self) -> Vector:
+        """Of the values themselves, not their coordinates."""
+        return self.spreads * self.problem.unknowns.slopes(self.point)
+
+    @property
+    def residuals(self) -> Observed:
+        """Observed minus fitted, in standard deviations."""
+        return (self.problem.noise.targets - self.prediction.values) / self.deviations
+
+    @property
     def quantile(self) -> float:
         """How many standard errors an interval reaches, by Student's t."""
         return float(stats.t.ppf((1 + LEVEL) / 2, self.degrees_of_freedom))

@@ -90,7 +90,7 @@ def fit(
     estimates = unknowns.named(unknowns.values(found.point))
     return Fit(
         estimates=estimates,
-        standard_errors=unknowns.named(optimum.spreads * unknowns.slopes(found.point)),
+        standard_errors=unknowns.named(optimum.standard_errors),
         intervals={name: tuple(ends) for name, ends in unknowns.named(optimum.intervals()).items()},
         correlations=optimum.correlations,
         converged=converged,

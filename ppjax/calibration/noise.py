@@ -83,10 +83,6 @@ class Noise:
         change_of_variable = self.targets.sum() if self.kind == "lognormal" else 0.0
         return float(-cost - constant / 2 - np.log(self.sizes).sum() - change_of_variable)
 
-    def natural(self, transformed: np.ndarray) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            return np.exp(transformed) if self.kind == "lognormal" else transformed
-
 
 def noise_kind(name: str) -> str:
     with located("noise"):

@@ -90,10 +90,9 @@ def predict_with_half_step(problem: Problem, point: Vector) -> Prediction:
     """The observations alone, from a second and much smaller program."""
     sampling, unknowns = problem.sampling, problem.unknowns
     finer = problem.model.with_settings(step=problem.plan.grid.step / 2)
-    times = _as_argument(problem, sampling.times)
-    arguments = (finer, unknowns.names, times, problem.max_delay, sampling.averaged)
+    _, *rest = _shared(problem, sampling.times, sampling.averaged)
     with jax.enable_x64(True):
-        flat, status = jax.device_get(_compiled_solution(unknowns.values(point), *arguments))
+        flat, status = jax.device_get(_compiled_solution(unknowns.values(point), finer, *rest))
     values = sampling(flat)
     return _on_noise_scale(problem, values, np.empty((0, len(values))), status)
 

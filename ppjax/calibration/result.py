@@ -56,8 +56,7 @@ class Fit:
     @property
     def residuals(self) -> Float[np.ndarray, " observation"]:
         """Observed minus fitted, in standard deviations, in the order of `data`."""
-        optimum = self._optimum
-        return (optimum.problem.noise.targets - optimum.prediction.values) / optimum.deviations
+        return self._optimum.residuals
 
     def profile(self, names: Sequence[str] | None = None) -> dict[str, refits.Profile]:
         """The profile likelihood of each name, by default all, from batches of refits."""

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from ppjax.analysis.stability import Equilibrium, stability
 from ppjax.analysis.well_posedness import well_posedness
+from ppjax.analysis.wording import VERDICTS
 from ppjax.ensemble.sweep import sweep
 from ppjax.errors import ComputationError
 from ppjax.model.model import Model
@@ -16,7 +17,6 @@ from ppjax.papers.report import Report, listed
 
 Case = Mapping[str, float]
 Paths = Float[np.ndarray, "case time state"]
-VERDICTS = {True: "stable", False: "unstable", None: "no verdict"}
 
 
 class Converged(NamedTuple):

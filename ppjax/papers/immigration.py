@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from ppjax.analysis.wording import VERDICTS
 from ppjax.model.model import Model
 from ppjax.model.parts import Operator
 from ppjax.model.reading import load_model
@@ -51,7 +52,7 @@ def build(report: Report) -> None:
     ]
     verdicts = [common.coexistence(model.with_values(**case)) for case in cases]
     columns += [[f"{share:.0e}" for share in change]]
-    columns += [[common.VERDICTS[found.stable] if found else "none" for found in verdicts]]
+    columns += [[VERDICTS[found.stable] if found else "none" for found in verdicts]]
     rows = zip(map(common.label, cases), *columns, strict=True)
     report.table(("case", *header, "change on halving", "coexistence"), rows)
     runs = common.labelled(model, cases, times, ours)

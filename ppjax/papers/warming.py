@@ -3,6 +3,7 @@
 import numpy as np
 
 from ppjax.analysis.hopf import hopf
+from ppjax.analysis.wording import VERDICTS
 from ppjax.ensemble.sweep import sweep
 from ppjax.model.model import Model
 from ppjax.model.reading import load_model
@@ -60,7 +61,7 @@ def build(report: Report) -> None:
             (name, "paper's procedure", "converged", "change on halving", "coexistence"),
             (
                 [cases[k][name], listed(theirs[k, -1], ".4g"), listed(ours[k, -1], ".4g")]
-                + [f"{change[k]:.0e}", common.VERDICTS[found.stable] if found else "none"]
+                + [f"{change[k]:.0e}", VERDICTS[found.stable] if found else "none"]
                 for k, found in zip(places, verdicts, strict=True)
             ),
         )

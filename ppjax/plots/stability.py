@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from ppjax.analysis.rules import sector_margins
+from ppjax.analysis.wording import VERDICTS
 from ppjax.plots.style import MOST_STATES, colour, panels
 
 if TYPE_CHECKING:
@@ -15,7 +16,6 @@ if TYPE_CHECKING:
     from ppjax.analysis.stability import Equilibrium, Stability
 
 _UNSTABLE = "#F6D7C0"
-_VERDICTS = {True: "stable", False: "unstable", None: "no verdict"}
 _HALF_PLANE = (0.0, 1.0, 1.0)
 
 
@@ -59,7 +59,7 @@ def _draw_spectrum(axes: Axes, equilibrium: "Equilibrium", result: "Stability") 
     axes.plot(points.real, points.imag, "o", color=colour(0), mfc=face)
     values = [f"{value:.4g}" for value in equilibrium.state.values()]
     state = ", ".join(values[:4] + ["..."] * (len(values) > 4))
-    verdict = _VERDICTS[equilibrium.stable] + " (no Jacobian)" * (not equilibrium.differentiable)
+    verdict = VERDICTS[equilibrium.stable] + " (no Jacobian)" * (not equilibrium.differentiable)
     axes.set_title(f"({state})\n{verdict}", fontsize=10)
     axes.set(xlabel=f"Re {what}", ylabel=f"Im {what}", aspect="equal")
     axes.set(xlim=(-reach, reach), ylim=(-reach, reach))

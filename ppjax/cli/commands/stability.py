@@ -13,7 +13,6 @@ if TYPE_CHECKING:
     from ppjax.analysis.stability import Equilibrium, Stability
     from ppjax.analysis.well_posedness import WellPosedness
 
-_VERDICTS = {True: "stable", False: "unstable", None: "no verdict"}
 _MOST_EIGENVALUES = 6
 
 
@@ -83,12 +82,14 @@ def _print_equilibria(result: "Stability") -> None:
 
 
 def _row(number: int, equilibrium: "Equilibrium") -> tuple[object, ...]:
+    from ppjax.analysis.wording import VERDICTS
+
     upper = [z for z in equilibrium.eigenvalues if z.imag >= 0]
     shown = [f"{z.real:.5g}" + (f"+/-{z.imag:.5g}i" if z.imag else "") for z in upper]
     return (
         number,
         *equilibrium.state.values(),
-        _VERDICTS[equilibrium.stable],
+        VERDICTS[equilibrium.stable],
         equilibrium.frozen or "",
         "" if equilibrium.critical_order is None else equilibrium.critical_order,
         ", ".join(shown[:_MOST_EIGENVALUES] + ["..."] * (len(shown) > _MOST_EIGENVALUES)),

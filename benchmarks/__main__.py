@@ -13,7 +13,7 @@ import jax
 
 from benchmarks import suites
 from benchmarks.harness import Figure
-from ppjax.engine.members import usable_cores
+from ppjax.engine.backend.members import usable_cores
 from ppjax.files import write_text
 
 

@@ -9,7 +9,7 @@ import nbformat
 import pytest
 
 import ppjax as pp
-from ppjax.engine.support import ALLOWED
+from ppjax.engine.setup.support import ALLOWED
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from benchmarks.peers import warming
-from ppjax.engine.members import usable_cores
+from ppjax.engine.backend.members import usable_cores
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))

@@ -18,7 +18,7 @@ def _study(
     name: str, model: pp.Model, truth: tuple[str, float], times: np.ndarray, cases: list, count: int
 ) -> Iterator[Figure]:
     key, value = truth
-    fine = {"end": times[-1], "step": model._definition.step / 4, "times": times}
+    fine = {"end": times[-1], "step": internals(model).definition.step / 4, "times": times}
     ys = np.asarray(pp.solve(model.with_values(**{key: value}), **fine).ys)
     for share, noise in cases:
         random, fits = np.random.default_rng(0), []

@@ -9,7 +9,7 @@ from ppjax.analysis.linear import Linear
 from ppjax.analysis.modes import allowed_modes, modes_needed
 from ppjax.analysis.roots import characteristic_roots
 from ppjax.analysis.rules import STABLE, UNSTABLE, judge, sector_margins
-from ppjax.engine.diffusion import decay_rates
+from ppjax.engine.schemes.diffusion import decay_rates
 
 # Finding roots costs far more than finding eigenvalues.
 _MOST_LISTED, _MOST_LISTED_WITH_ROOTS = 1000, 24

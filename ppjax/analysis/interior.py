@@ -16,9 +16,9 @@ from jaxtyping import Array, Bool, Float
 
 from ppjax.analysis.newton import STEP_LIMITS
 from ppjax.analysis.system import Jacobians, States, System, Values
-from ppjax.engine.newton import eliminate
-from ppjax.engine.rows import Rows
-from ppjax.model.model import Model
+from ppjax.engine.backend.rows import Rows
+from ppjax.engine.schemes.newton import eliminate
+from ppjax.model.model import Model, internals
 
 # Written-out elimination compiles slowly beyond this.
 MOST_STATES = 5
@@ -53,15 +53,15 @@ def _program(
     numbers: Float[Any, " 3"],
 ) -> Float[Array, "tile row member"]:
     """Rows: the states, the last step's length, then the Jacobian column by column."""
-    definition, size = model._definition, len(model.states)
+    definition, size = internals(model).definition, len(model.states)
     count, iterations, t = numbers
     delayed = [model.states.index(delay.state) for delay in definition.delays]
     axes = definition.space.axes if definition.space else ()
     centre = {axis.name: axis.length / 2 for axis in axes}
 
     def point_rates(own: Mapping[str, Array], known: list[Array]) -> list[Array]:
-        member = model._replaced(values=model.values | dict(own))
-        return list(member._point_rates(t, known[:size], known[size:], centre))
+        member = internals(model).replaced(values=model.values | dict(own))
+        return list(internals(member).point_rates(t, known[:size], known[size:], centre))
 
     def linearise(own: Mapping[str, Array], y: Array) -> tuple[list[Array], list[list[Array]]]:
         known = [*y, *(y[state] for state in delayed)]

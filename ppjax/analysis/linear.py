@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from ppjax.analysis.system import Jacobians, System, Values, undelayed
-from ppjax.engine.operators import KINDS
+from ppjax.engine.schemes.operators import KINDS
 from ppjax.model.parts import Space
 
 PerState = Float[np.ndarray, "member #state"]

@@ -15,7 +15,7 @@ from ppjax.analysis.linearisation import examine, meets_boundary
 from ppjax.analysis.newton import settle
 from ppjax.analysis.rules import ABSENT, UNDECIDED, judge
 from ppjax.analysis.system import States, System, Values
-from ppjax.engine.members import usable_cores
+from ppjax.engine.backend.members import usable_cores
 
 Axes = Sequence[Float[np.ndarray, " value"]]
 

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ppjax.engine.planning import check_shapes
-from ppjax.engine.support import check_combination
+from ppjax.engine.setup.planning import check_shapes
+from ppjax.engine.setup.support import check_combination
 from ppjax.errors import InputError, located
 from ppjax.model.formula import Formula
-from ppjax.model.model import Model, check_is_model
+from ppjax.model.model import Model, check_is_model, internals
 from ppjax.model.ranges import check_ranges
 
 States = Float[np.ndarray, "member state"]
@@ -52,7 +52,7 @@ class System:
     ) -> None:
         check_is_model(model)
         ranges = ranges or {}
-        self.model, self.definition = model, model._definition
+        self.model, self.definition = model, internals(model).definition
         self.names = tuple(ranges)
         self.size = len(model.states)
         self.delayed = [model.states.index(delay.state) for delay in self.definition.delays]
@@ -62,7 +62,7 @@ class System:
         self.time = start if at is None else at
         space = self.definition.space
         self.lengths = np.array([axis.length for axis in space.axes] if space else [])
-        with located(model._source):
+        with located(internals(model).source):
             self._check()
         self.typical = _typical(model)
 
@@ -70,7 +70,7 @@ class System:
         others = {name: model.values[name] for name in model.parameters if name not in scalars}
         arrays, static = eqx.partition(others, eqx.is_array)
         leaves, structure = jax.tree.flatten(static)
-        bare = model._replaced(values={}, _source=None, _delay_allowance=0.0)
+        bare = internals(model).replaced(values={}, source=None, delay_allowance=0.0)
         self._program = _program(jax.tree.structure(bare), scalars, structure, tuple(leaves))
         chosen = [self.names.index(name) if name in self.names else -1 for name in scalars]
         numbers = np.array([[model.values[name] for name in scalars], chosen], float)
@@ -118,7 +118,9 @@ class System:
 
     def _traced(self, formula: Formula, own: Mapping[str, Any], count: int) -> np.ndarray:
         def one(member: dict[str, Array]) -> Array:
-            return jnp.asarray(formula(self.model._time_scope(member["t"]) | member), float)
+            return jnp.asarray(
+                formula(internals(self.model).time_scope(member["t"]) | member), float
+            )
 
         with jax.enable_x64(True):
             members = {name: np.broadcast_to(value, count) for name, value in own.items()}
@@ -149,7 +151,7 @@ class System:
         model = self.model
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model.values)):
             raise InputError("the analyses need plain numbers. Call them outside jit and grad.")
-        model._check_names(self.names)
+        internals(model).check_names(self.names)
         for name in self.names:
             if name in model.states:
                 raise InputError(
@@ -180,9 +182,9 @@ def _is_scalar(value: Any) -> bool:
 
 def _typical(model: Model) -> Float[np.ndarray, " state"]:
     """The size of each state at the start, or 1 where that says nothing."""
-    space = model._definition.space
+    space = internals(model).definition.space
     scope = model.values | (space.mesh if space else {})
-    for state, formula in zip(model.states, model._definition.initial, strict=True):
+    for state, formula in zip(model.states, internals(model).definition.initial, strict=True):
         if state not in scope and formula is not None:
             value = formula.concrete(scope)
             scope[state] = 1.0 if value is None else value
@@ -194,7 +196,7 @@ def _program(
     skeleton: Any, scalars: tuple[str, ...], structure: Any, leaves: tuple[Any, ...]
 ) -> Callable[..., Array]:
     bare = jax.tree.unflatten(skeleton, [])
-    definition = bare._definition
+    definition = internals(bare).definition
     size = len(definition.states)
     known = size + len(definition.delays)
     axes = [axis.name for axis in definition.space.axes] if definition.space else []
@@ -206,9 +208,9 @@ def _program(
         def rates(x: Array, first: Array) -> Array:
             given, chosen = numbers
             own = jnp.where(chosen == 0, first, jnp.where(chosen == 1, second, given))
-            model = bare._replaced(values=others | dict(zip(scalars, own, strict=True)))
+            model = internals(bare).replaced(values=others | dict(zip(scalars, own, strict=True)))
             place = dict(zip(axes, position, strict=True))
-            return jnp.stack(model._point_rates(t, list(x[:size]), list(x[size:]), place))
+            return jnp.stack(internals(model).point_rates(t, list(x[:size]), list(x[size:]), place))
 
         # Apart, since a parameter with an infinite derivative would put NaN in every column.
         x, first = point[:known], point[known]

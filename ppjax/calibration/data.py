@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from ppjax.errors import InputError, located, shorten, unknown
+from ppjax.model.model import internals
 from ppjax.tables.dates import checked_unit
 from ppjax.tables.headings import matching
 from ppjax.tables.reading import read_table, source_name
@@ -186,7 +187,7 @@ def read_data(
 def _names(model: Any) -> tuple[list[str], list[str]]:
     """The states, and the axes of space."""
     if hasattr(model, "states"):
-        space = model._definition.space
+        space = internals(model).definition.space
         return list(model.states), [axis.name for axis in space.axes] if space else []
     if not isinstance(model, list | tuple) or not all(isinstance(name, str) for name in model):
         raise InputError("model: give a model, or a list of its states' names.")

@@ -11,7 +11,7 @@ from ppjax.calibration.refits import profiles
 from ppjax.calibration.search import Found, search
 from ppjax.calibration.unknowns import Points
 from ppjax.errors import InputError
-from ppjax.model.model import Model
+from ppjax.model.model import Model, internals
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class MemoryComparison:
 
 def with_named_order(model: Model) -> tuple[Model, str]:
     """The model with one parameter for its order. An ordinary model becomes a Caputo one."""
-    definition, given = model._definition, model._arguments()
+    definition, given = internals(model).definition, internals(model).arguments()
     source = definition.orders[0].source
     source = source.strip() if isinstance(source, str) else source
     if len(definition.orders) == 1 and source in model.parameters:

@@ -17,11 +17,11 @@ from jaxtyping import Array, Float, Int
 from ppjax.calibration.problem import Problem
 from ppjax.calibration.sampling import flattened
 from ppjax.calibration.unknowns import Points, Vector
-from ppjax.engine.members import usable_cores
-from ppjax.engine.planning import state_size
-from ppjax.engine.product import NARROW_PRODUCT
+from ppjax.engine.backend.cpu.product import NARROW_PRODUCT
+from ppjax.engine.backend.members import usable_cores
+from ppjax.engine.setup.planning import state_size
 from ppjax.engine.solve import solve
-from ppjax.model.model import Model
+from ppjax.model.model import Model, internals
 
 # More directional derivatives than this at once take a CPU three times as long to compile.
 _CPU_DIRECTIONS = 31
@@ -80,7 +80,7 @@ def trace(problem: Problem, point: Vector) -> tuple[Float[np.ndarray, " time"], 
     parts = []
     for piece in times.reshape(-1, count):
         ((_, (flat, jacobian, status)),) = _batches(problem, point[None], piece, averaged)
-        cells = 1 if averaged else math.prod(problem.model._definition.space_shape)
+        cells = 1 if averaged else math.prod(internals(problem.model).definition.space_shape)
         parts.append([x[0].reshape(*x.shape[1:-1], -1, cells).mean(-1) for x in (flat, jacobian)])
     values, slopes = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
     return times, Prediction(values, slopes, status[0])
@@ -137,7 +137,7 @@ def batch_width(problem: Problem) -> int:
     ]
     if backend == "cpu":
         # A field is wide enough for the vector units by itself.
-        limits.append(1 if problem.model._definition.space else _CPU_DIRECTIONS // free)
+        limits.append(1 if internals(problem.model).definition.space else _CPU_DIRECTIONS // free)
         if narrow := NARROW_PRODUCT // (free * state_size(problem.model)):
             limits.append(narrow)
     return max(1, min(limits))

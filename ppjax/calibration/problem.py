@@ -10,8 +10,8 @@ from ppjax.calibration.data import Data, read_data
 from ppjax.calibration.noise import Noise
 from ppjax.calibration.sampling import Sampling
 from ppjax.calibration.unknowns import Bounds, Unknowns, choose_unknowns, free_names, longest_delay
-from ppjax.engine.planning import make_plan
-from ppjax.engine.problem import Plan
+from ppjax.engine.setup.planning import make_plan
+from ppjax.engine.setup.problem import Plan
 from ppjax.errors import InputError, located, unknown
 from ppjax.model.formula import finite_number
 from ppjax.model.model import Model, check_is_model

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from ppjax.calibration.data import Data, Observed
 from ppjax.errors import InputError
-from ppjax.model.model import Model
+from ppjax.model.model import Model, internals
 from ppjax.model.parts import Axis
 
 Taps = tuple[Int[np.ndarray, "observation tap"], Float[np.ndarray, "observation tap"]]
@@ -27,7 +27,7 @@ class Sampling:
 
     @classmethod
     def of(cls, model: Model, data: Data) -> "Sampling":
-        space = model._definition.space
+        space = internals(model).definition.space
         times, moments = np.unique(data.times, return_inverse=True)
         states = np.array([model.states.index(state) for state in data.states.tolist()])
         places = (moments * len(model.states) + states)[:, None]

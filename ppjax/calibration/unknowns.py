@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ppjax.engine.problem import Plan
+from ppjax.engine.setup.problem import Plan
 from ppjax.errors import InputError, located, shorten, unknown
 from ppjax.model import ranges
 from ppjax.model.formula import Formula
-from ppjax.model.model import Model
+from ppjax.model.model import Model, internals
 
 MAX_FREE = 100
 
@@ -77,7 +77,7 @@ def free_names(model: Model, free: str | Sequence[str]) -> tuple[str, ...]:
             raise InputError('give a list of names, such as ["a", "b"].') from None
         if not 1 <= len(parts) <= MAX_FREE:
             raise InputError(f"name from 1 to {MAX_FREE} numbers to fit, not {len(parts)}.")
-        model._check_names(parts)
+        internals(model).check_names(parts)
         for name in parts:
             if parts.count(name) > 1:
                 raise InputError(f"{name} is named twice. Keep one.")
@@ -93,7 +93,7 @@ def choose_unknowns(
     for name in bounds or ():
         if name not in names:
             raise InputError(f"bounds: {unknown('free name', name, names)}")
-    definition = model._definition
+    definition = internals(model).definition
     operator = [*definition.orders, *([definition.fractal] if definition.fractal else [])]
     columns = []
     for name in names:
@@ -118,10 +118,10 @@ def choose_unknowns(
 
 def longest_delay(model: Model, plan: Plan, unknowns: Unknowns) -> float | None:
     """The past to store: each delay with its names at one or the other of their bounds."""
-    if not model._definition.delays:
+    if not internals(model).definition.delays:
         return None
     span, longest = plan.grid.end - plan.grid.start, [0.0]
-    for delay in model._definition.delays:
+    for delay in internals(model).definition.delays:
         for corner in (unknowns.initial, unknowns.lower, unknowns.upper):
             lag = delay.lag.concrete(model.values | unknowns.named(corner))
             longest.append(float(lag) if lag is not None and np.isfinite(lag) else span)
@@ -129,7 +129,7 @@ def longest_delay(model: Model, plan: Plan, unknowns: Unknowns) -> float | None:
 
 
 def _present_value(model: Model, name: str) -> float:
-    value = model.values[name] if name in model.values else model._start_scope()[name]
+    value = model.values[name] if name in model.values else internals(model).start_scope()[name]
     if getattr(value, "shape", None) != () and not isinstance(value, numbers.Real):
         raise InputError(
             f"free: {name} is not a single number. Write it in terms of parameters, and fit those."
@@ -171,7 +171,7 @@ def _allowed_range(
     A formula of several free names has no such box. A trial outside its range fails, and the
     descent steps back.
     """
-    definition, grid = model._definition, plan.grid
+    definition, grid = internals(model).definition, plan.grid
 
     def order_holds(order: np.ndarray) -> Any:
         return ranges.order_in_range(definition, order) & (order <= (1 if capped else 2))

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ppjax.engine.members import broadcasting
-from ppjax.engine.output import Output, plan_output
-from ppjax.engine.planning import make_plan, state_size
-from ppjax.engine.power_law import DEFAULT_TOLERANCE
-from ppjax.engine.problem import Plan, build_problem
-from ppjax.engine.run import integrate
+from ppjax.engine.backend.members import broadcasting
+from ppjax.engine.history.power_law import DEFAULT_TOLERANCE
+from ppjax.engine.loop.run import integrate
+from ppjax.engine.loop.watch import finish
+from ppjax.engine.setup.output import Output, plan_output
+from ppjax.engine.setup.planning import make_plan, state_size
+from ppjax.engine.setup.problem import Plan, build_problem
 from ppjax.engine.status import Status
-from ppjax.engine.watch import finish
 from ppjax.errors import InputError, PpjaxWarning, located
 from ppjax.model.arguments import Numbers
-from ppjax.model.model import Model
+from ppjax.model.model import Model, internals
 from ppjax.model.parts import Space, cell_centres
 
 if TYPE_CHECKING:
@@ -89,7 +89,7 @@ def solve(
         memory_tolerance=memory_tolerance,
         max_delay=max_delay,
     )
-    with located(model._source):
+    with located(internals(model).source):
         output = plan_output(plan.grid, plan.schedule, times, every, state_size(model))
     return execute(model, plan, output)[0]
 
@@ -98,7 +98,9 @@ def solve(
 @broadcasting
 def execute(model: Model, plan: Plan, output: Output) -> tuple[Solution, tuple[Array, ...]]:
     """One member's solution, and the plan's reductions."""
-    model = model._replaced(values=jax.tree.map(functools.partial(_cast, plan.dtype), model.values))
+    model = internals(model).replaced(
+        values=jax.tree.map(functools.partial(_cast, plan.dtype), model.values)
+    )
     problem, refusal = build_problem(model, plan)
     outcome = integrate(problem, output.picks)
     watch = outcome.watch
@@ -113,7 +115,7 @@ def execute(model: Model, plan: Plan, output: Output) -> tuple[Solution, tuple[A
     # Selecting the NaN instead would make a refused member's gradient read as zero.
     ys *= jnp.where(refused, jnp.nan, 1).astype(ys.dtype)
     noise: Any = 0.0
-    if model._definition.space:
+    if internals(model).definition.space:
         scale = jnp.maximum(jnp.abs(problem.initial).max(), jnp.abs(outcome.final).max())
         noise = _FIELD_NOISE * jnp.finfo(ys.dtype).eps * scale
     negative = (watch.lowest < -noise).any() & (status == 0)
@@ -122,7 +124,9 @@ def execute(model: Model, plan: Plan, output: Output) -> tuple[Solution, tuple[A
         for reduction, value in zip(plan.reductions, watch.reduced, strict=True)
     )
     ts = jnp.asarray(output.ts, plan.dtype)
-    return Solution(ts, ys, status, negative, model.states, model._definition.space), reduced
+    return Solution(
+        ts, ys, status, negative, model.states, internals(model).definition.space
+    ), reduced
 
 
 def _cast(dtype: str, leaf: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ppjax.engine.planning import make_plan, state_size
+from ppjax.engine.setup.planning import make_plan, state_size
 from ppjax.engine.solve import solve
 from ppjax.model.arguments import Numbers
 from ppjax.model.model import Model

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ppjax.engine.members import cpu_tile, padded_width, usable_cores
-from ppjax.engine.planning import state_size
+from ppjax.engine.backend.members import cpu_tile, padded_width, usable_cores
+from ppjax.engine.setup.planning import state_size
 from ppjax.ensemble.design import Design, Values
 from ppjax.ensemble.task import Results, Task
 

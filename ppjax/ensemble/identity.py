@@ -12,14 +12,16 @@ import numpy as np
 from ppjax.engine.reductions import Reduction, first_update
 from ppjax.ensemble.design import Design
 from ppjax.ensemble.task import SUMMARIES, Task
-from ppjax.model.model import Model
+from ppjax.model.model import Model, internals
 from ppjax.model.writing import is_writable, model_document
 
 
 def identity(task: Task, design: Design) -> dict[str, str]:
     """By the words that a refusal uses for each part."""
     plan, model = task.run.plan, task.model
-    shape = jax.ShapeDtypeStruct((len(model.states), *model._definition.space_shape), "float32")
+    shape = jax.ShapeDtypeStruct(
+        (len(model.states), *internals(model).definition.space_shape), "float32"
+    )
     own = list(zip(task.names, plan.reductions, strict=True))[len(SUMMARIES) :]
     # What is varied is replaced anyway, and the time section is in the settings.
     neutral = model.with_values(**{name: axis[0] for name, axis in design.axes.items()})
@@ -58,17 +60,17 @@ def _written_model(model: Model) -> str:
 
 
 def _python_model(model: Model) -> Any:
-    definition = model._definition
+    definition = internals(model).definition
 
     def everything(t: Any, y: Any, past: Any, position: Any) -> Any:
-        scope = model._start_scope() | {"t": t}
+        scope = internals(model).start_scope() | {"t": t}
         constants = [*definition.diffusion, *(delay.lag for delay in definition.delays)]
         formulas = [*constants, *definition.history, *(definition.slopes or ()), definition.fractal]
         return (
-            model._point_rates(t, list(y), list(past), position),
+            internals(model).point_rates(t, list(y), list(past), position),
             model.initial_state(),
-            model._normalizations(model._orders(t)),
-            model._orders(t),
+            internals(model).normalizations(internals(model).orders(t)),
+            internals(model).orders(t),
             [formula(scope) for formula in formulas if formula],
         )
 

@@ -9,6 +9,7 @@ from ppjax import __version__
 from ppjax.ensemble.design import Design, FullGrid
 from ppjax.ensemble.task import Task
 from ppjax.errors import InputError
+from ppjax.model.model import internals
 from ppjax.model.parts import cell_centres
 from ppjax.model.writing import is_writable, model_text
 
@@ -33,7 +34,7 @@ def check_names(task: Task, design: Design) -> None:
 def variables(task: Task, design: Design) -> dict[str, Variable]:
     """What is known of each member: its results and, outside a grid, its varied values."""
     axes = ("state", *_space(task))
-    state_shape = (len(task.model.states), *task.model._definition.space_shape)
+    state_shape = (len(task.model.states), *internals(task.model).definition.space_shape)
     found = {name: Variable((), (), np.dtype(float)) for name in member_coordinates(design)}
     for name, (shape, dtype) in task.shapes().items():
         if name == "trajectory":
@@ -74,4 +75,4 @@ def attributes(task: Task) -> dict[str, Any]:
 
 
 def _space(task: Task) -> dict[str, np.ndarray]:
-    return cell_centres(task.model._definition.space)
+    return cell_centres(internals(task.model).definition.space)

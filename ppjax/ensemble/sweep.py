@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xarray
 
-from ppjax.engine.planning import state_size
-from ppjax.engine.power_law import DEFAULT_TOLERANCE
+from ppjax.engine.history.power_law import DEFAULT_TOLERANCE
 from ppjax.engine.reductions import Reduction
+from ppjax.engine.setup.planning import state_size
 from ppjax.ensemble import labels
 from ppjax.ensemble.cluster import connected
 from ppjax.ensemble.design import Design, make_design, member_count

@@ -15,16 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ppjax.engine.output import Output, plan_output
-from ppjax.engine.planning import make_plan, state_size
-from ppjax.engine.problem import Plan
 from ppjax.engine.reductions import MAXIMUM, MEAN, MINIMUM, Reduction, first_update
+from ppjax.engine.setup.output import Output, plan_output
+from ppjax.engine.setup.planning import make_plan, state_size
+from ppjax.engine.setup.problem import Plan
 from ppjax.engine.solve import execute
 from ppjax.ensemble.design import Design, Paired, Values
 from ppjax.errors import InputError, located, shorten
 from ppjax.model.arguments import Numbers
 from ppjax.model.formula import finite_number
-from ppjax.model.model import Model, check_is_model
+from ppjax.model.model import Model, check_is_model, internals
 from ppjax.model.syntax import NAME
 
 SUMMARIES = {"min": MINIMUM, "max": MAXIMUM, "mean": MEAN}
@@ -64,7 +64,7 @@ class Task:
         """On the device, with room for the compiler's copies."""
         plan, size = self.run.plan, state_size(self.model)
         past = len(plan.ladder.rates) if plan.ladder else plan.grid.steps
-        delays = len(self.model._definition.delays) * plan.delay_slots
+        delays = len(internals(self.model).definition.delays) * plan.delay_slots
         picks = self.run.output.picks
         stored = plan.schedule.steps if picks is None else picks.size
         chunk = plan.schedule.chunk if stored else plan.schedule.block
@@ -76,7 +76,7 @@ class Task:
     def shapes(self) -> dict[str, tuple[tuple[int, ...], Any]]:
         """The shape and type of each of one member's results."""
         plan, model = self.run.plan, self.model
-        state = (len(model.states), *model._definition.space_shape)
+        state = (len(model.states), *internals(model).definition.space_shape)
         shapes = {"final": state}
         with jax.enable_x64(plan.dtype == "float64"):
             for name, reduction in zip(self.names, plan.reductions, strict=True):
@@ -189,9 +189,9 @@ def plan_at_corners(model: Model, design: Design, settings: Mapping[str, Any]) -
     A member inside the box that is worse than every corner gets a status instead.
     """
     check_is_model(model)
-    with located(model._source):
-        model._check_names(design.axes)
-    definition = model._definition
+    with located(internals(model).source):
+        internals(model).check_names(design.axes)
+    definition = internals(model).definition
     lags = [delay.lag for delay in definition.delays]
     formulas = [*definition.orders, *definition.diffusion, *lags, definition.fractal]
     used = {name for formula in formulas if formula for name in formula.names}

@@ -80,7 +80,7 @@ class Model(eqx.Module):
         named = {name: v for name, v in states.items() if not is_formula(v)}
         self.values = self._stored({**named, **(parameters or {})})
         self._source = None
-        self._delay_allowance = 2 * self._longest_known_delay()
+        self._delay_allowance = 2 * internals(self).longest_known_delay()
 
     def __hash__(self) -> int:
         """Equinox would hash the dict of values, and so refuse `jax.jit(model.rates)`."""
@@ -103,27 +103,27 @@ class Model(eqx.Module):
     def with_values(self, /, **values: Any) -> Self:
         """A copy with other parameters or initial values. They may be traced by JAX."""
         with located(self._source):
-            self._check_names(values)
-            model = self._replaced(values=self.values | self._stored(values))
-        longest = model._longest_known_delay()
+            internals(self).check_names(values)
+            model = internals(self).replaced(values=self.values | self._stored(values))
+        longest = internals(model).longest_known_delay()
         # Left alone where it suffices, so that a new delay is no new program.
         if longest > self._delay_allowance:
-            return model._replaced(_delay_allowance=2 * longest)
+            return internals(model).replaced(delay_allowance=2 * longest)
         return model
 
     def with_settings(self, /, **changes: Any) -> "Model":
         """A copy built with other arguments of `Model`, such as `operator` or `start`."""
-        arguments = self._arguments()
+        arguments = internals(self).arguments()
         for name in changes:
             if name not in arguments:
                 raise unknown("setting", name, arguments)
         with located(self._source):
-            return Model(**arguments | changes)._replaced(_source=self._source)
+            return internals(Model(**arguments | changes)).replaced(source=self._source)
 
     def initial_state(self) -> Float[Array, "state *space"]:
         """The states at the start."""
-        scope = self._start_scope()
-        return self._field_of([scope[state] for state in self.states])
+        scope = internals(self).start_scope()
+        return internals(self).field_of([scope[state] for state in self.states])
 
     def rates(
         self,
@@ -137,71 +137,7 @@ class Model(eqx.Module):
             past = [now[self.states.index(delay.state)] for delay in self._definition.delays]
         else:
             past = list(jnp.asarray(delayed, float))
-        return jnp.stack(self._point_rates(t, now, past, {}))
-
-    def _point_rates(
-        self, t: Scalar, y: Sequence[Array], delayed: Sequence[Array], position: Mapping[str, Any]
-    ) -> tuple[Float[Array, ""], ...]:
-        """`rates` on separate scalars, which is what lets members lie along the last axis."""
-        definition = self._definition
-        scope = self._time_scope(t) | dict(position)
-        scope |= {delay.name: v for delay, v in zip(definition.delays, delayed, strict=True)}
-        if callable(definition.equations):
-            rates = _as_rows(definition.equations(t, jnp.stack(y), Scope(scope)), self.states)
-        else:
-            scope |= dict(zip(self.states, y, strict=True))
-            evaluate = Evaluator(scope, definition.equations[0].terms)
-            rates = [evaluate(rate.tree) for rate in definition.equations if rate.tree is not None]
-        return tuple(jnp.asarray(rate, y[0].dtype) for rate in rates)
-
-    def _time_scope(self, t: Scalar) -> dict[str, Any]:
-        """The named values that exist at a time, whatever the state."""
-        parameters = {name: self.values[name] for name in self.parameters}
-        return parameters | {name: f(t) for name, f in self._definition.inputs} | {"t": t}
-
-    def _start_scope(self) -> dict[str, Any]:
-        """The named values at the start, where a state's name is its initial value."""
-        definition = self._definition
-        scope = {**self.values, "t": definition.start}
-        scope |= definition.space.mesh if definition.space else {}
-        for state, formula in zip(self.states, definition.initial, strict=True):
-            if state not in self.values and formula is not None:
-                scope[state] = formula(scope)
-        return scope
-
-    def _orders(self, t: Scalar) -> Float[Array, " #state"]:
-        return jnp.stack(self._order_list(t))
-
-    def _order_list(self, t: Scalar) -> list[Float[Array, ""]]:
-        scope = self._time_scope(t)
-        return [jnp.asarray(order(scope), float) for order in self._definition.orders]
-
-    def _constants(self, formulas: Sequence[Formula]) -> Float[Array, " formula"]:
-        """Formulas of the parameters alone: delays, diffusivities, the fractal dimension."""
-        scope = {**self.values, "t": self._definition.start}
-        return jnp.asarray([formula(scope) for formula in formulas], float)
-
-    def _normalizations(self, orders: Float[Array, " #state"]) -> Float[Array, " #state"]:
-        scope = {**self.values, "t": self._definition.start}
-        formula = self._definition.normalization
-        # A parameter that is itself called "order" wins.
-        return jnp.asarray([formula({"order": order} | scope) for order in orders], float)
-
-    def _field_of(self, rows: Sequence[Any]) -> Float[Array, "state *space"]:
-        shape = self._definition.space_shape
-        return jnp.stack([jnp.broadcast_to(jnp.asarray(row, float), shape) for row in rows])
-
-    def _arguments(self) -> dict[str, Any]:
-        """Keyword arguments that would build this model again."""
-        arguments = dict(vars(self._definition.arguments))
-        for section in ("states", "parameters"):
-            arguments[section] = {k: self.values.get(k, v) for k, v in arguments[section].items()}
-        return arguments
-
-    def _check_names(self, names: Sequence[str] | Mapping[str, Any]) -> None:
-        for name in names:
-            if name not in self.states and name not in self.parameters:
-                raise unknown("parameter or state", name, (*self.parameters, *self.states))
+        return jnp.stack(internals(self).point_rates(t, now, past, {}))
 
     def _stored(self, values: Mapping[str, Any]) -> dict[str, Any]:
         stored = {}
@@ -212,15 +148,113 @@ class Model(eqx.Module):
                 stored[name] = _stored_value(value, structured)
         return stored
 
-    def _longest_known_delay(self) -> float:
-        lags = [delay.lag.concrete(self.values) for delay in self._definition.delays]
+
+@dataclasses.dataclass(frozen=True)
+class Internals:
+    """All that the rest of ppjax may know of a model beyond its public names."""
+
+    model: Model
+
+    @property
+    def definition(self) -> Definition:
+        return self.model._definition
+
+    @property
+    def source(self) -> str | None:
+        """The file that errors should name."""
+        return self.model._source
+
+    @property
+    def delay_allowance(self) -> float:
+        return self.model._delay_allowance
+
+    def point_rates(
+        self, t: Scalar, y: Sequence[Array], delayed: Sequence[Array], position: Mapping[str, Any]
+    ) -> tuple[Float[Array, ""], ...]:
+        """`rates` on separate scalars, which is what lets members lie along the last axis."""
+        definition = self.definition
+        scope = self.time_scope(t) | dict(position)
+        scope |= {delay.name: v for delay, v in zip(definition.delays, delayed, strict=True)}
+        if callable(definition.equations):
+            rates = _as_rows(
+                definition.equations(t, jnp.stack(y), Scope(scope)), self.definition.states
+            )
+        else:
+            scope |= dict(zip(self.definition.states, y, strict=True))
+            evaluate = Evaluator(scope, definition.equations[0].terms)
+            rates = [evaluate(rate.tree) for rate in definition.equations if rate.tree is not None]
+        return tuple(jnp.asarray(rate, y[0].dtype) for rate in rates)
+
+    def time_scope(self, t: Scalar) -> dict[str, Any]:
+        """The named values that exist at a time, whatever the state."""
+        parameters = {name: self.model.values[name] for name in self.definition.parameters}
+        return parameters | {name: f(t) for name, f in self.definition.inputs} | {"t": t}
+
+    def start_scope(self) -> dict[str, Any]:
+        """The named values at the start, where a state's name is its initial value."""
+        definition = self.definition
+        scope = {**self.model.values, "t": definition.start}
+        scope |= definition.space.mesh if definition.space else {}
+        for state, formula in zip(self.definition.states, definition.initial, strict=True):
+            if state not in self.model.values and formula is not None:
+                scope[state] = formula(scope)
+        return scope
+
+    def orders(self, t: Scalar) -> Float[Array, " #state"]:
+        return jnp.stack(self.order_list(t))
+
+    def order_list(self, t: Scalar) -> list[Float[Array, ""]]:
+        scope = self.time_scope(t)
+        return [jnp.asarray(order(scope), float) for order in self.definition.orders]
+
+    def constants(self, formulas: Sequence[Formula]) -> Float[Array, " formula"]:
+        """Formulas of the parameters alone: delays, diffusivities, the fractal dimension."""
+        scope = {**self.model.values, "t": self.definition.start}
+        return jnp.asarray([formula(scope) for formula in formulas], float)
+
+    def normalizations(self, orders: Float[Array, " #state"]) -> Float[Array, " #state"]:
+        scope = {**self.model.values, "t": self.definition.start}
+        formula = self.definition.normalization
+        # A parameter that is itself called "order" wins.
+        return jnp.asarray([formula({"order": order} | scope) for order in orders], float)
+
+    def field_of(self, rows: Sequence[Any]) -> Float[Array, "state *space"]:
+        shape = self.definition.space_shape
+        return jnp.stack([jnp.broadcast_to(jnp.asarray(row, float), shape) for row in rows])
+
+    def arguments(self) -> dict[str, Any]:
+        """Keyword arguments that would build this model again."""
+        arguments = dict(vars(self.definition.arguments))
+        for section in ("states", "parameters"):
+            arguments[section] = {
+                k: self.model.values.get(k, v) for k, v in arguments[section].items()
+            }
+        return arguments
+
+    def check_names(self, names: Sequence[str] | Mapping[str, Any]) -> None:
+        for name in names:
+            if name not in self.definition.states and name not in self.definition.parameters:
+                raise unknown(
+                    "parameter or state",
+                    name,
+                    (*self.definition.parameters, *self.definition.states),
+                )
+
+    def longest_known_delay(self) -> float:
+        lags = [delay.lag.concrete(self.model.values) for delay in self.definition.delays]
         return max((float(lag.max()) for lag in lags if lag is not None), default=0.0)
 
-    def _replaced(self, **changes: Any) -> Self:
-        copy = object.__new__(type(self))
-        for field in dataclasses.fields(self):
-            object.__setattr__(copy, field.name, changes.get(field.name, getattr(self, field.name)))
+    def replaced(self, **changes: Any) -> Any:
+        """A copy with other `values`, `definition`, `source` or `delay_allowance`, unchecked."""
+        copy = object.__new__(type(self.model))
+        for field in dataclasses.fields(self.model):
+            kept = getattr(self.model, field.name)
+            object.__setattr__(copy, field.name, changes.get(field.name.lstrip("_"), kept))
         return copy
+
+
+def internals(model: Model) -> Internals:
+    return Internals(model)
 
 
 def check_is_model(model: Any) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from ppjax.errors import InputError
 from ppjax.model.definition import Definition
 from ppjax.model.formula import Formula
-from ppjax.model.model import Model
+from ppjax.model.model import Model, internals
 
 # A variable order may leave [0, 1] by rounding, as A * sin(t)^2 + A * cos(t)^2 does.
 _ROUNDING = 1e-12
@@ -39,7 +39,7 @@ def start_is_well_posed(definition: Definition, order: Any, fractal: Any) -> Any
 
 def check_ranges(model: Model, end: float | None, steps: int, with_start: bool = True) -> None:
     """Refuse every number that is known now and out of range."""
-    definition, values = model._definition, model.values
+    definition, values = internals(model).definition, model.values
     start = definition.start
     times = np.linspace(start, start if end is None else end, min(steps + 1, _MOST_TIMES_CHECKED))
     fractal = definition.fractal.concrete(values) if definition.fractal else None

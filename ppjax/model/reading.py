@@ -8,7 +8,7 @@ from typing import Any
 from ppjax.errors import InputError, located, shorten, unknown
 from ppjax.files import PathLike, read_text
 from ppjax.model.catalogue import catalogue_names, catalogue_text
-from ppjax.model.model import Model
+from ppjax.model.model import Model, internals
 from ppjax.model.parts import Input, Operator, Space
 from ppjax.tables.dates import checked_unit, one_date
 from ppjax.tables.series import read_series
@@ -66,7 +66,7 @@ def parse_model(text: str, source: str, folder: Path | None = None) -> Model:
             inputs=_inputs(document.get("inputs", {}), folder),
             description=description,
         )
-    return model._replaced(_source=source)
+    return internals(model).replaced(source=source)
 
 
 def _toml(text: str) -> dict[str, Any]:

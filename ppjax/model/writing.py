@@ -8,7 +8,7 @@ import tomli_w
 
 from ppjax.errors import InputError
 from ppjax.files import PathLike, write_text
-from ppjax.model.model import Model, check_is_model
+from ppjax.model.model import Model, check_is_model, internals
 from ppjax.model.parts import Operator
 from ppjax.model.reading import FORMAT_VERSION
 
@@ -34,7 +34,7 @@ def model_text(model: Model) -> str:
 
 def model_document(model: Model) -> dict[str, Any]:
     check_is_model(model)
-    given = model._arguments()
+    given = internals(model).arguments()
     if given["delays"]:
         raise InputError("a model file has no named delays. Write prey(t - tau) in the equations.")
     defaults = vars(Operator())

@@ -12,7 +12,7 @@ from ppjax.analysis.well_posedness import well_posedness
 from ppjax.analysis.wording import VERDICTS
 from ppjax.ensemble.sweep import sweep
 from ppjax.errors import ComputationError
-from ppjax.model.model import Model
+from ppjax.model.model import Model, internals
 from ppjax.papers.report import Report, listed
 
 Case = Mapping[str, float]
@@ -30,7 +30,7 @@ def run(model: Model, cases: Sequence[Case], times: np.ndarray, **settings: Any)
     vary = {name: [case.get(name, model.values[name]) for case in cases] for name in names}
     result = sweep(model, vary, paired=True, times=times, **settings)
     if result["status"].any():
-        raise ComputationError(f"a case of {model._source} failed.")
+        raise ComputationError(f"a case of {internals(model).source} failed.")
     return result["trajectory"].values
 
 

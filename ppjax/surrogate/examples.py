@@ -9,16 +9,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ppjax.engine.output import Output, plan_output
-from ppjax.engine.planning import state_size
-from ppjax.engine.problem import Plan
+from ppjax.engine.setup.output import Output, plan_output
+from ppjax.engine.setup.planning import state_size
+from ppjax.engine.setup.problem import Plan
 from ppjax.engine.solve import execute
 from ppjax.engine.status import Status
 from ppjax.ensemble.design import make_design
 from ppjax.ensemble.task import plan_at_corners
 from ppjax.errors import ComputationError, InputError, located
 from ppjax.model.arguments import Numbers
-from ppjax.model.model import Model
+from ppjax.model.model import Model, internals
 from ppjax.surrogate.box import Box
 
 MAX_OUTPUTS = 2**17
@@ -43,7 +43,11 @@ class Teacher(eqx.Module):
     def shape(self) -> tuple[int, ...]:
         """Of one trajectory: time, state, then space."""
         model = self.model
-        return (np.size(self.output.ts), len(model.states), *model._definition.space_shape)
+        return (
+            np.size(self.output.ts),
+            len(model.states),
+            *internals(model).definition.space_shape,
+        )
 
     def __call__(
         self, points: Float[ArrayLike, "member name"]
@@ -63,7 +67,7 @@ def make_teacher(model: Model, box: Box, times: Numbers | None, every: int | Non
     if times is None and every is None:
         intervals = min(_DEFAULT_INTERVALS, max(1, MAX_OUTPUTS // size - 1))
         every = math.ceil(grid.steps / intervals)
-    with located(model._source):
+    with located(internals(model).source):
         output = plan_output(grid, plan.schedule, times, every, size)
     ts = np.asarray(output.ts)
     if np.any(np.diff(ts) <= 0):

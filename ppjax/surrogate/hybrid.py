@@ -18,7 +18,7 @@ from ppjax.calibration.noise import check_positive, noise_kind
 from ppjax.calibration.problem import timed_for
 from ppjax.calibration.sampling import Sampling, flattened
 from ppjax.calibration.unknowns import Bounds, choose_unknowns, free_names, longest_delay
-from ppjax.engine.planning import make_plan
+from ppjax.engine.setup.planning import make_plan
 from ppjax.engine.solve import solve
 from ppjax.errors import ComputationError, InputError, PpjaxWarning
 from ppjax.model.arguments import not_negative, whole_number

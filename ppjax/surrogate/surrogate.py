@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from ppjax.errors import InputError, PpjaxWarning, shorten, unknown
 from ppjax.files import PathLike
 from ppjax.model.arguments import Numbers
-from ppjax.model.model import Model
+from ppjax.model.model import Model, internals
 from ppjax.model.parts import Space
 from ppjax.surrogate.assessment import Accuracy, Calibration
 from ppjax.surrogate.box import Box
@@ -165,7 +165,7 @@ class Surrogate:
                 f"the surrogate varies {', '.join(self.box)}, and none of those is free. "
                 "Free one of them, or train a surrogate over the free names."
             )
-        model._check_names(self.box)
+        internals(model).check_names(self.box)
         differing = [
             name
             for name, value in self.values.items()
@@ -173,7 +173,7 @@ class Surrogate:
             and not np.array_equal(model.values.get(name, ()), value)
         ]
         if self.model is not None:
-            ours, theirs = self.model._definition, model._definition
+            ours, theirs = internals(self.model).definition, internals(model).definition
             parts = ("equations", "terms", "kind", "orders", "start")
             differing += [part for part in parts if getattr(ours, part) != getattr(theirs, part)]
         if differing:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ppjax.errors import ComputationError, PpjaxWarning
 from ppjax.model.arguments import MAX_SEED, Numbers, not_negative, whole_number
-from ppjax.model.model import Model, check_is_model
+from ppjax.model.model import Model, check_is_model, internals
 from ppjax.surrogate.assessment import calibrate, measure
 from ppjax.surrogate.box import make_box
 from ppjax.surrogate.codec import Codec, fit_codec
@@ -98,7 +98,7 @@ def train_surrogate(
     surrogate = Surrogate(
         ts=np.asarray(teacher.output.ts),
         states=model.states,
-        space=model._definition.space,
+        space=internals(model).definition.space,
         model=model,
         values={name: float(v) for name, v in model.values.items() if isinstance(v, float)},
         accuracy=accuracy,

@@ -7,8 +7,8 @@ from scipy.integrate import quad
 from scipy.special import gamma
 
 import ppjax as pp
-from ppjax.engine.grid import make_grid, make_schedule
-from ppjax.engine.power_law import Ladder, interval_moments
+from ppjax.engine.history.power_law import Ladder, interval_moments
+from ppjax.engine.schemes.grid import make_grid, make_schedule
 
 MODEL = pp.Model(
     {"x": "0.3 * sin(3 * t) - 0.2 * x * y", "y": "0.2 * (x - y)"},

@@ -8,7 +8,7 @@ import pytest
 from scipy.special import gamma
 
 import ppjax as pp
-from ppjax.engine.methods import METHODS
+from ppjax.engine.schemes.methods import METHODS
 
 
 def mittag_leffler(order, z):

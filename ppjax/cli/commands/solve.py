@@ -46,7 +46,7 @@ def solve(
     import numpy as np
 
     import ppjax
-    from ppjax.engine.planning import make_plan
+    from ppjax.engine.setup.planning import make_plan
 
     model = options.chosen_model(name, values, start=start, end=end, step=step, method=method)
     plan = make_plan(model)

@@ -9,8 +9,8 @@ from jax import lax
 from jax.scipy.fft import dctn, idctn
 from jaxtyping import Array, Float
 
-from ppjax.engine.memory import PerState, State
-from ppjax.engine.rows import Rows
+from ppjax.engine.backend.rows import Rows
+from ppjax.engine.history.memory import PerState, State
 from ppjax.model.parts import Space
 
 

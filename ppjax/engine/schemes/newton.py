@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ppjax.engine.diffusion import Diffusion
-from ppjax.engine.fusion import together
-from ppjax.engine.rows import Row, Rows, each_row, where
+from ppjax.engine.backend.cpu.fusion import together
+from ppjax.engine.backend.rows import Row, Rows, each_row, where
+from ppjax.engine.schemes.diffusion import Diffusion
 
 Function = Callable[[Rows], Rows]
 PerMember = Float[Array, " member"]

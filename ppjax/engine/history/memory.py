@@ -18,12 +18,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ppjax.engine.fusion import together
-from ppjax.engine.power_law import Ladder
-from ppjax.engine.product import leading, shared_product, weighted_sum
-from ppjax.engine.rows import Rows, each_row
-from ppjax.engine.rules import Rule
-from ppjax.engine.tables import Tables, tabulate
+from ppjax.engine.backend.cpu.fusion import together
+from ppjax.engine.backend.cpu.product import leading, shared_product, weighted_sum
+from ppjax.engine.backend.rows import Rows, each_row
+from ppjax.engine.history.power_law import Ladder
+from ppjax.engine.history.rules import Rule
+from ppjax.engine.history.tables import Tables, tabulate
 
 Index = Int[Array, ""]
 State = Float[Array, "state *space #member"]

@@ -5,14 +5,14 @@ import math
 import jax
 import numpy as np
 
-from ppjax.engine.delays import ring_slots
-from ppjax.engine.grid import Grid, make_grid
-from ppjax.engine.power_law import DEFAULT_TOLERANCE, Ladder
-from ppjax.engine.problem import Plan, schedule_for
-from ppjax.engine.support import choose_method
+from ppjax.engine.history.power_law import DEFAULT_TOLERANCE, Ladder
+from ppjax.engine.schemes.delays import ring_slots
+from ppjax.engine.schemes.grid import Grid, make_grid
+from ppjax.engine.setup.problem import Plan, schedule_for
+from ppjax.engine.setup.support import choose_method
 from ppjax.errors import InputError, located
 from ppjax.model.formula import finite_number
-from ppjax.model.model import Model, check_is_model
+from ppjax.model.model import Model, check_is_model, internals
 from ppjax.model.parts import choice
 from ppjax.model.ranges import check_ranges
 
@@ -33,8 +33,8 @@ def make_plan(
 ) -> Plan:
     """The plan of a run, or an InputError. It uses no device."""
     check_is_model(model)
-    definition = model._definition
-    with located(model._source):
+    definition = internals(model).definition
+    with located(internals(model).source):
         end = definition.end if end is None else end
         grid = make_grid(definition.start, end, definition.step if step is None else step)
         chosen = choose_method(definition, method)
@@ -60,7 +60,7 @@ def make_plan(
 
 
 def state_size(model: Model) -> int:
-    return len(model.states) * math.prod(model._definition.space_shape)
+    return len(model.states) * math.prod(internals(model).definition.space_shape)
 
 
 def _ladder(grid: Grid, tolerance: float) -> Ladder | None:
@@ -77,16 +77,16 @@ def _ladder(grid: Grid, tolerance: float) -> Ladder | None:
 
 
 def _delay_slots(model: Model, grid: Grid, max_delay: float | None) -> int:
-    delays = model._definition.delays
+    delays = internals(model).definition.delays
     if not delays:
         return 0
-    longest = model._longest_known_delay()
+    longest = internals(model).longest_known_delay()
     if max_delay is not None:
         with located("max_delay"):
             longest = max(longest, finite_number(max_delay))
     elif any(delay.lag.concrete(model.values) is None for delay in delays):
-        longest = max(longest, model._delay_allowance)
-    numbers = len(delays) * math.prod(model._definition.space_shape) * longest / grid.step
+        longest = max(longest, internals(model).delay_allowance)
+    numbers = len(delays) * math.prod(internals(model).definition.space_shape) * longest / grid.step
     if numbers > MAX_DELAY_NUMBERS:
         raise InputError(
             f"a delay of {longest:g} at step {grid.step:g} would store {numbers:.3g} past values, "
@@ -96,7 +96,7 @@ def _delay_slots(model: Model, grid: Grid, max_delay: float | None) -> int:
 
 
 def check_shapes(model: Model) -> None:
-    definition = model._definition
+    definition = internals(model).definition
     for name, value in model.values.items():
         is_state = name in model.states
         if is_state or not callable(definition.equations):
@@ -113,7 +113,7 @@ def check_shapes(model: Model) -> None:
 
 def _check_inputs(model: Model, grid: Grid) -> None:
     slack = 1e-9 * grid.step
-    for name, series in model._definition.inputs:
+    for name, series in internals(model).definition.inputs:
         first, last = series.times[0], series.times[-1]
         if grid.start < first - slack or grid.end > last + slack:
             raise InputError(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ppjax.engine.power_law import interval_moments
+from ppjax.engine.history.power_law import interval_moments
 
 
 @dataclass(frozen=True)

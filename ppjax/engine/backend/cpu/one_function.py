@@ -16,8 +16,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array
 
-from ppjax.engine.closure import all_equations
-from ppjax.engine.product import NARROW_PRODUCT
+from ppjax.engine.backend.closure import all_equations
+from ppjax.engine.backend.cpu.product import NARROW_PRODUCT
 
 NEEDED = jax.__version_info__ < (0, 11)
 

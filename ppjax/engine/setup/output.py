@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ppjax.engine.grid import Grid, Schedule
-from ppjax.engine.run import Outcome, Picks
+from ppjax.engine.loop.run import Outcome, Picks
+from ppjax.engine.schemes.grid import Grid, Schedule
 from ppjax.errors import InputError, shorten
 from ppjax.model.arguments import Numbers
 

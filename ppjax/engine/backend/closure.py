@@ -11,8 +11,8 @@ from jax import lax
 from jax.extend.core import Literal, jaxprs_in_params
 from jaxtyping import Array, PyTree
 
-from ppjax.engine.fusion import apart
-from ppjax.engine.quotient import quotient
+from ppjax.engine.backend.cpu.fusion import apart
+from ppjax.engine.backend.cpu.quotient import quotient
 
 # XLA's CPU back end would call these once per member, even on the time that all members share.
 _SCALAR_CALLS = frozenset({"sin", "cos", "tan"})

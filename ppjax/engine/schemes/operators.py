@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from ppjax.engine.grid import Grid
-from ppjax.engine.memory import PerState, State
-from ppjax.engine.rows import Rows, each_row
+from ppjax.engine.backend.rows import Rows, each_row
+from ppjax.engine.history.memory import PerState, State
+from ppjax.engine.schemes.grid import Grid
 
 Time = Float[Array, ""]
 

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 
-from ppjax.engine.power_law import Ladder
-from ppjax.engine.rules import Rule
+from ppjax.engine.history.power_law import Ladder
+from ppjax.engine.history.rules import Rule
 
 _NODES = 40
 _ROUNDING = 2e-14

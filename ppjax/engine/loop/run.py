@@ -10,13 +10,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ppjax.engine import driver, members
-from ppjax.engine.driver import Block, Carry
-from ppjax.engine.layout import unrolls
-from ppjax.engine.members import Arrays
-from ppjax.engine.memory import Index, State
-from ppjax.engine.problem import Problem
-from ppjax.engine.watch import Watch
+from ppjax.engine.backend import members
+from ppjax.engine.backend.members import Arrays
+from ppjax.engine.history.memory import Index, State
+from ppjax.engine.loop import driver
+from ppjax.engine.loop.driver import Block, Carry
+from ppjax.engine.loop.layout import unrolls
+from ppjax.engine.loop.watch import Watch
+from ppjax.engine.setup.problem import Problem
 
 # For each chunk, the positions in it of the steps to keep; None keeps them all.
 Picks = Int[Array, "chunk pick #member"] | None

@@ -10,11 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ppjax.engine.closure import Closure
-from ppjax.engine.delays import TAPS, Tap
-from ppjax.engine.diffusion import Diffusion
-from ppjax.engine.grid import Grid, Schedule, make_schedule
-from ppjax.engine.memory import (
+from ppjax.engine.backend.closure import Closure
+from ppjax.engine.backend.rows import Rows
+from ppjax.engine.history.memory import (
     Exponentials,
     FullSum,
     Memory,
@@ -23,8 +21,14 @@ from ppjax.engine.memory import (
     State,
     VaryingExponentials,
 )
-from ppjax.engine.methods import Method
-from ppjax.engine.operators import (
+from ppjax.engine.history.power_law import Ladder
+from ppjax.engine.history.rules import Rule
+from ppjax.engine.reductions import Reduction
+from ppjax.engine.schemes.delays import TAPS, Tap
+from ppjax.engine.schemes.diffusion import Diffusion
+from ppjax.engine.schemes.grid import Grid, Schedule, make_schedule
+from ppjax.engine.schemes.methods import Method
+from ppjax.engine.schemes.operators import (
     KINDS,
     Coefficients,
     DerivativeEquation,
@@ -34,14 +38,10 @@ from ppjax.engine.operators import (
     SingularShare,
     power,
 )
-from ppjax.engine.power_law import Ladder
-from ppjax.engine.reductions import Reduction
-from ppjax.engine.rows import Rows
-from ppjax.engine.rules import Rule
 from ppjax.engine.status import Status
 from ppjax.model import ranges
 from ppjax.model.definition import Definition
-from ppjax.model.model import Model
+from ppjax.model.model import Model, internals
 
 BLOCK = 8
 
@@ -90,7 +90,7 @@ class Problem(eqx.Module):
 
 def build_problem(model: Model, plan: Plan) -> tuple[Problem, Int[Array, ""]]:
     """The problem, and the status that its numbers earn before any step is taken."""
-    definition, grid, method = model._definition, plan.grid, plan.method
+    definition, grid, method = internals(model).definition, plan.grid, plan.method
     cast = functools.partial(jnp.asarray, dtype=plan.dtype)
     start = cast(grid.start)
     initial = cast(model.initial_state())
@@ -98,12 +98,14 @@ def build_problem(model: Model, plan: Plan) -> tuple[Problem, Int[Array, ""]]:
     def per_state(values: Array) -> PerState:
         return cast(values).reshape(-1, *(1,) * len(definition.space_shape))
 
-    orders = model._orders(start)
-    order, norm = per_state(orders), per_state(model._normalizations(orders))
+    orders = internals(model).orders(start)
+    order, norm = per_state(orders), per_state(internals(model).normalizations(orders))
     coefficients = KINDS[definition.kind](order, norm)
-    lags = cast(model._constants([delay.lag for delay in definition.delays]))
-    diffusivities = per_state(model._constants(definition.diffusion))
-    dimension = cast(model._constants([definition.fractal])[0]) if definition.fractal else None
+    lags = cast(internals(model).constants([delay.lag for delay in definition.delays]))
+    diffusivities = per_state(internals(model).constants(definition.diffusion))
+    dimension = (
+        cast(internals(model).constants([definition.fractal])[0]) if definition.fractal else None
+    )
 
     taps, delayed = _taps(model, plan, lags, initial)
     rates = functools.partial(_rates, model)
@@ -139,7 +141,8 @@ def build_problem(model: Model, plan: Plan) -> tuple[Problem, Int[Array, ""]]:
         first_reaction=reaction,
         rates=Closure.of(rates, start, list(initial), delayed),
         orders=Closure.of(
-            lambda t: [cast(o).reshape(order.shape[1:]) for o in model._order_list(t)], start
+            lambda t: [cast(o).reshape(order.shape[1:]) for o in internals(model).order_list(t)],
+            start,
         )
         if definition.variable_order
         else None,
@@ -156,9 +159,9 @@ def build_problem(model: Model, plan: Plan) -> tuple[Problem, Int[Array, ""]]:
 def _rates(
     model: Model, t: Float[Array, ""], y: Sequence[Array], delayed: Sequence[Array]
 ) -> Sequence[Float[Array, "*space"]]:
-    space = model._definition.space
-    function = functools.partial(model._point_rates, t)
-    for _ in model._definition.space_shape:
+    space = internals(model).definition.space
+    function = functools.partial(internals(model).point_rates, t)
+    for _ in internals(model).definition.space_shape:
         function = jax.vmap(function)  # type: ignore[assignment]
     mesh = {name: jnp.asarray(x, t.dtype) for name, x in space.mesh.items()} if space else {}
     return function(y, delayed, mesh)
@@ -168,7 +171,7 @@ def _taps(
     model: Model, plan: Plan, lags: Float[Array, " delay"], initial: State
 ) -> tuple[tuple[Tap, ...], list[Array]]:
     """The delays' taps, and their exact values at the start."""
-    definition, scope = model._definition, model._start_scope()
+    definition, scope = internals(model).definition, internals(model).start_scope()
 
     def history(state: int, t: Array) -> Array:
         value = jnp.asarray(definition.history[state](scope | {"t": t}), plan.dtype)
@@ -202,9 +205,15 @@ def _integral_equation(
 ) -> IntegralEquation:
     instant, _, order = coefficients
     slope = None
-    if model._definition.slopes and order is not None and not model._definition.variable_order:
-        scope = model._start_scope()
-        slopes = model._field_of([formula(scope) for formula in model._definition.slopes])
+    if (
+        internals(model).definition.slopes
+        and order is not None
+        and not internals(model).definition.variable_order
+    ):
+        scope = internals(model).start_scope()
+        slopes = internals(model).field_of(
+            [formula(scope) for formula in internals(model).definition.slopes or ()]
+        )
         slope = jnp.where(order > 1, slopes.astype(plan.dtype), 0)
     singular = None
     if fractal is not None and fractal.split is not None:

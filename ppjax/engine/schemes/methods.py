@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 
-from ppjax.engine import newton
-from ppjax.engine.diffusion import Diffusion
-from ppjax.engine.rows import Rows, each_row
-from ppjax.engine.rules import L1, L1_2, RECTANGLE, TRAPEZOID, Rule
+from ppjax.engine.backend.rows import Rows, each_row
+from ppjax.engine.history.rules import L1, L1_2, RECTANGLE, TRAPEZOID, Rule
+from ppjax.engine.schemes import newton
+from ppjax.engine.schemes.diffusion import Diffusion
 
 
 @dataclass(frozen=True)

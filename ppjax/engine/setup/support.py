@@ -1,6 +1,6 @@
 """What combines with what, and which method a model gets when it names none."""
 
-from ppjax.engine.methods import METHODS, Method
+from ppjax.engine.schemes.methods import METHODS, Method
 from ppjax.errors import InputError, located
 from ppjax.model.definition import Definition
 from ppjax.model.parts import choice

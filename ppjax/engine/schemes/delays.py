@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ppjax.engine.grid import Grid
-from ppjax.engine.rows import Rows
+from ppjax.engine.backend.rows import Rows
+from ppjax.engine.schemes.grid import Grid
 
 Ring = Float[Array, "slot *space member"]
 TAPS = 4

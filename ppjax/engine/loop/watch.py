@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from ppjax.engine.fusion import together
-from ppjax.engine.members import each_member
-from ppjax.engine.problem import Plan
+from ppjax.engine.backend.cpu.fusion import together
+from ppjax.engine.backend.members import each_member
+from ppjax.engine.backend.rows import Row, Rows
 from ppjax.engine.reductions import ByState, Reduction
-from ppjax.engine.rows import Row, Rows
+from ppjax.engine.setup.problem import Plan
 
 
 class Watch(NamedTuple):

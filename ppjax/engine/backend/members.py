@@ -25,8 +25,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from ppjax.engine import one_function
-from ppjax.engine.fusion import NARROWEST_JOINED
+from ppjax.engine.backend.cpu import one_function
+from ppjax.engine.backend.cpu.fusion import NARROWEST_JOINED
 
 Arrays = Sequence[Array]
 # One member's shape, without the member axis.

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ppjax.engine.members import each_member, widened
-from ppjax.engine.memory import Index, stacked_block
-from ppjax.engine.problem import Problem
-from ppjax.engine.rows import Rows
-from ppjax.engine.step import Front, Moment, take_step
-from ppjax.engine.watch import Watch, observe, start_watch
+from ppjax.engine.backend.members import each_member, widened
+from ppjax.engine.backend.rows import Rows
+from ppjax.engine.history.memory import Index, stacked_block
+from ppjax.engine.loop.step import Front, Moment, take_step
+from ppjax.engine.loop.watch import Watch, observe, start_watch
+from ppjax.engine.setup.problem import Problem
 from ppjax.model.ranges import order_in_range
 
 Block = Float[Array, "step state *space member"]

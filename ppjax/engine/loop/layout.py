@@ -1,8 +1,8 @@
 """How the time loop is laid out for a device. No choice here changes what is computed."""
 
-from ppjax.engine.closure import all_equations
-from ppjax.engine.fusion import NARROWEST_JOINED
-from ppjax.engine.problem import Problem
+from ppjax.engine.backend.closure import all_equations
+from ppjax.engine.backend.cpu.fusion import NARROWEST_JOINED
+from ppjax.engine.setup.problem import Problem
 
 _LONGEST_UNROLLED = 150
 

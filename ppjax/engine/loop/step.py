@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ppjax.engine.closure import Closure
-from ppjax.engine.diffusion import Diffusion
-from ppjax.engine.fusion import together
-from ppjax.engine.members import each_member
-from ppjax.engine.memory import Index, Reading
-from ppjax.engine.methods import Step
-from ppjax.engine.operators import Equation, Time
-from ppjax.engine.problem import Plan, Problem
-from ppjax.engine.rows import Row, Rows, where
-from ppjax.engine.rules import L1_2
+from ppjax.engine.backend.closure import Closure
+from ppjax.engine.backend.cpu.fusion import together
+from ppjax.engine.backend.members import each_member
+from ppjax.engine.backend.rows import Row, Rows, where
+from ppjax.engine.history.memory import Index, Reading
+from ppjax.engine.history.rules import L1_2
+from ppjax.engine.schemes.diffusion import Diffusion
+from ppjax.engine.schemes.methods import Step
+from ppjax.engine.schemes.operators import Equation, Time
+from ppjax.engine.setup.problem import Plan, Problem
 
 
 class Front(NamedTuple):

@@ -1,0 +1,1 @@
+"""How the loop meets JAX: members along the last axis, in tiles."""

@@ -1,0 +1,1 @@
+"""Every hint to XLA. None changes a value."""

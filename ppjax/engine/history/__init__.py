@@ -1,0 +1,1 @@
+"""The memory: kernels as sums of exponentials, and quadrature weights."""

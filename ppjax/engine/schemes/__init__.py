@@ -1,0 +1,1 @@
+"""The mathematics of one step: grids, operators, methods, delays and diffusion."""

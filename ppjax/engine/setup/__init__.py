@@ -1,0 +1,1 @@
+"""From a model and a request to a plan and a problem."""

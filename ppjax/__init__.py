@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from ppjax.model.reading import load_model as load_model
     from ppjax.model.writing import save_model as save_model
     from ppjax.surrogate.hybrid import train_hybrid as train_hybrid
-    from ppjax.surrogate.storage import load_surrogate as load_surrogate
+    from ppjax.surrogate.surrogate import load_surrogate as load_surrogate
     from ppjax.surrogate.term import NeuralTerm as NeuralTerm
     from ppjax.surrogate.training import train_surrogate as train_surrogate
 
@@ -65,7 +65,7 @@ _HOMES = {
     "read_data": "calibration.data",
     "log_density": "calibration.density",
     "train_surrogate": "surrogate.training",
-    "load_surrogate": "surrogate.storage",
+    "load_surrogate": "surrogate.surrogate",
     "NeuralTerm": "surrogate.term",
     "train_hybrid": "surrogate.hybrid",
 }

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ppjax.analysis import wording
-from ppjax.analysis.continuation import RANGE_LENGTH, Curve, Range, trace
-from ppjax.analysis.crossings import Crossing, Samples, crossings, resolve
-from ppjax.analysis.dependence import obstacle
-from ppjax.analysis.equilibria import find_equilibria
-from ppjax.analysis.rules import UNDECIDED
-from ppjax.analysis.system import System
+from ppjax.analysis.branches.continuation import RANGE_LENGTH, Curve, Range, trace
+from ppjax.analysis.branches.crossings import BranchSamples, Crossing, crossings, resolve
+from ppjax.analysis.equilibria.search import find_equilibria
+from ppjax.analysis.field.dependence import why_no_verdict
+from ppjax.analysis.field.system import System
+from ppjax.analysis.spectra.rules import UNDECIDED
 from ppjax.errors import InputError, located
 from ppjax.model.formula import finite_number
 from ppjax.model.model import Model
@@ -62,9 +62,9 @@ def hopf(model: Model, name: str, low: float, high: float) -> Bifurcations:
         if not 1e-9 * max(abs(span.low), abs(span.high)) < span.high - span.low < np.inf:
             raise InputError("give a low end that is clearly below the high end.")
     system = System(model, {name: (span.low, span.high)})
-    refusal = obstacle(system)
+    refusal = why_no_verdict(system)
     notes = [wording.BRANCH_SEARCH, *filter(None, [refusal])]
-    branches: list[Samples] = []
+    branches: list[BranchSamples] = []
     points: list[Crossing] = []
     seeds = _SEEDS
     for _ in range(_MOST_ROUNDS):
@@ -96,10 +96,10 @@ def _new_branches(
     system: System,
     span: Range,
     seeds: Float[np.ndarray, " seed"],
-    branches: list[Samples],
-    judged: bool,
+    branches: list[BranchSamples],
+    classified: bool,
     notes: list[str],
-) -> list[Samples]:
+) -> list[BranchSamples]:
     """Search at the seeds, and add to `branches` each that is not among them yet."""
     values = span.value(seeds)[:, None]
     found = find_equilibria(system, values, _STARTS)
@@ -116,13 +116,13 @@ def _new_branches(
         curve, complete = trace(system, span, seed)
         # An equilibrium of one value alone, such as an inflow of exactly 0, is no branch.
         if np.ptp(span.coordinate(curve.values)) > 1e-8:
-            branches.append(resolve(system, span, curve, judged))
+            branches.append(resolve(system, span, curve, classified))
             if not complete:
                 notes.append(wording.branch_lost(system.names[0], *curve.values[[0, -1], 0]))
     return branches[before:]
 
 
-def _undecided_stretches(system: System, span: Range, branches: list[Samples]) -> list[str]:
+def _undecided_stretches(system: System, span: Range, branches: list[BranchSamples]) -> list[str]:
     notes = []
     for branch in branches:
         edges = np.flatnonzero(np.diff(branch.verdict == UNDECIDED, prepend=False, append=False))

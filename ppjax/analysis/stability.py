@@ -8,15 +8,27 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from ppjax.analysis import wording
-from ppjax.analysis.dependence import forcing, obstacle, order_history, order_varies
-from ppjax.analysis.dispersion import Dispersion, dispersion, each_mode, grid_disagrees
-from ppjax.analysis.equilibria import MOST_STATES_WITH_ALL_FACES, find_equilibria
-from ppjax.analysis.linear import Linear
-from ppjax.analysis.linearisation import Examined, examine, meets_boundary, partial_derivatives
-from ppjax.analysis.roots import characteristic_roots, is_rightmost, rightmost_first
-from ppjax.analysis.rules import STABLE, UNDECIDED, UNSTABLE, critical_order, has_rule, judge
-from ppjax.analysis.system import States, System, undelayed
-from ppjax.analysis.winding import root_radius
+from ppjax.analysis.equilibria.search import MOST_STATES_WITH_ALL_FACES, find_equilibria
+from ppjax.analysis.field.dependence import forcing, order_history, order_varies, why_no_verdict
+from ppjax.analysis.field.system import States, System, undelayed
+from ppjax.analysis.spectra.dispersion import Dispersion, dispersion, each_mode, grid_disagrees
+from ppjax.analysis.spectra.linear import LinearEquation
+from ppjax.analysis.spectra.linearisation import (
+    Linearisation,
+    linearise,
+    meets_boundary,
+    partial_derivatives,
+)
+from ppjax.analysis.spectra.roots import characteristic_roots, is_rightmost, rightmost_first
+from ppjax.analysis.spectra.rules import (
+    STABLE,
+    UNDECIDED,
+    UNSTABLE,
+    classify,
+    critical_order,
+    has_rule,
+)
+from ppjax.analysis.spectra.winding import root_radius
 from ppjax.errors import InputError, located
 from ppjax.model.arguments import whole_number
 from ppjax.model.formula import finite_number
@@ -78,17 +90,17 @@ def stability(model: Model, *, at: float | None = None, starts: int = 2048) -> S
     system = System(model, at=at)
     _check_measured(system)
     found = find_equilibria(system, system.corners, starts)
-    examined = examine(system, found.y, system.corners[found.owner], cautious=True)
-    refusal = obstacle(system)
+    linearised = linearise(system, found.y, system.corners[found.owner], cautious=True)
+    refusal = why_no_verdict(system)
     orders = order_history(system)[0] if order_varies(system) else None
     forced = refusal is not None and forcing(system) is not None
     equilibria = tuple(
-        _describe(system, found.y[row], examined, row, bool(found.isolated[row]), orders, forced)
-        for row in _representatives(system, found.y, found.isolated, examined.verdict)
+        _describe(system, found.y[row], linearised, row, bool(found.isolated[row]), orders, forced)
+        for row in _representatives(system, found.y, found.isolated, linearised.verdict)
     )
 
     bare = np.ones((1, system.size, system.size + len(system.delayed)))
-    generic = Linear.of(system, bare, system.corners)
+    generic = LinearEquation.of(system, bare, system.corners)
     notes = [wording.SEARCH, *filter(None, [refusal])]
     if system.size > MOST_STATES_WITH_ALL_FACES:
         notes.append(wording.FACES_SAMPLED)
@@ -133,16 +145,16 @@ def _representatives(
 def _describe(
     system: System,
     y: Float[np.ndarray, " state"],
-    examined: Examined,
+    linearised: Linearisation,
     row: int,
     isolated: bool,
     orders: Float[np.ndarray, "time order"] | None,
     forced: bool,
 ) -> Equilibrium:
-    linear, smooth = examined.linear[[row]], bool(examined.differentiable[row])
+    linear, smooth = linearised.linear[[row]], bool(linearised.differentiable[row])
     admitted = meets_boundary(linear, y[None])[0]
     applies = orders is None and not forced and admitted and has_rule(linear)[0]
-    verdict = examined.verdict[row] if applies else UNDECIDED
+    verdict = linearised.verdict[row] if applies else UNDECIDED
     notes = [] if isolated else [wording.CONTINUUM]
     if not smooth:
         notes.append(wording.ESCAPES if verdict == UNSTABLE else wording.NO_JACOBIAN)
@@ -181,7 +193,7 @@ def _describe(
 
 
 def _cautions(
-    linear: Linear, verdict: int, eigenvalues: np.ndarray, roots: np.ndarray
+    linear: LinearEquation, verdict: int, eigenvalues: np.ndarray, roots: np.ndarray
 ) -> list[str]:
     counted = not linear.by_eigenvalues[0]
     if counted and not np.isfinite(root_radius(linear, np.zeros(1))[0]):
@@ -191,20 +203,20 @@ def _cautions(
         notes.append(wording.NOT_RESOLVED if counted else wording.MARGINAL)
     elif linear.space and grid_disagrees(linear, verdict):
         notes.append(wording.GRID_DISAGREES)
-    if verdict == STABLE and linear.coefficients[0].max() * eigenvalues.real.max() > 1:
+    if verdict == STABLE and linear.coefficients.instant.max() * eigenvalues.real.max() > 1:
         notes.append(wording.BEYOND_THE_POLE)
     if counted and verdict != UNDECIDED and not is_rightmost(linear, roots):
         notes.append(wording.ROOTS_UNCONFIRMED)
     return notes
 
 
-def _frozen(linear: Linear, orders: Float[np.ndarray, "time order"]) -> str | None:
+def _frozen(linear: LinearEquation, orders: Float[np.ndarray, "time order"]) -> str | None:
     ranked = np.argsort(orders.sum(axis=1))
     some = ranked[np.linspace(0, len(orders) - 1, _FROZEN_TIMES).astype(int)]
     times = np.concatenate([some, orders.argmin(axis=0), orders.argmax(axis=0)])
     held = orders[times].clip(min(_LOWEST_FROZEN_ORDER, orders.max()), 1)
     many = dataclasses.replace(linear[np.zeros(len(held), int)], orders=held)
-    verdicts = frozenset(judge(many).verdict.tolist())
+    verdicts = frozenset(classify(many).verdict.tolist())
     if len(verdicts) > 1:
         return "mixed"
     return {STABLE: "stable", UNSTABLE: "unstable"}.get(min(verdicts))

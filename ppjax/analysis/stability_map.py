@@ -9,11 +9,11 @@ import xarray
 from jaxtyping import Bool, Float
 
 from ppjax.analysis import wording
-from ppjax.analysis.dependence import obstacle
-from ppjax.analysis.equilibria import find_equilibria
-from ppjax.analysis.rules import ABSENT, STABLE, UNDECIDED, UNSTABLE
-from ppjax.analysis.sheets import Axes, Cells, Face, node_roots, spread
-from ppjax.analysis.system import System, Values
+from ppjax.analysis.branches.sheets import Axes, Cells, Face, node_roots, spread
+from ppjax.analysis.equilibria.search import find_equilibria
+from ppjax.analysis.field.dependence import why_no_verdict
+from ppjax.analysis.field.system import System, Values
+from ppjax.analysis.spectra.rules import ABSENT, STABLE, UNDECIDED, UNSTABLE
 from ppjax.errors import InputError, unknown
 from ppjax.model.arguments import Numbers
 from ppjax.model.model import Model
@@ -43,7 +43,7 @@ def stability_map(
             f"a map of {shape[0]:,} by {shape[1]:,} passes the limit of {MAX_NUMBERS:,} numbers. "
             "Use fewer values."
         )
-    refusal = obstacle(system)
+    refusal = why_no_verdict(system)
     face = Face(system, _chosen(model, present), refusal is None)
     sheets = node_roots(face, axes)
     if present is None and not sheets:

@@ -15,16 +15,16 @@ from jaxtyping import Float
 from scipy.special import betaincc, gammaln
 
 from ppjax.analysis import wording
-from ppjax.analysis.dependence import order_varies
-from ppjax.analysis.linear import Linear
+from ppjax.analysis.field.dependence import order_varies
+from ppjax.analysis.field.system import Derivatives, System
+from ppjax.analysis.spectra.linear import LinearEquation
 from ppjax.analysis.stability import MAX_SAMPLES
-from ppjax.analysis.system import Derivatives, System
 from ppjax.errors import InputError, located, unknown
 from ppjax.model.arguments import whole_number
 from ppjax.model.formula import finite_number
 from ppjax.model.model import Model
 
-Box = dict[str, tuple[float, float]]
+Limits = dict[str, tuple[float, float]]
 # The states, the past values, the time and the position.
 Points = Float[np.ndarray, "member coordinate"]
 Times = Float[np.ndarray, " time"]
@@ -57,7 +57,7 @@ _INTEGRAL_FORM = (
 class WellPosedness:
     """Estimates, in the largest norm over the states and the times from `start` to `end`."""
 
-    box: Box
+    box: Limits
     start: float
     end: float
     lipschitz: float
@@ -124,7 +124,7 @@ def well_posedness(
     )
 
 
-def _box(system: System, given: Mapping[str, tuple[float, float]]) -> Box:
+def _box(system: System, given: Mapping[str, tuple[float, float]]) -> Limits:
     box = {state: (0.0, 2 * size) for state, size in system.named(system.typical).items()}
     if not isinstance(given, Mapping):
         raise InputError('box: give ranges by state, such as {"prey": (0, 10)}.')
@@ -139,7 +139,7 @@ def _box(system: System, given: Mapping[str, tuple[float, float]]) -> Box:
 
 
 @np.errstate(all="ignore")
-def _lipschitz(system: System, box: Box, samples: int) -> float:
+def _lipschitz(system: System, box: Limits, samples: int) -> float:
     """The largest absolute row sum of the Jacobian, past values included."""
     states = list(box.values())
     known = system.size + len(system.delayed)
@@ -192,7 +192,7 @@ def _factors(system: System, times: Times) -> tuple[Times, float]:
     With the factor w = k t^(k-1) of a fractal dimension it is c w(t) + g I^b w(t).
     """
     values = np.empty((len(times), 0))
-    linear = Linear.of(system, np.empty((len(times), system.size, 0)), values)
+    linear = LinearEquation.of(system, np.empty((len(times), system.size, 0)), values)
     instant, gain, power = linear.coefficients
     if system.definition.variable_order:
         power = system.quantities(system.definition.orders, values, t=times).clip(0, 1)

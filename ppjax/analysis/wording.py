@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ppjax.analysis.linear import Linear
+from ppjax.analysis.spectra.linear import LinearEquation
 
 # By an equilibrium's `stable`.
 VERDICTS = {True: "stable", False: "unstable", None: "no verdict"}
@@ -78,7 +78,7 @@ _RULES = {
 }
 
 
-def rule(linear: Linear) -> str:
+def rule(linear: LinearEquation) -> str:
     """The condition for stability, as a phrase."""
     if linear.by_eigenvalues[0]:
         condition = _RULES[linear.kind]

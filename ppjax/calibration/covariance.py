@@ -7,8 +7,8 @@ from jaxtyping import Bool, Float
 from scipy import stats
 
 from ppjax.calibration.data import Observed
-from ppjax.calibration.prediction import Prediction, predict_one
-from ppjax.calibration.problem import Problem
+from ppjax.calibration.prediction import Predicted, predict_one
+from ppjax.calibration.problem import InverseProblem
 from ppjax.calibration.unknowns import Vector
 
 LEVEL = 0.95
@@ -21,10 +21,10 @@ _INVOLVED = 1e-3
 class Optimum:
     """All in the unknowns' coordinates, and on the noise's scale."""
 
-    problem: Problem
+    problem: InverseProblem
     point: Vector
     cost: float
-    prediction: Prediction
+    prediction: Predicted
     # The estimated scale of each group, and each observation's standard deviation.
     scales: Float[np.ndarray, " group"]
     deviations: Observed
@@ -35,7 +35,7 @@ class Optimum:
     degrees_of_freedom: float
 
     @classmethod
-    def at(cls, problem: Problem, point: Vector, cost: float) -> "Optimum":
+    def at(cls, problem: InverseProblem, point: Vector, cost: float) -> "Optimum":
         noise, prediction = problem.noise, predict_one(problem, point)
         count, free = len(noise.targets), len(point)
         squares = noise.sums(((prediction.values - noise.targets) / noise.sizes) ** 2)[:-1]

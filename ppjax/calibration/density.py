@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ppjax.calibration.noise import SHARED
 from ppjax.calibration.prediction import solution_at
-from ppjax.calibration.problem import Problem, pose, timed_for
+from ppjax.calibration.problem import InverseProblem, pose, timed_for
 from ppjax.calibration.unknowns import Bounds
 from ppjax.errors import InputError
 from ppjax.model.model import Model
@@ -32,7 +32,7 @@ class LogDensity:
     # The position of the model's own values.
     initial: dict[str, float]
     _ranges: dict[str, tuple[float, float]] = field(repr=False)
-    _problem: Problem = field(repr=False)
+    _problem: InverseProblem = field(repr=False)
     _prior: Prior = field(repr=False)
 
     def __call__(self, position: Position) -> Float[Array, ""]:

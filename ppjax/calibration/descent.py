@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ppjax.calibration.objective import Local, Targets, evaluate
-from ppjax.calibration.problem import Problem
+from ppjax.calibration.problem import InverseProblem
 from ppjax.calibration.unknowns import Points
 
 MOST_ITERATIONS = 200
@@ -37,7 +37,7 @@ class Descent(NamedTuple):
 
 
 def descend(
-    problem: Problem,
+    problem: InverseProblem,
     points: Points,
     held: Held | None = None,
     *,

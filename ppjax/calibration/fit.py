@@ -12,7 +12,7 @@ from ppjax.calibration.cautions import cautions, step_bias
 from ppjax.calibration.covariance import Optimum
 from ppjax.calibration.descent import MOST_ITERATIONS
 from ppjax.calibration.prediction import compile_programs
-from ppjax.calibration.problem import Problem, pose, timed_for
+from ppjax.calibration.problem import InverseProblem, pose, timed_for
 from ppjax.calibration.result import Fit
 from ppjax.calibration.search import search, spread_starts
 from ppjax.calibration.unknowns import Bounds, Points, free_names
@@ -110,7 +110,7 @@ def fit(
     )
 
 
-def _check_enough(problem: Problem) -> None:
+def _check_enough(problem: InverseProblem) -> None:
     count, free = len(problem.noise.targets), len(problem.unknowns.names)
     if count < free + len(problem.noise.groups):
         raise InputError(
@@ -119,7 +119,7 @@ def _check_enough(problem: Problem) -> None:
         )
 
 
-def _proposed(problem: Problem, surrogate: Any, given: np.ndarray, seed: int) -> Points:
+def _proposed(problem: InverseProblem, surrogate: Any, given: np.ndarray, seed: int) -> Points:
     """The model's own start, and the same with each of a surrogate's proposals in it."""
     if not hasattr(surrogate, "propose_starts"):
         raise InputError("surrogate: give one from train_surrogate or load_surrogate.")

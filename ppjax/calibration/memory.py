@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ppjax.calibration.covariance import Optimum
-from ppjax.calibration.problem import Problem
+from ppjax.calibration.problem import InverseProblem
 from ppjax.calibration.refits import profiles
-from ppjax.calibration.search import Found, search
+from ppjax.calibration.search import Minima, search
 from ppjax.calibration.unknowns import Points
 from ppjax.errors import InputError
 from ppjax.model.model import Model, internals
@@ -50,7 +50,9 @@ def with_named_order(model: Model) -> tuple[Model, str]:
     ), name
 
 
-def search_at_order_one(problem: Problem, name: str, points: Points, iterations: int) -> Found:
+def search_at_order_one(
+    problem: InverseProblem, name: str, points: Points, iterations: int
+) -> Minima:
     """In the same compiled program, with the order held."""
     unknowns = problem.unknowns
     held = np.array(unknowns.names) == name
@@ -60,11 +62,11 @@ def search_at_order_one(problem: Problem, name: str, points: Points, iterations:
     return search(problem, np.where(held, one, points), iterations, len(points) > 1, held[None])
 
 
-def akaike(problem: Problem, cost: float, free: int) -> float:
+def akaike(problem: InverseProblem, cost: float, free: int) -> float:
     return 2 * (free + len(problem.noise.groups) - problem.noise.log_likelihood(cost))
 
 
-def compare(optimum: Optimum, name: str, at_one: Found) -> MemoryComparison:
+def compare(optimum: Optimum, name: str, at_one: Minima) -> MemoryComparison:
     problem, free = optimum.problem, len(optimum.point)
     unknowns, index = problem.unknowns, problem.unknowns.names.index(name)
     low, high = profiles(optimum, [index])[0].interval

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ppjax.calibration.prediction import predict
-from ppjax.calibration.problem import Problem
+from ppjax.calibration.problem import InverseProblem
 from ppjax.calibration.unknowns import Points
 from ppjax.engine.status import Status
 
@@ -34,7 +34,10 @@ class Local(NamedTuple):
 
 
 def evaluate(
-    problem: Problem, points: Points, targets: Targets | None = None, window: int | None = None
+    problem: InverseProblem,
+    points: Points,
+    targets: Targets | None = None,
+    window: int | None = None,
 ) -> Local:
     """Against the data or each member's own `targets`, over the first `window` observations."""
     noise, (count, free) = problem.noise, points.shape

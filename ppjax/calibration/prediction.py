@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ppjax.calibration.problem import Problem
+from ppjax.calibration.problem import InverseProblem
 from ppjax.calibration.sampling import flattened
 from ppjax.calibration.unknowns import Points, Vector
 from ppjax.engine.backend.cpu.product import NARROW_PRODUCT
@@ -34,7 +34,7 @@ _FEWEST_TIMES = 256
 Times = Float[np.ndarray, " time"] | tuple[float, ...]
 
 
-class Prediction(NamedTuple):
+class Predicted(NamedTuple):
     """On the noise's scale, by the unknowns' coordinates."""
 
     values: Float[np.ndarray, "*member observation"]
@@ -42,7 +42,7 @@ class Prediction(NamedTuple):
     status: Int[np.ndarray, "*member"]
 
 
-def predict(problem: Problem, points: Points) -> Iterator[tuple[slice, Prediction]]:
+def predict(problem: InverseProblem, points: Points) -> Iterator[tuple[slice, Predicted]]:
     """The observations at each of the coordinates `points`, a batch at a time."""
     sampling = problem.sampling
     for members, (flat, jacobian, status) in _batches(
@@ -51,7 +51,7 @@ def predict(problem: Problem, points: Points) -> Iterator[tuple[slice, Predictio
         yield members, _on_noise_scale(problem, sampling(flat), sampling(jacobian), status)
 
 
-def compile_programs(problem: Problem, with_half_step: bool) -> None:
+def compile_programs(problem: InverseProblem, with_half_step: bool) -> None:
     """Side by side, and before any threads would each compile the same one."""
     point = problem.unknowns.coordinates(problem.unknowns.initial)
     # Tracing holds the interpreter and compiling does not, so the slower program is traced first.
@@ -66,12 +66,12 @@ def compile_programs(problem: Problem, with_half_step: bool) -> None:
             future.result()
 
 
-def predict_one(problem: Problem, point: Vector) -> Prediction:
+def predict_one(problem: InverseProblem, point: Vector) -> Predicted:
     ((_, batch),) = predict(problem, point[None])
-    return Prediction(*(array[0] for array in batch))
+    return Predicted(*(array[0] for array in batch))
 
 
-def trace(problem: Problem, point: Vector) -> tuple[Float[np.ndarray, " time"], Prediction]:
+def trace(problem: InverseProblem, point: Vector) -> tuple[Float[np.ndarray, " time"], Predicted]:
     """Every state, averaged over space, at times close enough to draw. Time varies slowest."""
     grid, averaged = problem.plan.grid, problem.sampling.averaged
     count = _padded_length(len(problem.sampling.times))
@@ -83,10 +83,10 @@ def trace(problem: Problem, point: Vector) -> tuple[Float[np.ndarray, " time"], 
         cells = 1 if averaged else math.prod(internals(problem.model).definition.space_shape)
         parts.append([x[0].reshape(*x.shape[1:-1], -1, cells).mean(-1) for x in (flat, jacobian)])
     values, slopes = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
-    return times, Prediction(values, slopes, status[0])
+    return times, Predicted(values, slopes, status[0])
 
 
-def predict_with_half_step(problem: Problem, point: Vector) -> Prediction:
+def predict_with_half_step(problem: InverseProblem, point: Vector) -> Predicted:
     """The observations alone, from a second and much smaller program."""
     sampling, unknowns = problem.sampling, problem.unknowns
     finer = problem.model.with_settings(step=problem.plan.grid.step / 2)
@@ -126,7 +126,7 @@ def _linearized(values: Float[Any, "member free"], *arguments: object) -> tuple[
     return flat, jacobian.swapaxes(1, 2), status
 
 
-def batch_width(problem: Problem) -> int:
+def batch_width(problem: InverseProblem) -> int:
     """How many members one call of the program takes."""
     free, backend = len(problem.unknowns.names), jax.default_backend()
     kept = problem.plan.grid.steps if _keeps_all(problem) else 4 * len(problem.sampling.times)
@@ -144,7 +144,7 @@ def batch_width(problem: Problem) -> int:
 
 
 def _batches(
-    problem: Problem, points: Points, times: Float[np.ndarray, " time"], averaged: bool
+    problem: InverseProblem, points: Points, times: Float[np.ndarray, " time"], averaged: bool
 ) -> Iterator[tuple[slice, tuple[np.ndarray, ...]]]:
     unknowns, width = problem.unknowns, batch_width(problem)
     shared = _shared(problem, times, averaged)
@@ -168,19 +168,21 @@ def _batches(
             yield from pool.map(batch, firsts[position : position + 4 * cores])
 
 
-def _shared(problem: Problem, times: Float[np.ndarray, " time"], averaged: bool) -> tuple[Any, ...]:
+def _shared(
+    problem: InverseProblem, times: Float[np.ndarray, " time"], averaged: bool
+) -> tuple[Any, ...]:
     """The arguments of `solution_at` after the values."""
     names = problem.unknowns.names
     return problem.model, names, _as_argument(problem, times), problem.max_delay, averaged
 
 
-def _keeps_all(problem: Problem) -> bool:
+def _keeps_all(problem: InverseProblem) -> bool:
     """Whether every step fits in memory, which lets one program serve any times."""
     numbers = problem.plan.grid.steps * state_size(problem.model)
     return numbers * (len(problem.unknowns.names) + 1) * _WIDEST["cpu"] <= _MOST_NUMBERS_KEPT
 
 
-def _as_argument(problem: Problem, times: Float[np.ndarray, " time"]) -> Times:
+def _as_argument(problem: InverseProblem, times: Float[np.ndarray, " time"]) -> Times:
     if not _keeps_all(problem):
         return tuple(times.tolist())
     return np.pad(times, (0, _padded_length(len(times)) - len(times)), mode="edge")
@@ -191,9 +193,9 @@ def _padded_length(count: int) -> int:
 
 
 def _on_noise_scale(
-    problem: Problem, values: np.ndarray, jacobian: np.ndarray, status: np.ndarray
-) -> Prediction:
+    problem: InverseProblem, values: np.ndarray, jacobian: np.ndarray, status: np.ndarray
+) -> Predicted:
     if problem.noise.kind == "normal":
-        return Prediction(values, jacobian, status)
+        return Predicted(values, jacobian, status)
     with np.errstate(all="ignore"):
-        return Prediction(np.log(values), jacobian / values[..., None, :], status)
+        return Predicted(np.log(values), jacobian / values[..., None, :], status)

@@ -18,7 +18,7 @@ from ppjax.model.model import Model, check_is_model
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class InverseProblem:
     model: Model
     data: Data
     noise: Noise
@@ -72,14 +72,14 @@ def pose(
     separate_noise: bool,
     bounds: Bounds | None,
     starts: int = 1,
-) -> Problem:
+) -> InverseProblem:
     """For a model and data from `timed_for`."""
     names, plan = free_names(model, free), make_plan(model)
     with jax.enable_x64(True):
         unknowns = choose_unknowns(model, plan, names, bounds)
     model = model.with_values(**unknowns.named(unknowns.initial))
     max_delay = longest_delay(model, plan, unknowns)
-    return Problem(
+    return InverseProblem(
         model=model,
         data=data,
         noise=Noise.of(data, noise, separate_noise),

@@ -14,7 +14,7 @@ from scipy.stats import qmc
 
 from ppjax.calibration.descent import Descent, Held, descend
 from ppjax.calibration.objective import evaluate, failure_message
-from ppjax.calibration.problem import Problem
+from ppjax.calibration.problem import InverseProblem
 from ppjax.calibration.unknowns import Points, Vector
 from ppjax.errors import ComputationError
 
@@ -30,7 +30,7 @@ _ADAM = optax.adam(0.15, b1=0.5)
 _adam_update = jax.jit(_ADAM.update)
 
 
-class Found(NamedTuple):
+class Minima(NamedTuple):
     point: Vector
     cost: float
     converged: bool
@@ -38,7 +38,7 @@ class Found(NamedTuple):
     failed: int
 
 
-def spread_starts(problem: Problem, count: int, seed: int) -> Points:
+def spread_starts(problem: InverseProblem, count: int, seed: int) -> Points:
     """The model's values, the same with initial values read off the data, and a cloud around."""
     unknowns, data = problem.unknowns, problem.data
     low, high = unknowns.box
@@ -62,8 +62,12 @@ def spread_starts(problem: Problem, count: int, seed: int) -> Points:
 
 
 def search(
-    problem: Problem, points: Points, iterations: int, windows: bool, held: Held | None = None
-) -> Found:
+    problem: InverseProblem,
+    points: Points,
+    iterations: int,
+    windows: bool,
+    held: Held | None = None,
+) -> Minima:
     """The best optimum from these starts. Those whose solve fails are dropped and counted."""
     first = evaluate(problem, points)
     alive = first.take(np.flatnonzero(first.status == 0))
@@ -81,12 +85,12 @@ def search(
     last = descend(problem, finalists[:_FINALISTS], held, iterations=iterations - brief, merge=True)
     best = last.leader[last.local.cost.argmin()]
     point, cost = last.local.point[best], float(last.local.cost[best])
-    return Found(
+    return Minima(
         point, cost, bool(last.converged[best]), len(points), len(points) - len(alive.cost)
     )
 
 
-def _through_windows(problem: Problem, points: Points, held: Held | None) -> Points:
+def _through_windows(problem: InverseProblem, points: Points, held: Held | None) -> Points:
     count, least = len(problem.noise.targets), 2 * points.shape[1] + len(problem.noise.groups)
     sizes = sorted({max(least, round(share * count)) for share in _WINDOWS})
     for size in (size for size in sizes if size < 0.8 * count):
@@ -98,7 +102,7 @@ def _through_windows(problem: Problem, points: Points, held: Held | None) -> Poi
     return points
 
 
-def _adam(problem: Problem, points: Points, held: Held | None, window: int) -> Points:
+def _adam(problem: InverseProblem, points: Points, held: Held | None, window: int) -> Points:
     """Far from the data the Gauss-Newton model misleads, and Adam needs only the slope's sign."""
     best = now = evaluate(problem, points, window=window)
     state = _ADAM.init(points)

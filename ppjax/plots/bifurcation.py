@@ -9,7 +9,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from ppjax.analysis.rules import ABSENT, STABLE, UNDECIDED, UNSTABLE
+from ppjax.analysis.spectra.rules import ABSENT, STABLE, UNDECIDED, UNSTABLE
 from ppjax.errors import InputError
 from ppjax.plots.style import FAILED, MOST_STATES, colour, panels
 

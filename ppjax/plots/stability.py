@@ -7,12 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from ppjax.analysis.rules import sector_margins
+from ppjax.analysis.spectra.rules import sector_margins
 from ppjax.analysis.wording import VERDICTS
 from ppjax.plots.style import MOST_STATES, colour, panels
 
 if TYPE_CHECKING:
-    from ppjax.analysis.dispersion import Dispersion
+    from ppjax.analysis.spectra.dispersion import Dispersion
     from ppjax.analysis.stability import Equilibrium, Stability
 
 _UNSTABLE = "#F6D7C0"

@@ -22,7 +22,7 @@ Flat = Float[np.ndarray, "member output"]
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class ConformalIntervals:
     """Split conformal intervals. A value's score is its error over the networks' spread.
 
     Of n held-out scores, the one of rank ceil((n + 1) level) bounds a fresh member's score with
@@ -62,7 +62,7 @@ def level_index(level: float) -> int:
     return LEVELS.index(level)
 
 
-def calibrate(emulator: Emulator, held_out: Examples) -> Calibration:
+def calibrate(emulator: Emulator, held_out: Examples) -> ConformalIntervals:
     ys, spread = emulator.run(held_out.points)
     scores = emulator.codec.warp(ys)
     scores -= emulator.codec.warp(held_out.ys)
@@ -73,7 +73,7 @@ def calibrate(emulator: Emulator, held_out: Examples) -> Calibration:
     tried = np.concatenate([held_out.points, held_out.failed_points])
     failed = np.arange(len(tried)) >= len(held_out.points)
     kept = len(tried) if failed.any() else 0
-    return Calibration(scores[np.array(ranks) - 1], tried[:kept], failed[:kept])
+    return ConformalIntervals(scores[np.array(ranks) - 1], tried[:kept], failed[:kept])
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class Accuracy:
 
 def measure(
     emulator: Emulator,
-    calibration: Calibration,
+    calibration: ConformalIntervals,
     fresh: Examples,
     states: Sequence[str],
     times: int,

@@ -30,7 +30,7 @@ _MOST_REDRAWS = 10
 _FEWEST_SUCCESSES = 100
 
 
-class Teacher(eqx.Module):
+class Simulator(eqx.Module):
     """The engine as a function of points of the cube. Its trajectories are flat."""
 
     model: Model
@@ -60,8 +60,8 @@ class Teacher(eqx.Module):
         return jax.vmap(member)(self.box.from_cube(points))
 
 
-def make_teacher(model: Model, box: Box, times: Numbers | None, every: int | None) -> Teacher:
-    """Check the box at its corners, and settle the time grid and the size of a batch."""
+def make_simulator(model: Model, box: Box, times: Numbers | None, every: int | None) -> Simulator:
+    """Check the box at its corners, and choose the time grid and the size of a batch."""
     plan = plan_at_corners(model, make_design(box.ranges, paired=False), {})
     size, grid = state_size(model), plan.grid
     if times is None and every is None:
@@ -79,7 +79,7 @@ def make_teacher(model: Model, box: Box, times: Numbers | None, every: int | Non
         )
     affordable = min(_BATCH_WORK / (grid.steps * size), _BATCH_OUTPUTS / (ts.size * size))
     batch = 2 ** int(math.log2(np.clip(affordable, _NARROWEST_BATCH, _WIDEST_BATCH)))
-    return Teacher(model, output, plan, box, batch)
+    return Simulator(model, output, plan, box, batch)
 
 
 class Examples(NamedTuple):
@@ -95,17 +95,17 @@ class Examples(NamedTuple):
 
 
 @eqx.filter_jit
-def _solved(teacher: Teacher, points: ArrayLike) -> tuple[Array, Array]:
-    return teacher(points)
+def _solved(simulator: Simulator, points: ArrayLike) -> tuple[Array, Array]:
+    return simulator(points)
 
 
-def draw(teacher: Teacher, count: int, random: np.random.Generator) -> Examples:
+def draw(simulator: Simulator, count: int, random: np.random.Generator) -> Examples:
     """Solve independent uniform points until `count` succeed, or ten times as many were tried."""
     points, ys, failed = [], [], []
     statuses: Counter[int] = Counter()
     while statuses[0] < count and statuses.total() < _MOST_REDRAWS * count:
-        batch = random.uniform(-1, 1, (teacher.batch, len(teacher.box.names)))
-        trajectories, status = jax.device_get(_solved(teacher, batch))
+        batch = random.uniform(-1, 1, (simulator.batch, len(simulator.box.names)))
+        trajectories, status = jax.device_get(_solved(simulator, batch))
         statuses.update(status.tolist())
         points.append(batch[status == 0])
         ys.append(trajectories[status == 0])

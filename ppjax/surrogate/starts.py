@@ -1,7 +1,6 @@
 """Starts for a fit: search the whole box with the surrogate, where a trajectory is nearly free."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -9,10 +8,8 @@ from jaxtyping import Float
 from ppjax.errors import InputError, located, unknown
 from ppjax.model.arguments import MAX_SEED, Numbers, whole_number
 from ppjax.model.formula import finite_number
+from ppjax.surrogate.contents import Contents
 from ppjax.surrogate.observations import Observations
-
-if TYPE_CHECKING:
-    from ppjax.surrogate.surrogate import Surrogate
 
 MAX_STARTS = 64
 _SURVEY_POWER = 13
@@ -26,7 +23,7 @@ Points = Float[np.ndarray, "member name"]
 
 
 def propose_starts(
-    surrogate: "Surrogate",
+    surrogate: Contents,
     times: Numbers,
     observed: Mapping[str, Numbers],
     count: int,
@@ -58,7 +55,7 @@ def propose_starts(
     ]
 
 
-def _held_point(surrogate: "Surrogate", fixed: Mapping[str, float]) -> Float[np.ndarray, " name"]:
+def _held_point(surrogate: Contents, fixed: Mapping[str, float]) -> Float[np.ndarray, " name"]:
     box = surrogate._box
     values = np.array(box.lows)
     for name, value in fixed.items():
@@ -77,7 +74,7 @@ def _held_point(surrogate: "Surrogate", fixed: Mapping[str, float]) -> Float[np.
     return box.to_cube(values)
 
 
-def _misfit(surrogate: "Surrogate", data: Observations) -> Callable[[Points], np.ndarray]:
+def _misfit(surrogate: Contents, data: Observations) -> Callable[[Points], np.ndarray]:
     """The sum of squared residuals at points of the cube, by a cubic spline between times."""
     from scipy.interpolate import make_interp_spline
 

@@ -21,13 +21,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from ppjax.surrogate.codec import Codec
-from ppjax.surrogate.examples import Examples, Teacher
+from ppjax.surrogate.examples import Examples, Simulator
 from ppjax.surrogate.networks import Layers, evaluate
 from ppjax.surrogate.soap import scale_by_soap
 
 UPDATES_PER_STEP = 32
 _MINIBATCH = 256
-_REMEMBERED = 16_384
+_BUFFER_SIZE = 16_384
 # The share of the running average of the weights that an update keeps.
 _AVERAGING = 0.97
 # Keeps the square of a distance inside float32.
@@ -35,8 +35,8 @@ _LARGEST_TARGET = 1e6
 _OPTIMISER = scale_by_soap()
 
 
-class Lessons(NamedTuple):
-    """Without sensitivities the last two are None. A direction of zero teaches no slope."""
+class Batch(NamedTuple):
+    """Without sensitivities the last two are None. A direction of zero gives no slope."""
 
     points: Float[Any, "member name"]
     coefficients: Float[Any, "member rank"]
@@ -44,13 +44,13 @@ class Lessons(NamedTuple):
     slopes: Float[Any, "member rank"] | None
 
 
-class State(NamedTuple):
+class TrainingState(NamedTuple):
     layers: Layers
     # What is validated and kept: it lacks the noise of the last few updates.
     averaged: Layers
     optimiser: Any
-    # A ring of successful members, and how many have entered it.
-    memory: Lessons
+    # The replay buffer: a ring of successful members, and how many have entered it.
+    buffer: Batch
     entered: Int[ArrayLike, ""]
 
 
@@ -59,47 +59,47 @@ class Diagnostics(NamedTuple):
     failed: Int[Array, ""]
 
 
-def start(layers: Layers, codec: Codec, pilot: Examples, with_slopes: bool) -> State:
-    """The state before the first step, with the pilot's members in memory."""
+def start(layers: Layers, codec: Codec, pilot: Examples, with_slopes: bool) -> TrainingState:
+    """The state before the first step, with the pilot's members in the buffer."""
 
     def ring(rows: np.ndarray) -> np.ndarray:
         bounded = rows.clip(-_LARGEST_TARGET, _LARGEST_TARGET).astype(np.float32)
-        return np.pad(bounded, ((0, _REMEMBERED - len(rows)), (0, 0)))
+        return np.pad(bounded, ((0, _BUFFER_SIZE - len(rows)), (0, 0)))
 
     known = ring(pilot.points), ring(codec.encode(pilot.ys))
     directions, slopes = map(np.zeros_like, known) if with_slopes else (None, None)
     optimiser = jax.jit(_OPTIMISER.init)(layers)
-    memory = Lessons(*known, directions, slopes)
-    return State(layers, layers, optimiser, memory, np.int32(len(pilot.points)))
+    buffer = Batch(*known, directions, slopes)
+    return TrainingState(layers, layers, optimiser, buffer, np.int32(len(pilot.points)))
 
 
 @eqx.filter_jit
 def step(
-    state: State,
-    teacher: Teacher,
+    state: TrainingState,
+    simulator: Simulator,
     codec: Codec,
     seed: Int[ArrayLike, ""],
     rates: Float[ArrayLike, " update"],
     sensitivities: Float[ArrayLike, ""],
-) -> tuple[State, Diagnostics]:
+) -> tuple[TrainingState, Diagnostics]:
     fresh_key, choice_key = jax.random.split(jax.random.key(seed))
-    fresh, succeeded = _fresh_lessons(teacher, codec, fresh_key, state.memory.slopes is not None)
+    fresh, succeeded = _fresh_batch(simulator, codec, fresh_key, state.buffer.slopes is not None)
     # A failed member is sent past the ring's end, and so never enters a loss.
-    places = (state.entered + jnp.cumsum(succeeded) - 1) % _REMEMBERED
-    places = jnp.where(succeeded, places, _REMEMBERED)
-    memory = jax.tree.map(
+    places = (state.entered + jnp.cumsum(succeeded) - 1) % _BUFFER_SIZE
+    places = jnp.where(succeeded, places, _BUFFER_SIZE)
+    buffer = jax.tree.map(
         lambda ring, rows: ring.at[places].set(rows.astype(ring.dtype), mode="drop"),
-        state.memory,
+        state.buffer,
         fresh,
     )
     entered = state.entered + succeeded.sum(dtype=jnp.int32)
     chosen = jax.random.uniform(choice_key, (UPDATES_PER_STEP, _MINIBATCH), jnp.float32)
-    chosen = (chosen * jnp.minimum(entered, _REMEMBERED)).astype(jnp.int32)
+    chosen = (chosen * jnp.minimum(entered, _BUFFER_SIZE)).astype(jnp.int32)
 
     def update(carry: tuple[Layers, Layers, Any], turn: Any) -> tuple[Any, Array]:
         (layers, averaged, optimiser), (rate, rows) = carry, turn
-        lessons = jax.tree.map(lambda ring: ring[rows], memory)
-        value, gradient = jax.value_and_grad(loss)(layers, lessons, sensitivities)
+        batch = jax.tree.map(lambda ring: ring[rows], buffer)
+        value, gradient = jax.value_and_grad(loss)(layers, batch, sensitivities)
         direction, optimiser = _OPTIMISER.update(gradient, optimiser)
         layers = optax.apply_updates(layers, optax.tree.scale(-rate, direction))
         averaged = optax.incremental_update(layers, averaged, 1 - _AVERAGING)
@@ -107,19 +107,19 @@ def step(
 
     with jax.default_matmul_precision("highest"):
         (layers, averaged, optimiser), losses = lax.scan(update, state[:3], (rates, chosen))
-    after = State(layers, averaged, optimiser, memory, entered)
+    after = TrainingState(layers, averaged, optimiser, buffer, entered)
     return after, Diagnostics(losses.mean(), (~succeeded).sum())
 
 
-def loss(layers: Layers, lessons: Lessons, sensitivities: ArrayLike) -> Float[Array, ""]:
-    if lessons.slopes is None:
-        return _mean_length(evaluate(layers, lessons.points) - lessons.coefficients)
+def loss(layers: Layers, batch: Batch, sensitivities: ArrayLike) -> Float[Array, ""]:
+    if batch.slopes is None:
+        return _mean_length(evaluate(layers, batch.points) - batch.coefficients)
     values, slopes = jax.jvp(
-        lambda points: evaluate(layers, points), (lessons.points,), (lessons.directions,)
+        lambda points: evaluate(layers, points), (batch.points,), (batch.directions,)
     )
-    weight = sensitivities / jnp.maximum(1, _mean_length(lessons.slopes))
-    misfit = _mean_length(values - lessons.coefficients)
-    return misfit + weight * _mean_length(slopes - lessons.slopes)
+    weight = sensitivities / jnp.maximum(1, _mean_length(batch.slopes))
+    misfit = _mean_length(values - batch.coefficients)
+    return misfit + weight * _mean_length(slopes - batch.slopes)
 
 
 def _mean_length(vectors: Float[Array, "*many rank"]) -> Float[Array, ""]:
@@ -127,14 +127,14 @@ def _mean_length(vectors: Float[Array, "*many rank"]) -> Float[Array, ""]:
     return jnp.sqrt(jnp.sum(vectors**2, axis=-1) + 1e-12).mean()
 
 
-def _fresh_lessons(
-    teacher: Teacher, codec: Codec, key: PRNGKeyArray, with_slopes: bool
-) -> tuple[Lessons, Array]:
+def _fresh_batch(
+    simulator: Simulator, codec: Codec, key: PRNGKeyArray, with_slopes: bool
+) -> tuple[Batch, Array]:
     def solved(points: Array) -> tuple[Array, Array]:
-        ys, status = teacher(points)
+        ys, status = simulator(points)
         return codec.encode(ys), status
 
-    shape = (2, teacher.batch, len(teacher.box.names))
+    shape = (2, simulator.batch, len(simulator.box.names))
     points, signs = jax.random.uniform(key, shape, jnp.float32, -1, 1).astype(float)
     directions = slopes = None
     if with_slopes:
@@ -147,4 +147,4 @@ def _fresh_lessons(
         coefficients, status = solved(points)
     succeeded = (status == 0) & jnp.isfinite(coefficients).all(axis=1)
     coefficients = coefficients.clip(-_LARGEST_TARGET, _LARGEST_TARGET)
-    return Lessons(points, coefficients, directions, slopes), succeeded
+    return Batch(points, coefficients, directions, slopes), succeeded

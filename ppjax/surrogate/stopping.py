@@ -19,11 +19,11 @@ _CUT, _MOST_CUTS = 0.3, 4
 
 
 @dataclass
-class Pace:
+class PlateauSchedule:
     steps: int
     tolerance: float
-    mark: float = math.inf
-    waited: int = 0
+    best: float = math.inf
+    since_best: int = 0
     cuts: int = 0
 
     def rates(self, done: int) -> Float[np.ndarray, " update"]:
@@ -33,15 +33,15 @@ class Pace:
         cooling = np.minimum(1, (1 - updates / (self.steps * UPDATES_PER_STEP)) / _COOLING)
         return (_PEAK_RATE * _CUT**self.cuts * warming * cooling).astype(np.float32)
 
-    def verdict(self, done: int, error: float) -> str | None:
+    def stop_reason(self, done: int, error: float) -> str | None:
         """Take in a validation error, and give the reason to stop if there is one."""
         if error <= self.tolerance:
             return "tolerance"
-        self.waited += 1
-        if error < (1 - _GAIN) * self.mark:
-            self.mark, self.waited = error, 0
-        elif self.waited == _PATIENCE:
-            self.cuts, self.waited = self.cuts + 1, 0
+        self.since_best += 1
+        if error < (1 - _GAIN) * self.best:
+            self.best, self.since_best = error, 0
+        elif self.since_best == _PATIENCE:
+            self.cuts, self.since_best = self.cuts + 1, 0
         if self.cuts == _MOST_CUTS:
             return "stalled"
         return "steps" if done == self.steps else None

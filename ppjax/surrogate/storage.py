@@ -15,19 +15,19 @@ from ppjax.model.reading import parse_model
 from ppjax.model.syntax import NAME
 from ppjax.model.writing import is_writable, model_text
 from ppjax.surrogate import archive
-from ppjax.surrogate.assessment import LEVELS, Accuracy, Calibration
+from ppjax.surrogate.assessment import LEVELS, Accuracy, ConformalIntervals
 from ppjax.surrogate.box import make_box
 from ppjax.surrogate.codec import Codec
+from ppjax.surrogate.contents import Contents, Training
 from ppjax.surrogate.emulator import Emulator
 from ppjax.surrogate.examples import MAX_OUTPUTS
-from ppjax.surrogate.surrogate import Surrogate, Training
 
 FORMAT_VERSION = 1
 _KIND = "ppjax surrogate"
 _MOST_LAYERS = 16
 
 
-def save_surrogate(surrogate: Surrogate, path: PathLike) -> None:
+def write_contents(surrogate: Contents, path: PathLike) -> None:
     check_writable(path)
     model, space, box = surrogate.model, surrogate.space, surrogate._box
     codec, layers = surrogate._emulator.codec, surrogate._emulator.layers
@@ -55,8 +55,7 @@ def save_surrogate(surrogate: Surrogate, path: PathLike) -> None:
     archive.write_archive(path, header, arrays)
 
 
-def load_surrogate(path: PathLike) -> Surrogate:
-    """Read what `Surrogate.save` wrote. Nothing in the file is ever executed."""
+def read_contents(path: PathLike) -> Contents:
     content = read_bytes(path, archive.MAX_FILE_BYTES)
     with located(str(path)):
         header, arrays = archive.read_archive(content)
@@ -68,14 +67,14 @@ def load_surrogate(path: PathLike) -> Surrogate:
                 f"{shorten(header.get('format'))}. Upgrade ppjax."
             )
         try:
-            return _surrogate(header, arrays)
+            return _contents(header, arrays)
         except KeyError as error:
             raise archive.damaged(f"{error} is missing") from None
         except (TypeError, ValueError, AttributeError, OverflowError) as error:
             raise archive.damaged(error) from None
 
 
-def _surrogate(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Surrogate:
+def _contents(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Contents:
     def array(name: str, dtype: Any, *shape: int | None) -> np.ndarray:
         found = arrays[name]
         sizes = zip(shape, found.shape, strict=False)
@@ -111,7 +110,7 @@ def _surrogate(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> S
         for index in range(header["layers"])
     ]
     landmarks = array("landmarks", float, None, len(box.names))
-    return Surrogate(
+    return Contents(
         ts=ts,
         states=states,
         space=space,
@@ -123,7 +122,7 @@ def _surrogate(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> S
         _emulator=Emulator(
             layers, Codec(scale, warped if warped.any() else None, offset, gain, basis)
         ),
-        _calibration=Calibration(
+        _calibration=ConformalIntervals(
             array("multipliers", float, len(LEVELS), outputs),
             landmarks,
             array("landmark_failed", bool, len(landmarks)),

@@ -14,27 +14,13 @@ from ppjax.errors import InputError, PpjaxWarning, shorten, unknown
 from ppjax.files import PathLike
 from ppjax.model.arguments import Numbers
 from ppjax.model.model import Model, internals
-from ppjax.model.parts import Space
-from ppjax.surrogate.assessment import Accuracy, Calibration
-from ppjax.surrogate.box import Box
-from ppjax.surrogate.emulator import Emulator
+from ppjax.surrogate.contents import Contents
 from ppjax.surrogate.starts import propose_starts
+from ppjax.surrogate.storage import read_contents, write_contents
 
 MAX_PREDICTED_NUMBERS = 250_000_000
 
 Trajectories = Float[np.ndarray, "*query_time_state_space"]
-
-
-@dataclass(frozen=True)
-class Training:
-    """How training went. `history` has the step, the loss and the validation error."""
-
-    seed: int
-    steps: int
-    stopped: str
-    solved: int
-    failed: int
-    history: tuple[tuple[int, float, float], ...] = field(repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,28 +46,12 @@ class Prediction:
 
 
 @dataclass(frozen=True, eq=False)
-class Surrogate:
+class Surrogate(Contents):
     """Networks from the values in `box` to the trajectory at the times `ts`.
 
     `model` is None after loading if the model had Python functions or arrays in it. `values`
     holds the model's named numbers in any case.
     """
-
-    ts: Float[np.ndarray, " time"] = field(repr=False)
-    states: tuple[str, ...]
-    space: Space | None = field(repr=False)
-    model: Model | None = field(repr=False)
-    values: dict[str, float] = field(repr=False)
-    accuracy: Accuracy
-    training: Training
-    _box: Box = field(repr=False)
-    _emulator: Emulator = field(repr=False)
-    _calibration: Calibration = field(repr=False)
-
-    @property
-    def box(self) -> dict[str, tuple[float, float]]:
-        """The range of each varied name."""
-        return self._box.ranges
 
     def predict(self, values: Mapping[str, Numbers], *, extrapolate: bool = False) -> Prediction:
         """Predict for numbers, or for arrays that broadcast together.
@@ -186,13 +156,7 @@ class Surrogate:
 
     def save(self, path: PathLike) -> None:
         """Write one file, which `load_surrogate` reads."""
-        from ppjax.surrogate.storage import save_surrogate
-
-        save_surrogate(self, path)
-
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        return (len(self.ts), len(self.states), *(self.space.shape if self.space else ()))
+        write_contents(self, path)
 
     def _completed(self, values: Mapping[str, Any]) -> list[Any]:
         """A value for each name of the box, in its order."""
@@ -235,3 +199,8 @@ class Surrogate:
                 "Predict them in parts."
             )
         return np.stack(np.broadcast_arrays(*columns), axis=-1)
+
+
+def load_surrogate(path: PathLike) -> Surrogate:
+    """Read what `Surrogate.save` wrote. Nothing in the file is ever executed."""
+    return Surrogate(**vars(read_contents(path)))

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,12 +14,13 @@ from ppjax.model.model import Model, check_is_model, internals
 from ppjax.surrogate.assessment import calibrate, measure
 from ppjax.surrogate.box import make_box
 from ppjax.surrogate.codec import Codec, fit_codec
+from ppjax.surrogate.contents import Training
 from ppjax.surrogate.emulator import Emulator
-from ppjax.surrogate.examples import Examples, Teacher, draw, make_teacher
+from ppjax.surrogate.examples import Examples, Simulator, draw, make_simulator
 from ppjax.surrogate.networks import Layers, initial_layers
-from ppjax.surrogate.step import State, start, step
-from ppjax.surrogate.stopping import VALIDATE_EVERY, Pace
-from ppjax.surrogate.surrogate import Surrogate, Training
+from ppjax.surrogate.step import TrainingState, start, step
+from ppjax.surrogate.stopping import VALIDATE_EVERY, PlateauSchedule
+from ppjax.surrogate.surrogate import Surrogate
 
 MAX_NETWORKS, MAX_WIDTH, MAX_STEPS = 32, 512, 100_000
 _DEPTH = 3
@@ -26,6 +28,15 @@ _NARROW, _WIDE = 64, 128
 # The sizes of the four sets that are drawn apart from training, in batches.
 _PILOT, _VALIDATION, _CALIBRATION, _TEST = 4, 4, 16, 8
 _TROUBLING_ERROR = 0.05
+
+
+class _Descended(NamedTuple):
+    # The best by validation.
+    layers: Layers
+    stopped: str
+    history: list[tuple[int, float, float]]
+    # How many members the solver failed on.
+    failed: int
 
 
 def train_surrogate(
@@ -63,20 +74,20 @@ def train_surrogate(
     width = None if width is None else whole_number("width", width, 2, MAX_WIDTH)
     sensitivities = not_negative("sensitivities", sensitivities)
     tolerance = not_negative("tolerance", tolerance)
-    pace = Pace(whole_number("max_steps", max_steps, 1, MAX_STEPS), tolerance)
+    schedule = PlateauSchedule(whole_number("max_steps", max_steps, 1, MAX_STEPS), tolerance)
     seed = whole_number("seed", seed, 0, MAX_SEED)
     settings = {"end": end, "step": step, "method": method}
     model = model.with_settings(**{k: v for k, v in settings.items() if v is not None})
-    teacher = make_teacher(model, box, times, every)
+    simulator = make_simulator(model, box, times, every)
     report = progress or (lambda done, total: None)
 
-    report(0, pace.steps)
+    report(0, schedule.steps)
     random = np.random.default_rng(seed)
     with jax.enable_x64(True):
         pilot, validation = (
-            draw(teacher, n * teacher.batch, random) for n in (_PILOT, _VALIDATION)
+            draw(simulator, n * simulator.batch, random) for n in (_PILOT, _VALIDATION)
         )
-        codec = fit_codec(pilot.ys, teacher.shape, width or _WIDE)
+        codec = fit_codec(pilot.ys, simulator.shape, width or _WIDE)
         if width is None:
             # The last layer cannot reach more directions than it has inputs.
             suffices = codec.truncated(_NARROW).lost(validation.ys).mean() <= max(tolerance, 1e-3)
@@ -85,18 +96,18 @@ def train_surrogate(
         sizes = (len(box.names), *[width] * _DEPTH, len(codec.basis))
         state = start(initial_layers(networks, sizes, random), codec, pilot, sensitivities > 0)
         layers, stopped, history, failed = _descend(
-            state, teacher, codec, validation, pace, sensitivities, random, report
+            state, simulator, codec, validation, schedule, sensitivities, random, report
         )
         emulator = Emulator(layers, codec)
-        held_out = draw(teacher, _CALIBRATION * teacher.batch, random)
+        held_out = draw(simulator, _CALIBRATION * simulator.batch, random)
         calibration = calibrate(emulator, held_out)
-        fresh = draw(teacher, _TEST * teacher.batch, random)
-        accuracy = measure(emulator, calibration, fresh, model.states, teacher.shape[0])
+        fresh = draw(simulator, _TEST * simulator.batch, random)
+        accuracy = measure(emulator, calibration, fresh, model.states, simulator.shape[0])
     steps, drawn = history[-1][0], (pilot, validation, held_out, fresh)
-    solved = steps * teacher.batch + sum(examples.solved for examples in drawn)
+    solved = steps * simulator.batch + sum(examples.solved for examples in drawn)
     failed += sum(len(examples.failed_points) for examples in drawn)
     surrogate = Surrogate(
-        ts=np.asarray(teacher.output.ts),
+        ts=np.asarray(simulator.output.ts),
         states=model.states,
         space=internals(model).definition.space,
         model=model,
@@ -112,24 +123,23 @@ def train_surrogate(
 
 
 def _descend(
-    state: State,
-    teacher: Teacher,
+    state: TrainingState,
+    simulator: Simulator,
     codec: Codec,
     validation: Examples,
-    pace: Pace,
+    schedule: PlateauSchedule,
     sensitivities: float,
     random: np.random.Generator,
     report: Callable[[int, int], None],
-) -> tuple[Layers, str, list[tuple[int, float, float]], int]:
-    """The best layers by validation, why it stopped, the history, and the members that failed."""
+) -> _Descended:
     target = codec.standardised(validation.ys)
     best, least, history = None, math.inf, []
     done, failed, stopped = 0, 0, None
     while stopped is None:
         seed, weight = random.integers(MAX_SEED), np.float32(sensitivities)
-        state, diagnostics = step(state, teacher, codec, seed, pace.rates(done), weight)
+        state, diagnostics = step(state, simulator, codec, seed, schedule.rates(done), weight)
         done, failed = done + 1, failed + int(diagnostics.failed)
-        if done % VALIDATE_EVERY == 0 or done == pace.steps:
+        if done % VALIDATE_EVERY == 0 or done == schedule.steps:
             layers = jax.device_get(state.averaged)
             ys, _ = Emulator(layers, codec).run(validation.points)
             error = float(np.linalg.norm(codec.standardised(ys) - target, axis=1).mean())
@@ -140,10 +150,10 @@ def _descend(
             history.append((done, float(diagnostics.loss), error))
             if error < least:
                 best, least = layers, error
-            stopped = pace.verdict(done, error)
-        report(done, done if stopped else pace.steps)
+            stopped = schedule.stop_reason(done, error)
+        report(done, done if stopped else schedule.steps)
     assert best is not None
-    return best, stopped, history, failed
+    return _Descended(best, stopped, history, failed)
 
 
 def _warn_of_trouble(surrogate: Surrogate) -> None:

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.special import gamma, lambertw
 
 import ppjax as pp
-from ppjax.analysis.spectrum import written_out_eigenvalues
+from ppjax.analysis.spectra.small_matrices import written_out_eigenvalues
 
 
 def states(result):

@@ -10,7 +10,7 @@ import ppjax as pp
 from ppjax.surrogate import step as training
 from ppjax.surrogate.box import make_box
 from ppjax.surrogate.codec import fit_codec
-from ppjax.surrogate.examples import Examples, make_teacher
+from ppjax.surrogate.examples import Examples, make_simulator
 from ppjax.surrogate.networks import initial_layers
 
 MODEL = pp.Model(
@@ -120,15 +120,15 @@ def test_failed_members_are_masked_and_counted_while_learning_sensitivities():
 
 
 def test_the_training_step_lowers_for_cuda(lowered_for_cuda):
-    random, teacher = np.random.default_rng(0), make_teacher(MODEL, make_box(BOX), None, None)
+    random, simulator = np.random.default_rng(0), make_simulator(MODEL, make_box(BOX), None, None)
     pilot = Examples(random.random((20, 2)), random.random((20, 33)), np.empty((0, 2)))
-    codec = fit_codec(pilot.ys, teacher.shape, 8)
+    codec = fit_codec(pilot.ys, simulator.shape, 8)
     state = training.start(initial_layers(2, (2, 8, 8, 8), random), codec, pilot, with_slopes=True)
     rates = np.ones(training.UPDATES_PER_STEP, np.float32)
 
     def step(state):
         return eqx.filter(
-            training.step(state, teacher, codec, np.int64(0), rates, rates[0]), eqx.is_array
+            training.step(state, simulator, codec, np.int64(0), rates, rates[0]), eqx.is_array
         )
 
     assert lowered_for_cuda(step, state) > 10

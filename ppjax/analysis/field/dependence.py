@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from ppjax.analysis.system import System
+from ppjax.analysis.field.system import System
 
 _TIMES = 4097
 _PROBES = 4096
@@ -22,7 +22,7 @@ def order_varies(system: System) -> bool:
     return bool(np.ptp(order_history(system), axis=1).max() > 1e-12)
 
 
-def obstacle(system: System) -> str | None:
+def why_no_verdict(system: System) -> str | None:
     """Why no verdict can be given on any equilibrium of this model, if that is so."""
     return forcing(system) or (
         "The order varies in time, and no rule of stability applies to a variable order, so "

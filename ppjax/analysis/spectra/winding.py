@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from ppjax.analysis.linear import Linear, Matrices, invert
+from ppjax.analysis.spectra.linear import LinearEquation, Matrices, invert
 
 UNRESOLVED = -1
 _MOST_INTERVALS = 200_000
@@ -20,7 +20,7 @@ _MOST_DOUBLINGS = 40
 Numbers = Float[np.ndarray, " member"]
 
 
-class Count(NamedTuple):
+class RootCount(NamedTuple):
     # UNRESOLVED where a root lies on the line to within rounding, or no radius holds them all.
     roots: Int[np.ndarray, " member"]
     # Grows as 1 / distance when an oscillating root nears the line.
@@ -38,15 +38,27 @@ class _Intervals(NamedTuple):
         return _Intervals(*(column[which] for column in self))
 
 
+class _Midpoint(NamedTuple):
+    """What one evaluation inside each interval of frequencies shows."""
+
+    frequency: Numbers
+    # det M over its size.
+    phase: Complex[np.ndarray, " member"]
+    # Whether the phase provably turns by less than half a circle from here to either end.
+    safe: Bool[np.ndarray, " member"]
+    # The size of the response to forcing at this frequency.
+    response: Numbers
+
+
 @np.errstate(all="ignore")
-def count_roots(linear: Linear, shift: Numbers) -> Count:
+def count_roots(linear: LinearEquation, shift: Numbers) -> RootCount:
     """How many roots lie right of Re s = shift, which may be negative only if every power is 1."""
     count = len(linear)
     radius = root_radius(linear, shift)
     failed = ~np.isfinite(radius)
     radius[failed] = 1
     top = shift + 1j * radius
-    first, last = (invert(linear.characteristic(s)[0])[1] for s in (shift + 0j, top))
+    first, last = (invert(linear.characteristic(s).matrix).phase for s in (shift + 0j, top))
     failed |= first == 0
     turned, resonance, spent = np.zeros(count), np.ones(count), np.zeros(count, int)
     pending = _Intervals(np.arange(count), np.zeros(count), radius, first, last).take(~failed)
@@ -55,7 +67,7 @@ def count_roots(linear: Linear, shift: Numbers) -> Count:
         # The newest first, which keeps the list short.
         part, rest = pending.take(slice(-width, None)), pending.take(slice(None, -width))
         member, low, high = part[:3]
-        middle, phase, safe, response = _examine(linear[member], shift[member], low, high)
+        middle, phase, safe, response = _midpoint(linear[member], shift[member], low, high)
         turn = np.angle(phase / part.low_phase) + np.angle(part.high_phase / phase)
         turned += np.bincount(member[safe], turn[safe], count)
         np.fmax.at(resonance, member, response)
@@ -70,11 +82,11 @@ def count_roots(linear: Linear, shift: Numbers) -> Count:
     roots = np.full(count, UNRESOLVED)
     arc = _phase_on_arc(linear[~failed], top[~failed])
     roots[~failed] = np.rint((arc - turned[~failed]) / np.pi)
-    return Count(roots, resonance)
+    return RootCount(roots, resonance)
 
 
 @np.errstate(all="ignore")
-def root_radius(linear: Linear, shift: Numbers) -> Numbers:
+def root_radius(linear: LinearEquation, shift: Numbers) -> Numbers:
     """No root right of the line is larger than this. Infinite where no such bound is found."""
     instant, gain, power = linear.coefficients
     growth = np.exp(-shift[:, None] * linear.lags)
@@ -94,21 +106,18 @@ def root_radius(linear: Linear, shift: Numbers) -> Numbers:
     return np.where(holds & (phase != 0) & (radius > 0), radius, np.inf)
 
 
-def neutral_part(linear: Linear) -> Matrices:
+def neutral_part(linear: LinearEquation) -> Matrices:
     """With an instant part, delayed terms act at every frequency: through this matrix."""
     past = linear.weighted(0.0, np.ones_like(linear.lags))
-    return invert(_constant_mass(linear))[0] @ (linear.coefficients[0][..., None] * past)
+    return invert(_constant_mass(linear)).matrices @ (linear.coefficients.instant[..., None] * past)
 
 
-def _constant_mass(linear: Linear) -> Matrices:
-    instant = linear.coefficients[0]
+def _constant_mass(linear: LinearEquation) -> Matrices:
+    instant = linear.coefficients.instant
     return np.eye(linear.size) - instant[..., None] * linear.jacobian[..., : linear.size]
 
 
-def _examine(
-    linear: Linear, shift: Numbers, low: Numbers, high: Numbers
-) -> tuple[Numbers, Complex[np.ndarray, " member"], Bool[np.ndarray, " member"], Numbers]:
-    """A middle frequency, the phase there, whether it serves the interval, and the response."""
+def _midpoint(linear: LinearEquation, shift: Numbers, low: Numbers, high: Numbers) -> _Midpoint:
     instant, gain, power = linear.coefficients
     middle = np.where(low > 0, np.sqrt(low) * np.sqrt(high), high * 8 ** (-1 / power.min(axis=1)))
     s = shift + 1j * middle
@@ -130,14 +139,14 @@ def _examine(
     allowed = 0.95 * np.sin(np.pi / max(linear.size, 2))
     safe = _radius_below(np.abs(inverse) @ change, allowed) & (phase != 0)
     own = np.abs(np.einsum("mij,mji->mi", inverse, mass))
-    return middle, phase, safe, (own * np.abs(s)[:, None] ** power).sum(axis=1)
+    return _Midpoint(middle, phase, safe, (own * np.abs(s)[:, None] ** power).sum(axis=1))
 
 
-def _phase_on_arc(linear: Linear, top: Complex[np.ndarray, " member"]) -> Numbers:
+def _phase_on_arc(linear: LinearEquation, top: Complex[np.ndarray, " member"]) -> Numbers:
     """The turn of det M from far out on the real axis to `top`, outside the roots' radius."""
-    power = np.broadcast_to(linear.coefficients[2], (len(linear), linear.size))
-    matrix = linear.characteristic(top)[0] / (top[:, None] ** power)[..., None]
-    near_one = np.linalg.eigvals(invert(_constant_mass(linear))[0] @ matrix)
+    power = np.broadcast_to(linear.coefficients.power, (len(linear), linear.size))
+    matrix = linear.characteristic(top).matrix / (top[:, None] ** power)[..., None]
+    near_one = np.linalg.eigvals(invert(_constant_mass(linear)).matrices @ matrix)
     return power.sum(axis=1) * np.angle(top) + np.angle(near_one).sum(axis=1)
 
 

@@ -5,7 +5,7 @@ Members lie along the last axis and the elimination is written out, so the CPU v
 
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ppjax.analysis.newton import STEP_LIMITS
-from ppjax.analysis.system import Jacobians, States, System, Values
+from ppjax.analysis.equilibria.newton import STEP_LIMITS
+from ppjax.analysis.field.system import Jacobians, States, System, Values
 from ppjax.engine.backend.rows import Rows
 from ppjax.engine.schemes.newton import eliminate
 from ppjax.model.model import Model, internals
@@ -29,10 +29,14 @@ CHUNK = _WIDTH * _TILES
 _FINISHED = 1e-8
 
 
-def settle_inside(
-    system: System, y: States, values: Values, iterations: int
-) -> tuple[States, Bool[np.ndarray, " member"], Jacobians]:
-    """Up to CHUNK roots, whether each was found, and the Jacobians. Safe on any thread."""
+class InteriorRoots(NamedTuple):
+    y: States
+    found: Bool[np.ndarray, " member"]
+    jacobian: Jacobians
+
+
+def interior_newton(system: System, y: States, values: Values, iterations: int) -> InteriorRoots:
+    """The roots that up to CHUNK starts lead to. Safe on any thread."""
     count, size = y.shape
     inputs = np.ones((size + len(system.names), CHUNK))
     inputs[:size, :count], inputs[size:, :count] = y.T, values.T
@@ -42,7 +46,7 @@ def settle_inside(
         table = np.asarray(_program(system.model, system.names, tiles, numbers))
     table = table.swapaxes(0, 1).reshape(-1, CHUNK)[:, :count]
     jacobian = table[size + 1 :].reshape(size + len(system.delayed), size, count).T
-    return table[:size].T, table[size] <= _FINISHED, jacobian
+    return InteriorRoots(table[:size].T, table[size] <= _FINISHED, jacobian)
 
 
 @eqx.filter_jit
@@ -85,7 +89,7 @@ def _program(
             rates, columns = linearise(own, y)
             for state, past in zip(delayed, columns[size:], strict=True):
                 columns[state] = [a + b for a, b in zip(columns[state], past, strict=True)]
-            # Relative steps for f / y = 0, as in `settle`.
+            # Relative steps for f / y = 0, as in `gauss_newton`.
             scaled = [[entry * y[j] for entry in columns[j]] for j in range(size)]
             for j in range(size):
                 scaled[j][j] -= rates[j]

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ppjax.analysis.linear import Linear
-from ppjax.analysis.modes import allowed_modes, modes_needed
-from ppjax.analysis.roots import characteristic_roots
-from ppjax.analysis.rules import STABLE, UNSTABLE, judge, sector_margins
+from ppjax.analysis.spectra.linear import LinearEquation
+from ppjax.analysis.spectra.modes import allowed_modes, modes_needed
+from ppjax.analysis.spectra.roots import characteristic_roots
+from ppjax.analysis.spectra.rules import STABLE, UNSTABLE, classify, sector_margins
 from ppjax.engine.schemes.diffusion import decay_rates
 
 # Finding roots costs far more than finding eigenvalues.
@@ -32,17 +32,17 @@ class Dispersion:
     turing: bool
 
 
-def each_mode(linear: Linear) -> Linear:
+def each_mode(linear: LinearEquation) -> LinearEquation:
     """One member's equation in each of the modes that could be unstable, the lowest first."""
     assert linear.space is not None
-    return _in_modes(linear, allowed_modes(linear.space)[0][: modes_needed(linear)[0]])
+    return _in_modes(linear, allowed_modes(linear.space).squares[: modes_needed(linear)[0]])
 
 
-def dispersion(linear: Linear) -> Dispersion:
+def dispersion(linear: LinearEquation) -> Dispersion:
     assert linear.space is not None
     squares, numbers = allowed_modes(linear.space)
     modes = each_mode(linear)
-    verdicts = judge(modes).verdict
+    verdicts = classify(modes).verdict
     unstable = np.flatnonzero(verdicts == UNSTABLE)
     if linear.by_eigenvalues[0]:
         eigenvalues = np.linalg.eigvals(modes.total).T
@@ -60,17 +60,17 @@ def dispersion(linear: Linear) -> Dispersion:
     )
 
 
-def grid_disagrees(linear: Linear, verdict: int) -> bool:
+def grid_disagrees(linear: LinearEquation, verdict: int) -> bool:
     """Whether the modes of the model's own cells, which a solve has, give the other verdict."""
     assert linear.space is not None
     squares = np.unique(decay_rates(linear.space))
-    exact = allowed_modes(linear.space)[0]
+    exact = allowed_modes(linear.space).squares
     squares = squares[squares <= exact[modes_needed(linear)[0] - 1]]
-    verdicts = judge(_in_modes(linear, _thinned(squares, _MOST_GRID_MODES))).verdict
+    verdicts = classify(_in_modes(linear, _thinned(squares, _MOST_GRID_MODES))).verdict
     return bool((verdicts == UNSTABLE).any()) != (verdict == UNSTABLE)
 
 
-def _in_modes(linear: Linear, squares: Float[np.ndarray, " mode"]) -> Linear:
+def _in_modes(linear: LinearEquation, squares: Float[np.ndarray, " mode"]) -> LinearEquation:
     return linear[np.zeros(len(squares), int)].in_mode(squares)
 
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ppjax.analysis.linear import Linear
-from ppjax.analysis.rules import UNDECIDED, UNSTABLE, judge
-from ppjax.analysis.system import Jacobians, States, System, Values, undelayed
+from ppjax.analysis.field.system import Jacobians, States, System, Values, undelayed
+from ppjax.analysis.spectra.linear import LinearEquation
+from ppjax.analysis.spectra.rules import UNDECIDED, UNSTABLE, classify
 
 # How far probes lie from an equilibrium: relatively in a state that is present, and absolutely
 # in one that is absent.
@@ -16,38 +16,46 @@ _NEAR, _FAR = (1e-7, 1e-25), (1e-5, 1e-20)
 _PROBES = 4
 
 Members = Bool[np.ndarray, " member"]
-Face = Bool[np.ndarray, " state"]
+Present = Bool[np.ndarray, " state"]
 
 
-class Examined(NamedTuple):
-    linear: Linear
+class Linearisation(NamedTuple):
+    linear: LinearEquation
     differentiable: Members
     verdict: Int[np.ndarray, " member"]
     clearance: Float[np.ndarray, " member"]
 
 
+class _Limit(NamedTuple):
+    jacobian: Jacobians
+    # Whether the Jacobian is continuous at the point.
+    smooth: Members
+    # Its values close by.
+    probes: Float[np.ndarray, "probe member state state+delay"]
+
+
 @np.errstate(all="ignore")
-def examine(system: System, y: States, values: Values, cautious: bool = False) -> Examined:
-    """Linearise and judge. `cautious` withholds a verdict that rests on a double root."""
+def linearise(system: System, y: States, values: Values, cautious: bool = False) -> Linearisation:
+    """Linearise and classify. `cautious` withholds a verdict that rests on a double root."""
     everything = np.ones(system.size, bool)
     jacobian, smooth, probes = _limit(system, y, values, everything)
-    linear = Linear.of(system, np.where(smooth[:, None, None], jacobian, np.nan), values)
-    verdict, clearance = judge(linear)
+    linear = LinearEquation.of(system, np.where(smooth[:, None, None], jacobian, np.nan), values)
+    verdict, clearance = classify(linear)
     if cautious:
         signs = [np.linalg.slogdet(undelayed(probe, system.delayed)).sign for probe in probes]
         double = np.flatnonzero(smooth & (np.ptp(signs, axis=0) > 0))
         for probe in probes:
-            other = judge(dataclasses.replace(linear, jacobian=probe)[double]).verdict
+            other = classify(dataclasses.replace(linear, jacobian=probe)[double]).verdict
             verdict[double[other != verdict[double]]] = UNDECIDED
     for present in np.unique(y[~smooth] > 0, axis=0):
         members = np.flatnonzero(~smooth & ((y > 0) == present).all(axis=1))
         escapes = _unstable_in_a_face(system, y[members], values[members], present)
         verdict[members[escapes]] = UNSTABLE
     verdict[~meets_boundary(linear, y)] = UNDECIDED
-    return Examined(linear, smooth, verdict, clearance)
+    return Linearisation(linear, smooth, verdict, clearance)
 
 
-def meets_boundary(linear: Linear, y: States) -> Members:
+def meets_boundary(linear: LinearEquation, y: States) -> Members:
     """A zero boundary admits a uniform state only if every diffusing species is absent."""
     if linear.space is None or linear.space.boundary != "dirichlet":
         return np.ones(len(y), bool)
@@ -69,10 +77,8 @@ def partial_derivatives(
     return np.where(agree, np.where(np.abs(near) < 1e-12, 0.0, near), np.nan)[None]
 
 
-def _limit(
-    system: System, y: States, values: Values, face: Face
-) -> tuple[Jacobians, Members, Float[np.ndarray, "probe member state state+delay"]]:
-    """The Jacobian within a face, whether it is continuous there, and its values close by.
+def _limit(system: System, y: States, values: Values, face: Present) -> _Limit:
+    """The Jacobian as each point is approached within a face.
 
     Around a smooth point the Jacobians draw together as the probes do. At a kink, or at a 0/0 such
     as x y / (x + y), they stay apart however close the probes come.
@@ -95,10 +101,10 @@ def _limit(
     smooth = (np.ptp(near, axis=0) <= 0.1 * apart + noise).all(axis=(1, 2))
     # On the boundary only the inside counts, whatever a `where` says at 0 itself.
     mean = near.mean(axis=0)
-    return np.where(np.abs(exact - mean) <= apart + noise, exact, mean), smooth, near
+    return _Limit(np.where(np.abs(exact - mean) <= apart + noise, exact, mean), smooth, near)
 
 
-def _unstable_in_a_face(system: System, y: States, values: Values, present: Face) -> Members:
+def _unstable_in_a_face(system: System, y: States, values: Values, present: Present) -> Members:
     """Instability within an invariant face on which the field is smooth is instability."""
     unstable = np.zeros(len(y), bool)
     invaded = present | np.eye(system.size, dtype=bool)[~present]
@@ -109,6 +115,6 @@ def _unstable_in_a_face(system: System, y: States, values: Values, present: Face
         inside = np.where(present, y * (1 + shifts), face * shifts * system.typical)
         invariant = (system.evaluate(inside, values).rates[:, ~face] == 0).all(axis=1)
         jacobian, smooth, _ = _limit(system, y, values, face)
-        verdict = judge(Linear.of(system, jacobian, values).within(face)).verdict
+        verdict = classify(LinearEquation.of(system, jacobian, values).within(face)).verdict
         unstable |= invariant & smooth & (verdict == UNSTABLE)
     return unstable

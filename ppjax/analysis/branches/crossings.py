@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ppjax.analysis.continuation import Curve, Range, midpoints
-from ppjax.analysis.dispersion import each_mode
-from ppjax.analysis.linearisation import examine
-from ppjax.analysis.modes import allowed_modes
-from ppjax.analysis.roots import characteristic_roots
-from ppjax.analysis.rules import STABLE, UNDECIDED, UNSTABLE, judge
-from ppjax.analysis.system import States, System, Values
+from ppjax.analysis.branches.continuation import Curve, Range, midpoints
+from ppjax.analysis.field.system import States, System, Values
+from ppjax.analysis.spectra.dispersion import each_mode
+from ppjax.analysis.spectra.linearisation import linearise
+from ppjax.analysis.spectra.modes import allowed_modes
+from ppjax.analysis.spectra.roots import characteristic_roots
+from ppjax.analysis.spectra.rules import STABLE, UNDECIDED, UNSTABLE, classify
 
 # Lengths along the branch. About 400 samples cover the range.
 _SPACING_IN_VALUE, _SPACING = 0.0126, 0.05
@@ -42,7 +42,7 @@ class Crossing:
     uncertainty: float
 
 
-class Samples(NamedTuple):
+class BranchSamples(NamedTuple):
     y: States
     values: Values
     verdict: Int[np.ndarray, " member"]
@@ -54,19 +54,19 @@ class Samples(NamedTuple):
         return Curve(self.y[which], self.values[which])
 
 
-def resolve(system: System, span: Range, curve: Curve, judged: bool) -> Samples:
+def resolve(system: System, span: Range, curve: Curve, classified: bool) -> BranchSamples:
     """Fill a branch in, bisecting wherever the verdict changes.
 
     Two changes may hide between samples, but then a root comes close to the edge, so every sharp
     dip of the clearance is bisected too.
     """
 
-    def sampled(curve: Curve) -> Samples:
+    def sampled(curve: Curve) -> BranchSamples:
         count = len(curve.y)
         verdict, clearance = np.full(count, UNDECIDED), np.full(count, np.nan)
-        if judged and count:
-            _, _, verdict, clearance = examine(system, *curve)
-        return Samples(*curve, verdict, clearance, np.zeros(count, bool))
+        if classified and count:
+            _, _, verdict, clearance = linearise(system, *curve)
+        return BranchSamples(*curve, verdict, clearance, np.zeros(count, bool))
 
     samples = sampled(curve)
     for _ in range(_MOST_LEVELS):
@@ -77,12 +77,14 @@ def resolve(system: System, span: Range, curve: Curve, judged: bool) -> Samples:
         samples.stuck[left[~found]] = True
         new = sampled(Curve(middle.y[found], middle.values[found]))
         pairs = zip(samples, new, strict=True)
-        samples = Samples(*(np.insert(old, left[found] + 1, more, axis=0) for old, more in pairs))
+        samples = BranchSamples(
+            *(np.insert(old, left[found] + 1, more, axis=0) for old, more in pairs)
+        )
     return samples
 
 
 def crossings(
-    system: System, span: Range, samples: Samples
+    system: System, span: Range, samples: BranchSamples
 ) -> tuple[list[Crossing], list[tuple[float, float]]]:
     """The changes of stability, and the stretches of values in which one could not be located."""
     places = samples.at(slice(None)).places(span)
@@ -101,7 +103,7 @@ def crossings(
     return located, vague
 
 
-def _worth_splitting(samples: Samples, span: Range) -> Bool[np.ndarray, " interval"]:
+def _worth_splitting(samples: BranchSamples, span: Range) -> Bool[np.ndarray, " interval"]:
     chords = np.diff(samples.at(slice(None)).places(span), axis=0)
     length = np.linalg.norm(chords, axis=1)
     sparse = (length > _SPACING) | (np.abs(chords[:, -1]) > _SPACING_IN_VALUE)
@@ -118,11 +120,11 @@ def _crossing(system: System, bracket: Curve, around: Curve) -> Crossing:
     """Both curves hold a stable point and then an unstable one: very close, and further off."""
     value = float(bracket.values.mean())
     both = Curve(*map(np.concatenate, zip(bracket, around, strict=True)))
-    linear = examine(system, *both).linear
+    linear = linearise(system, *both).linear
     wavenumber = None
     if linear.space is not None and np.isfinite(linear.jacobian[1]).all():
-        mode = np.argmax(judge(each_mode(linear[[1]])).verdict == UNSTABLE)
-        square = allowed_modes(linear.space)[0][mode]
+        mode = np.argmax(classify(each_mode(linear[[1]])).verdict == UNSTABLE)
+        square = allowed_modes(linear.space).squares[mode]
         wavenumber, linear = float(np.sqrt(square)), linear.in_mode(np.full(4, square))
     kind, frequency = "jump", None
     if np.isfinite(linear.jacobian).all():

@@ -11,10 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from ppjax.analysis.linear import Linear, spectral_radius
-from ppjax.analysis.modes import allowed_modes, modes_needed
-from ppjax.analysis.spectrum import LARGEST_WRITTEN_OUT, WRITTEN_OUT_ERROR, written_out_eigenvalues
-from ppjax.analysis.winding import UNRESOLVED, count_roots, neutral_part
+from ppjax.analysis.spectra.linear import LinearEquation, spectral_radius
+from ppjax.analysis.spectra.modes import allowed_modes, modes_needed
+from ppjax.analysis.spectra.small_matrices import (
+    LARGEST_WRITTEN_OUT,
+    WRITTEN_OUT_ERROR,
+    written_out_eigenvalues,
+)
+from ppjax.analysis.spectra.winding import UNRESOLVED, count_roots, neutral_part
 
 # Stored maps hold these codes.
 STABLE, UNSTABLE, UNDECIDED, ABSENT = 1, 0, -1, -2
@@ -26,13 +30,13 @@ _NUMBERS_AT_ONCE = 400_000
 Eigenvalues = Complex[np.ndarray, "state member"]
 
 
-class Judgement(NamedTuple):
+class Classification(NamedTuple):
     verdict: Int[np.ndarray, " member"]
     # A logarithm that falls without bound as any root nears the edge of stability.
     clearance: Float[np.ndarray, " member"]
 
 
-def judge(linear: Linear) -> Judgement:
+def classify(linear: LinearEquation) -> Classification:
     verdict, clearance = np.full(len(linear), UNDECIDED, np.int8), np.full(len(linear), np.nan)
     usable = np.isfinite(linear.jacobian.sum(axis=(1, 2))) & has_rule(linear)
     if linear.space is not None:
@@ -45,10 +49,10 @@ def judge(linear: Linear) -> Judgement:
             verdict[members], clearance[members] = rule(
                 linear if members.all() else linear[members]
             )
-    return Judgement(verdict, clearance)
+    return Classification(verdict, clearance)
 
 
-def has_rule(linear: Linear) -> Bool[np.ndarray, " member"]:
+def has_rule(linear: LinearEquation) -> Bool[np.ndarray, " member"]:
     """A fractal dimension makes the equation depend on time, unless it only changes the clock."""
     in_range = (linear.orders > 0) & (linear.orders < 2) & (linear.norms > 0)
     valid = in_range.all(axis=1) & (linear.lags >= 0).all(axis=1)
@@ -76,7 +80,7 @@ def critical_order(eigenvalues: Complex[np.ndarray, " root"]) -> float | None:
 
 
 @np.errstate(all="ignore")
-def _by_eigenvalues(linear: Linear, rough: bool = True) -> Judgement:
+def _by_eigenvalues(linear: LinearEquation, rough: bool = True) -> Classification:
     rough = rough and linear.size <= LARGEST_WRITTEN_OUT and len(linear) > _FEW
     total = linear.total
     eigenvalues = written_out_eigenvalues(total) if rough else np.linalg.eigvals(total).T
@@ -94,11 +98,11 @@ def _by_eigenvalues(linear: Linear, rough: bool = True) -> Judgement:
     doubtful = verdict == UNDECIDED
     if rough and doubtful.any():
         verdict[doubtful], clearance[doubtful] = _by_eigenvalues(linear[doubtful], rough=False)
-    return Judgement(verdict, clearance)
+    return Classification(verdict, clearance)
 
 
 @np.errstate(all="ignore")
-def _by_counting(linear: Linear) -> Judgement:
+def _by_counting(linear: LinearEquation) -> Classification:
     sizes = np.abs(np.linalg.eigvals(linear.total))
     regular = sizes.min(axis=1) > _ROUNDING * sizes.max(axis=1)
     roots, resonance = np.full(len(linear), UNRESOLVED), np.ones(len(linear))
@@ -108,32 +112,34 @@ def _by_counting(linear: Linear) -> Judgement:
         # A root on the edge does not excuse another one beyond it.
         rest = linear[edge]
         rate = spectral_radius(rest.weighted(1.0, np.ones_like(rest.lags), absolute=True))
-        beyond = count_roots(rest, 1e-9 * (rate[:, None] ** (1 / rest.coefficients[2])).min(axis=1))
+        beyond = count_roots(
+            rest, 1e-9 * (rate[:, None] ** (1 / rest.coefficients.power)).min(axis=1)
+        )
         verdict[edge] = np.where(
             (beyond.roots > 0) | _neutrally_unstable(rest), UNSTABLE, UNDECIDED
         )
-    return Judgement(verdict, np.log(sizes).sum(axis=1) - np.log(resonance))
+    return Classification(verdict, np.log(sizes).sum(axis=1) - np.log(resonance))
 
 
-def _neutrally_unstable(linear: Linear) -> Bool[np.ndarray, " member"]:
+def _neutrally_unstable(linear: LinearEquation) -> Bool[np.ndarray, " member"]:
     """With one lag, a neutral part beyond 1 puts infinitely many roots on the right."""
     one_lag = ((linear.lags == linear.lags[:, :1]) & (linear.lags > 0)).all(axis=1)
     return one_lag & (spectral_radius(neutral_part(linear)) > 1 + 1e-9)
 
 
-def _by_modes(linear: Linear) -> Judgement:
+def _by_modes(linear: LinearEquation) -> Classification:
     assert linear.space is not None
-    squares, needed = allowed_modes(linear.space)[0], modes_needed(linear)
+    squares, needed = allowed_modes(linear.space).squares, modes_needed(linear)
     verdict, clearance = np.full(len(linear), STABLE), np.full(len(linear), np.inf)
     first = 0
-    # The lowest modes first, since one unstable mode settles a member.
+    # The lowest modes first, since one unstable mode decides a member.
     while (open_ := np.flatnonzero((needed > first) & (verdict != UNSTABLE))).size:
         width = max(1, min(first + 4, _NUMBERS_AT_ONCE // (len(open_) * linear.size**2)))
         row, mode = np.nonzero(first + np.arange(width) < needed[open_, None])
         member = open_[row]
-        each = judge(linear[member].in_mode(squares[first + mode]))
+        each = classify(linear[member].in_mode(squares[first + mode]))
         for code in (UNDECIDED, UNSTABLE):
             verdict[member[each.verdict == code]] = code
         np.fmin.at(clearance, member, each.clearance)
         first += width
-    return Judgement(verdict, clearance)
+    return Classification(verdict, clearance)

@@ -10,12 +10,12 @@ where the instant part c, the gain g and the power b are those of the engine's i
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from ppjax.analysis.system import Jacobians, System, Values, undelayed
+from ppjax.analysis.field.system import Jacobians, System, Values, undelayed
 from ppjax.engine.schemes.operators import KINDS
 from ppjax.model.parts import Space
 
@@ -26,8 +26,30 @@ ComplexMatrices = Complex[np.ndarray, "member state state"]
 _ARRAYS = ("jacobian", "lags", "orders", "norms", "diffusivities", "fractal")
 
 
+class OperatorTerms(NamedTuple):
+    """c, g and b."""
+
+    instant: PerState
+    gain: PerState
+    power: PerState
+
+
+class Characteristic(NamedTuple):
+    # M(s).
+    matrix: ComplexMatrices
+    # I - c J(s), which is the derivative of M by s^b.
+    mass: ComplexMatrices
+
+
+class Inverses(NamedTuple):
+    # The identity in place of a singular matrix's inverse.
+    matrices: ComplexMatrices
+    # Each determinant over its size, and 0 if singular.
+    phase: Complex[np.ndarray, " member"]
+
+
 @dataclass(frozen=True)
-class Linear:
+class LinearEquation:
     kind: str
     space: Space | None
     # The state that each past value belongs to.
@@ -40,7 +62,7 @@ class Linear:
     fractal: Float[np.ndarray, " member"]
 
     @classmethod
-    def of(cls, system: System, jacobian: Jacobians, values: Values) -> "Linear":
+    def of(cls, system: System, jacobian: Jacobians, values: Values) -> "LinearEquation":
         definition = system.definition
         orders = system.quantities(definition.orders, values)
         norms = [system.quantities([definition.normalization], values, order=o) for o in orders.T]
@@ -63,7 +85,7 @@ class Linear:
     def __len__(self) -> int:
         return len(self.jacobian)
 
-    def __getitem__(self, members: Any) -> "Linear":
+    def __getitem__(self, members: Any) -> "LinearEquation":
         return dataclasses.replace(self, **{k: getattr(self, k)[members] for k in _ARRAYS})
 
     @property
@@ -76,11 +98,10 @@ class Linear:
         return undelayed(self.jacobian, self.delayed)
 
     @cached_property
-    def coefficients(self) -> tuple[PerState, PerState, PerState]:
-        """c, g and b."""
+    def coefficients(self) -> OperatorTerms:
         instant, gain, power = KINDS[self.kind](self.orders, self.norms)  # type: ignore[arg-type]
         zero = np.zeros_like(self.orders)
-        return (
+        return OperatorTerms(
             zero if instant is None else np.asarray(instant),
             zero + np.asarray(gain),
             zero + 1 if power is None else np.asarray(power),
@@ -92,10 +113,10 @@ class Linear:
 
     @cached_property
     def by_eigenvalues(self) -> Bool[np.ndarray, " member"]:
-        """Whether the eigenvalues of J(0) settle everything: one order, and no delay."""
+        """Whether the eigenvalues of J(0) decide everything: one order, and no delay."""
         return (self.orders == self.orders[:, :1]).all(axis=1) & ~self.feels_delay
 
-    def within(self, present: Bool[np.ndarray, " state"]) -> "Linear":
+    def within(self, present: Bool[np.ndarray, " state"]) -> "LinearEquation":
         """The same for disturbances of some of the states only."""
         kept = present[self.delayed]
         places = np.cumsum(present) - 1
@@ -108,7 +129,7 @@ class Linear:
             **{name: v[:, present] for name, v in by_state.items() if v.shape[1] > 1},
         )
 
-    def in_mode(self, squares: Float[np.ndarray, " member"]) -> "Linear":
+    def in_mode(self, squares: Float[np.ndarray, " member"]) -> "LinearEquation":
         """The equation of one spatial mode's amplitude, given its squared wavenumber."""
         jacobian, diagonal = self.jacobian.copy(), np.arange(self.size)
         jacobian[:, diagonal, diagonal] -= squares[:, None] * self.diffusivities
@@ -120,20 +141,20 @@ class Linear:
         parts = np.abs(self.jacobian) if absolute else self.jacobian
         return undelayed(parts * weights, self.delayed)
 
-    def characteristic(self, s: Complex[np.ndarray, " member"]) -> tuple[ComplexMatrices, ...]:
-        """M(s), and I - c J(s), which is its derivative by s^b."""
+    def characteristic(self, s: Complex[np.ndarray, " member"]) -> Characteristic:
         instant, gain, power = self.coefficients
         jacobian = self.weighted(1.0, np.exp(-s[:, None] * self.lags))
         mass = np.eye(self.size) - instant[..., None] * jacobian
-        return (s[:, None] ** power)[..., None] * mass - gain[..., None] * jacobian, mass
+        matrix = (s[:, None] ** power)[..., None] * mass - gain[..., None] * jacobian
+        return Characteristic(matrix, mass)
 
 
-def invert(matrices: np.ndarray) -> tuple[np.ndarray, Complex[np.ndarray, " member"]]:
-    """The inverses, and each determinant over its size: 0, beside an identity, if singular."""
+def invert(matrices: np.ndarray) -> Inverses:
     identity = np.eye(matrices.shape[-1])
     finite = np.isfinite(matrices).all(axis=(1, 2))
     phase = np.linalg.slogdet(np.where(finite[:, None, None], matrices, 0)).sign
-    return np.linalg.inv(np.where(np.abs(phase)[:, None, None] > 0.5, matrices, identity)), phase
+    regular = np.where(np.abs(phase)[:, None, None] > 0.5, matrices, identity)
+    return Inverses(np.linalg.inv(regular), phase)
 
 
 def spectral_radius(matrices: np.ndarray) -> Float[np.ndarray, " member"]:

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Complex
 
-from ppjax.analysis.linear import Linear, invert
-from ppjax.analysis.winding import count_roots, root_radius
+from ppjax.analysis.spectra.linear import LinearEquation, invert
+from ppjax.analysis.spectra.winding import count_roots, root_radius
 
 Roots = Complex[np.ndarray, " root"]
 
@@ -19,7 +19,7 @@ def rightmost_first(roots: Roots) -> Roots:
 
 
 @np.errstate(all="ignore")
-def characteristic_roots(linear: Linear) -> Roots:
+def characteristic_roots(linear: LinearEquation) -> Roots:
     """Rightmost first. A fractional power may leave none: then decay is algebraic alone."""
     instant, gain, power = (x[0, 0] for x in linear.coefficients)
     eigenvalues = np.linalg.eigvals(linear.total[0]).astype(complex)
@@ -36,19 +36,19 @@ def characteristic_roots(linear: Linear) -> Roots:
     return roots[: kept + int(len(roots) > kept and roots[kept - 1].imag > 0)]
 
 
-def is_rightmost(linear: Linear, roots: Roots) -> bool:
+def is_rightmost(linear: LinearEquation, roots: Roots) -> bool:
     """Whether a count shows nothing right of the first root; for a fractional power, or of 0."""
     line = roots[0].real + 1e-6 * abs(roots[0]) + 1e-12 if len(roots) else 0.0
-    if (linear.coefficients[2] != 1).any():
+    if (linear.coefficients.power != 1).any():
         line = max(line, 0.0)
     return bool(count_roots(linear, np.array([line])).roots[0] == 0)
 
 
-def _starts(linear: Linear, undelayed_roots: Roots) -> Roots:
+def _starts(linear: LinearEquation, undelayed_roots: Roots) -> Roots:
     radius = root_radius(linear, np.zeros(1))[0]
     if not np.isfinite(radius):
         radius = 10 * np.abs(linear.jacobian).max()
-    decades = 6 / linear.coefficients[2].min()
+    decades = 6 / linear.coefficients.power.min()
     sizes = radius * np.logspace(-min(decades, 100), 0, 32)
     rays = np.exp(1j * np.pi * np.array([0, 0.25, 0.5, 0.75, 0.97]))
     present = np.linalg.eigvals(linear.jacobian[0, :, : linear.size])
@@ -62,7 +62,7 @@ def _starts(linear: Linear, undelayed_roots: Roots) -> Roots:
     return np.concatenate(starts).astype(complex)
 
 
-def _newton(linear: Linear, s: Roots) -> Roots:
+def _newton(linear: LinearEquation, s: Roots) -> Roots:
     """Newton on the determinant, whose logarithmic derivative is the trace of M^-1 M'."""
     instant, gain, power = linear.coefficients
     fractional = (power != 1).any()

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ppjax.analysis.newton import settle
-from ppjax.analysis.system import States, System, Values, undelayed
+from ppjax.analysis.equilibria.newton import gauss_newton
+from ppjax.analysis.field.system import States, System, Values, undelayed
 
 # Beyond this many states the faces are too many to visit, and are sampled.
 MOST_STATES_WITH_ALL_FACES = 10
@@ -17,14 +17,14 @@ _MOST_ROUNDS = 4
 _NUMBERS_AT_ONCE = 2_000_000
 
 
-class Found(NamedTuple):
+class EquilibriumSet(NamedTuple):
     y: States
     # The row of the values that each equilibrium belongs to.
     owner: Int[np.ndarray, " member"]
     isolated: Bool[np.ndarray, " member"]
 
 
-def find_equilibria(system: System, values: Values, starts: int) -> Found:
+def find_equilibria(system: System, values: Values, starts: int) -> EquilibriumSet:
     """The distinct equilibria at each row of `values`, those with the fewest species first.
 
     Later rounds start near what has been found, where a close twin or an invader would be.
@@ -36,7 +36,7 @@ def find_equilibria(system: System, values: Values, starts: int) -> Found:
     guesses = dict.fromkeys(range(len(values)), first)
     for _ in range(_MOST_ROUNDS):
         owner = np.concatenate([np.full(len(y), row) for row, y in guesses.items()])
-        y, found = _settle_all(system, np.concatenate(list(guesses.values())), values[owner])
+        y, found = _newton_in_parts(system, np.concatenate(list(guesses.values())), values[owner])
         searched, guesses = list(guesses), {}
         for row in searched:
             before = len(known[row])
@@ -48,7 +48,7 @@ def find_equilibria(system: System, values: Values, starts: int) -> Found:
             break
     owner = np.concatenate([np.full(len(y), row) for row, y in enumerate(known)])
     y = np.concatenate(known)
-    return Found(y, owner, _isolated(system, y, values[owner]))
+    return EquilibriumSet(y, owner, _isolated(system, y, values[owner]))
 
 
 def spread_starts(system: System, count: int, random: np.random.Generator) -> States:
@@ -94,14 +94,16 @@ def _starts_near(system: System, y: States, count: int, random: np.random.Genera
     return between * np.exp(widths * random.standard_normal(between.shape))
 
 
-def _settle_all(
+def _newton_in_parts(
     system: System, y: States, values: Values
 ) -> tuple[States, Bool[np.ndarray, " member"]]:
     """The two forms of the equations have different basins, so starts take them in turn."""
     per_capita = np.arange(len(y)) % 4 != 3
     width = max(1, _NUMBERS_AT_ONCE // system.size**2)
     parts = [slice(first, first + width) for first in range(0, len(y), width)]
-    results = [settle(system, y[part], values[part], per_capita=per_capita[part]) for part in parts]
+    results = [
+        gauss_newton(system, y[part], values[part], per_capita=per_capita[part]) for part in parts
+    ]
     return np.concatenate([r.y for r in results]), np.concatenate([r.found for r in results])
 
 
@@ -121,7 +123,7 @@ def _isolated(system: System, y: States, values: Values) -> Bool[np.ndarray, " m
         origin, unit = y[suspects], scale[suspects]
         start = np.maximum(origin + 0.01 * unit * move, 0)
         pending = isolated[suspects]
-        other = settle(system, start[pending], values[suspects[pending]], iterations=12)
+        other = gauss_newton(system, start[pending], values[suspects[pending]], iterations=12)
         distance = (np.abs(other.y - origin[pending]) / unit[pending]).max(axis=1)
         isolated[suspects[pending]] = ~(other.found & (distance > 1e-3) & (distance < 0.1))
     return isolated

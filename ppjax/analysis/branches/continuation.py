@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ppjax.analysis.newton import scaled_equations, settle
-from ppjax.analysis.system import States, System, Values
+from ppjax.analysis.equilibria.newton import gauss_newton, scaled_equations
+from ppjax.analysis.field.system import States, System, Values
 
 Places = Float[np.ndarray, "member state+1"]
 Place = Float[np.ndarray, " state+1"]
@@ -92,7 +92,7 @@ def midpoints(
     # A short chord is closer to the branch than Newton would come where two branches cross.
     long = length > 1e-6
     found = np.ones(len(y), bool)
-    y[long], values[long], found[long] = settle(
+    y[long], values[long], found[long] = gauss_newton(
         system, y[long], values[long], stretch=span.stretch, iterations=12
     )
     curve = Curve(y, values.clip(span.low, span.high))
@@ -106,17 +106,17 @@ def _walk(system: System, span: Range, seed: Curve, tangent: Place) -> tuple[lis
     outset, present = tangent, seed.y > 0
     step, stalled = _LONGEST_IN_VALUE / 4, 0
     for _ in range(_MOST_STEPS):
-        pace = abs(tangent[-1]) + 1e-300
-        room = (RANGE_LENGTH - place[-1] if tangent[-1] > 0 else place[-1]) / pace
+        speed = abs(tangent[-1]) + 1e-300
+        room = (RANGE_LENGTH - place[-1] if tangent[-1] > 0 else place[-1]) / speed
         if room < _SHORTEST_STEP or stalled >= 2:
             return points, "ended"
         if step < _SHORTEST_STEP:
             return points, "lost"
-        step = min(step, _LONGEST_STEP, _LONGEST_IN_VALUE / pace, room)
+        step = min(step, _LONGEST_STEP, _LONGEST_IN_VALUE / speed, room)
         guess = place + step * tangent
         if step == room:
             guess[-1] = RANGE_LENGTH * (tangent[-1] > 0)
-        y, values, found = settle(
+        y, values, found = gauss_newton(
             system,
             np.exp(guess[:-1]) * present,
             span.value(guess[None, -1:]),

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ppjax.analysis.linear import Matrices
+from ppjax.analysis.spectra.linear import Matrices
 
 LARGEST_WRITTEN_OUT = 3
 # Of the largest eigenvalue or diagonal entry: a triple root keeps a third of the digits.

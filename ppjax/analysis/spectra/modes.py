@@ -1,11 +1,12 @@
 """The spatial modes that a domain and its boundary allow."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from ppjax.analysis.linear import Linear, spectral_radius
+from ppjax.analysis.spectra.linear import LinearEquation, spectral_radius
 from ppjax.model.parts import Space
 
 # Along an axis every mode up to this number is taken, by the count of axes. Beyond it modes lie
@@ -16,12 +17,15 @@ _HIGHEST_MODE = 1e6
 _LEAST_MODES = 8
 
 
-@functools.lru_cache(maxsize=16)
-def allowed_modes(space: Space) -> tuple[Float[np.ndarray, " mode"], Int[np.ndarray, "mode axis"]]:
-    """The distinct eigenvalues k^2 of minus the Laplacian, ascending, and a mode that has each.
+class Modes(NamedTuple):
+    # The distinct eigenvalues k^2 of minus the Laplacian, ascending.
+    squares: Float[np.ndarray, " mode"]
+    # A mode that has each: its half waves along each axis, or whole waves on a periodic domain.
+    numbers: Int[np.ndarray, "mode axis"]
 
-    A mode's numbers count half waves along each axis, or whole waves if the domain is periodic.
-    """
+
+@functools.lru_cache(maxsize=16)
+def allowed_modes(space: Space) -> Modes:
     lowest, dense = int(space.boundary == "dirichlet"), _EVERY_MODE_UP_TO[len(space.axes)]
     lengths = np.array([axis.length for axis in space.axes])
     numbers = np.indices((dense + 1 - lowest,) * len(lengths)).reshape(len(lengths), -1).T + lowest
@@ -31,10 +35,10 @@ def allowed_modes(space: Space) -> tuple[Float[np.ndarray, " mode"], Int[np.ndar
     numbers = np.concatenate([numbers[:, ::-1], beyond])
     waves = (2 if space.boundary == "periodic" else 1) * np.pi * numbers / lengths
     squares, first = np.unique((waves**2).sum(axis=1), return_index=True)
-    return squares, numbers[first]
+    return Modes(squares, numbers[first])
 
 
-def modes_needed(linear: Linear) -> Int[np.ndarray, " member"]:
+def modes_needed(linear: LinearEquation) -> Int[np.ndarray, " member"]:
     """How many of the lowest modes can be unstable.
 
     Once k^2 passes the spectral radius of |J| / D, diffusion dominates every row of M(s) in the
@@ -47,5 +51,5 @@ def modes_needed(linear: Linear) -> Int[np.ndarray, " member"]:
     spread = np.where(spread > 0, spread, 1e-4 * slowest)
     strength = linear.weighted(1.0, np.ones_like(linear.lags), absolute=True)
     reach = spectral_radius(strength / spread[..., None])
-    squares = allowed_modes(linear.space)[0]
+    squares = allowed_modes(linear.space).squares
     return np.clip(np.searchsorted(squares, reach) + 1, _LEAST_MODES, len(squares))

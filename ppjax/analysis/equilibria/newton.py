@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ppjax.analysis.system import States, System, Values, undelayed
+from ppjax.analysis.field.system import States, System, Values, undelayed
 
 Stretch = Callable[[Float[np.ndarray, " member"]], Float[np.ndarray, " member"]]
 
@@ -20,13 +20,13 @@ _DAMPING = 1e-10
 _SMALLEST, _LARGEST = 1e-18, 1e13
 
 
-class Settled(NamedTuple):
+class NewtonResult(NamedTuple):
     y: States
     values: Values
     found: Bool[np.ndarray, " member"]
 
 
-def settle(
+def gauss_newton(
     system: System,
     y: States,
     values: Values,
@@ -34,7 +34,7 @@ def settle(
     per_capita: Bool[np.ndarray, " member"] | bool = True,
     stretch: Stretch | None = None,
     iterations: int = 60,
-) -> Settled:
+) -> NewtonResult:
     """Move each start to a root. Quadratic at a simple root; states that are 0 stay 0.
 
     Steps and tolerances are relative to each state, so units do not matter. `per_capita` solves
@@ -43,7 +43,7 @@ def settle(
     branch (Moore-Penrose continuation).
     """
     y, values = y.copy(), values.copy()
-    best = Settled(y.copy(), values.copy(), np.zeros(len(y), bool))
+    best = NewtonResult(y.copy(), values.copy(), np.zeros(len(y), bool))
     shortest = np.full(len(y), _ACCEPTED)
     per_capita = np.broadcast_to(per_capita, len(y))
     floor = _SMALLEST * np.minimum(system.typical, 1)

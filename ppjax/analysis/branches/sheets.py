@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ppjax.analysis import interior
-from ppjax.analysis.equilibria import SAME_ROOT, spread_starts
-from ppjax.analysis.linear import Linear
-from ppjax.analysis.linearisation import examine, meets_boundary
-from ppjax.analysis.newton import settle
-from ppjax.analysis.rules import ABSENT, UNDECIDED, judge
-from ppjax.analysis.system import States, System, Values
+from ppjax.analysis.equilibria import interior
+from ppjax.analysis.equilibria.newton import gauss_newton
+from ppjax.analysis.equilibria.search import SAME_ROOT, spread_starts
+from ppjax.analysis.field.system import States, System, Values
+from ppjax.analysis.spectra.linear import LinearEquation
+from ppjax.analysis.spectra.linearisation import linearise, meets_boundary
+from ppjax.analysis.spectra.rules import ABSENT, UNDECIDED, classify
 from ppjax.engine.backend.members import usable_cores
 
 Axes = Sequence[Float[np.ndarray, " value"]]
@@ -35,7 +35,7 @@ class Cells(NamedTuple):
 class Face:
     system: System
     present: Bool[np.ndarray, " state"]
-    judged: bool
+    classified: bool
 
     def solve(self, starts: States, values: Values, searching: bool = False) -> Cells:
         """The equilibrium that each start leads to and, unless `searching`, its verdict."""
@@ -61,19 +61,19 @@ class Face:
         system, iterations = self.system, _SEARCHING if searching else _FOLLOWING
         jacobian = None
         if self.present.all() and system.size <= interior.MOST_STATES:
-            y, found, jacobian = interior.settle_inside(system, starts, values, iterations)
+            y, found, jacobian = interior.interior_newton(system, starts, values, iterations)
         else:
-            y, _, found = settle(system, starts, values, iterations=iterations)
+            y, _, found = gauss_newton(system, starts, values, iterations=iterations)
         found = found & (y.T[self.present] > 0).all(axis=0) & np.isfinite(y.T).all(axis=0)
         verdict = np.where(found, UNDECIDED, ABSENT)
-        if self.judged and not searching and found.any():
+        if self.classified and not searching and found.any():
             which = slice(None) if found.all() else found
             if jacobian is None:
-                verdict[which] = examine(system, y[which], values[which]).verdict
+                verdict[which] = linearise(system, y[which], values[which]).verdict
             else:
-                linear = Linear.of(system, jacobian[which], values[which])
+                linear = LinearEquation.of(system, jacobian[which], values[which])
                 admitted = meets_boundary(linear, y[which])
-                verdict[which] = np.where(admitted, judge(linear).verdict, UNDECIDED)
+                verdict[which] = np.where(admitted, classify(linear).verdict, UNDECIDED)
         return Cells(np.where(found[:, None], y, np.nan), verdict)
 
 

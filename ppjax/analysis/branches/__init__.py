@@ -1,0 +1,1 @@
+"""Equilibria as names vary: curves along one name, and sheets over two."""

@@ -1,0 +1,1 @@
+"""Where the field vanishes: Newton's method, and the search around it."""

@@ -1,0 +1,1 @@
+"""The model as a vector field: its rates and their derivatives at many points."""

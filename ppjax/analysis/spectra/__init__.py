@@ -1,0 +1,1 @@
+"""What small disturbances of an equilibrium do: eigenvalues, roots and the rules of stability."""

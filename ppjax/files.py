@@ -1,18 +1,21 @@
 """Reading text as people save it, and writing files atomically."""
 
 import codecs
+import collections
 import csv
 import os
 import secrets
+import shutil
+import stat
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TextIO
 
 from ppjax.errors import InputError, PpjaxWarning
-
-PathLike = str | os.PathLike[str]
+from ppjax.paths import PathLike as PathLike
+from ppjax.paths import declare_input, declare_output, real_path, user_path
 
 _ROWS_AT_ONCE = 10_000
 
@@ -28,8 +31,10 @@ _BYTE_ORDER_MARKS = (
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
     """The content of a file of at most `limit` bytes."""
+    source = user_path(path)
+    declare_input(source)
     try:
-        with open(path, "rb") as file:
+        with open(source, "rb") as file:
             content = file.read(limit + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
@@ -66,51 +71,107 @@ def _encoding(content: bytes) -> str:
 
 
 def check_writable(path: PathLike, *suffixes: str) -> Path:
-    """Refuse an output file that could not be written, before any work is spent on it."""
-    target = _check_place(path, suffixes)
-    if target.is_dir():
-        raise InputError(f"{path}: is a folder. Name a file.")
+    """Refuse an output file that must not be written, before any work is spent on it."""
+    target = _named(path, suffixes)
+    _check_file(target)
+    declare_output(target)
     return target
 
 
 def check_folder(path: PathLike, *suffixes: str) -> Path:
-    """As `check_writable`, for an output folder."""
-    target = _check_place(path, suffixes)
-    if target.exists() and not target.is_dir():
+    """As `check_writable`, for an output folder that is written as a whole."""
+    target = _named(path, suffixes)
+    real = _check_place(target)
+    if real.exists() and not real.is_dir():
         raise InputError(f"{path}: is a file, where a folder is needed. Choose another name.")
+    declare_output(target)
+    for folder, folders, files in os.walk(real):
+        for name in (*folders, *files):
+            _check_permission(os.path.join(folder, name))
     return target
 
 
-def _check_place(path: PathLike, suffixes: tuple[str, ...]) -> Path:
-    target = Path(path)
+def _named(path: PathLike, suffixes: tuple[str, ...]) -> Path:
+    target = user_path(path)
     if suffixes and target.suffix.lower() not in suffixes:
         raise InputError(f"{path}: the name must end in {' or '.join(suffixes)}.")
-    places = ([target] if target.is_dir() else []) + list(target.absolute().parents)
-    folder = next(place for place in places if place.exists())
-    if not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise InputError(f"{path}: cannot write in {folder}. Choose another folder.")
     return target
+
+
+def _check_file(path: PathLike) -> Path:
+    real = _check_place(path)
+    if real.exists() and not real.is_file():
+        kind = "a folder" if real.is_dir() else "a device or a pipe"
+        raise InputError(f"{path}: is {kind}. Name a file.")
+    return real
+
+
+def _check_place(path: PathLike) -> Path:
+    real = real_path(path)
+    try:
+        real.stat()
+    except (FileNotFoundError, NotADirectoryError):
+        pass
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror}). Check the path.") from None
+    _check_permission(user_path(path))
+    folder = real if real.is_dir() else next(place for place in real.parents if place.exists())
+    if not folder.is_dir() or _is_read_only(folder):
+        cause = "is read-only" if folder.is_dir() else "is a file"
+        raise InputError(f"{path}: cannot write in {folder}, which {cause}. Choose another folder.")
+    return real
+
+
+def _check_permission(path: PathLike) -> None:
+    if _is_read_only(path):
+        raise InputError(f"{path}: is read-only. Choose another output, or make it writable.")
+
+
+def _is_read_only(path: PathLike) -> bool:
+    """By its mode too, since root may write anything, and renaming over a file asks nothing."""
+    try:
+        mode = os.stat(path).st_mode
+    except OSError:
+        return False
+    # Windows marks ordinary folders so, and means nothing by it.
+    marked = not mode & stat.S_IWUSR and not (os.name == "nt" and stat.S_ISDIR(mode))
+    return marked or not os.access(path, os.W_OK)
 
 
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` only once it is completely written."""
-    target = Path(os.path.realpath(path))
+    target = _check_file(path)
     target.parent.mkdir(parents=True, exist_ok=True)
-    scratch = target.with_name(f".{secrets.token_hex(6)}.partial{target.suffix}")
+    # The suffix that was asked for chooses a format, whatever a link points to.
+    scratch = target.with_name(f".{secrets.token_hex(6)}.partial{Path(path).suffix}")
     try:
         yield scratch
         with open(scratch, "rb+") as file:
             os.fsync(file.fileno())
+        with suppress(OSError):
+            shutil.copymode(target, scratch)
         os.replace(scratch, target)
     finally:
         scratch.unlink(missing_ok=True)
 
 
+def write_bytes(path: PathLike, content: bytes) -> None:
+    """Write a file atomically."""
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(content)
+
+
 def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 text atomically."""
-    with atomic_path(path) as scratch:
-        scratch.write_text(text, encoding="utf-8", newline="\n")
+    write_bytes(path, text.encode())
+
+
+def check_headings(names: Iterable[str]) -> None:
+    """Refuse a table in which one column would hide another."""
+    for name, count in collections.Counter(names).items():
+        if count > 1:
+            raise InputError(f"two columns of the table would be called {name}. Rename one.")
 
 
 def write_csv(path: PathLike, columns: Mapping[str, Any]) -> None:

@@ -9,7 +9,7 @@ import ppjax as pp
 
 PACKAGE = Path(pp.__file__).parent
 LAYERS = [
-    {"errors", "files"},
+    {"errors", "files", "paths"},
     {"tables"},
     {"model"},
     {"engine"},

@@ -16,6 +16,7 @@ from ppjax.cli import commands
 from ppjax.cli.reporting import note
 from ppjax.cli.runtime import silence_false_alarm
 from ppjax.errors import ComputationError, InputError
+from ppjax.paths import outputs_kept_apart
 
 FAILED, BAD_INPUT = 1, 2
 
@@ -51,7 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name such as β must not stop a command whose terminal cannot show it.
         sys.stdout.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), outputs_kept_apart():
         warnings.showwarning = _show_warning
         try:
             app(arguments, prog_name="ppjax")

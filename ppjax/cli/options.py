@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from ppjax.errors import InputError, located, shorten
 from ppjax.files import check_writable
+from ppjax.paths import user_path
 
 if TYPE_CHECKING:
     import numpy as np
@@ -16,6 +17,16 @@ if TYPE_CHECKING:
     from ppjax.model.model import Model
 
 MAX_AXIS_VALUES = 10_000_000
+
+
+def path_option(metavar: str, help: str) -> Any:
+    """Parsed from the text as typed, in which ./~ still differs from ~."""
+    return typer.Option(metavar=metavar, help=help, parser=user_path)
+
+
+def path_argument(metavar: str, help: str) -> Any:
+    return typer.Argument(metavar=metavar, help=help, parser=user_path)
+
 
 ModelName = Annotated[
     str, typer.Argument(metavar="MODEL", help="A catalogue name, or the path of a model file.")
@@ -47,7 +58,7 @@ Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on t
 Seed = Annotated[int, typer.Option(metavar="N", help="The seed of all random choices.")]
 Precision = Annotated[str, typer.Option(metavar="NAME", help="float64 or float32.")]
 Check = Annotated[bool, typer.Option("--check", help="Estimate the error by halving the step.")]
-Plot = Annotated[Path | None, typer.Option(metavar="FILE.png", help="Draw the result.")]
+Plot = Annotated[Path | None, path_option("FILE.png", "Draw the result.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 
 

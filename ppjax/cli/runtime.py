@@ -8,6 +8,8 @@ from pathlib import Path
 
 import platformdirs
 
+from ppjax.paths import user_path
+
 _MAX_CACHE_BYTES = 500_000_000
 
 
@@ -51,7 +53,7 @@ def _private_cache() -> Path | None:
     chosen = os.environ.get("PPJAX_CACHE")
     if chosen in ("", "0", "off"):
         return None
-    folder = Path(chosen or platformdirs.user_cache_dir("ppjax")) / "compiled"
+    folder = user_path(chosen or platformdirs.user_cache_dir("ppjax")) / "compiled"
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         details = folder.stat()

@@ -1,9 +1,12 @@
 """The names and shapes of a sweep's result, in memory or in a store."""
 
+import unicodedata
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import xarray
 
 from ppjax import __version__
 from ppjax.ensemble.design import Design, FullGrid
@@ -26,9 +29,46 @@ class Variable(NamedTuple):
 
 def check_names(task: Task, design: Design) -> None:
     names = [*_RESERVED, *task.names, *_space(task), *design.axes]
+    results = variables(task, design)
+    dimensions = {name for own in results.values() for name in own.dimensions}
+    names += dimensions - {"t", "state", *_space(task)}
+    names += task.shapes().keys() - {*_RESERVED, *task.names}
     for name in names:
         if names.count(name) > 1:
             raise InputError(f"a sweep's result already has something called {name}. Rename it.")
+
+
+def portable_names(task: Task, design: Design) -> dict[str, str]:
+    """Other names for the arrays whose folders a disk that ignores case would merge with another.
+
+    The fixed names of a result come first, and so are kept.
+    """
+
+    def folded(name: str) -> str:
+        return unicodedata.normalize("NFKC", name).casefold()
+
+    arrays = [*variables(task, design), *coordinates(task, design)]
+    taken, seen, new_names = set(map(folded, arrays)), set(), {}
+    for name in sorted(arrays, key=lambda name: (name in design.axes, name not in _RESERVED)):
+        if folded(name) in seen:
+            other = name
+            while folded(other) in taken:
+                other += "_"
+            taken.add(folded(other))
+            new_names[name] = other
+        seen.add(folded(name))
+    return new_names
+
+
+def dataset(task: Task, design: Design, flat: Mapping[str, np.ndarray]) -> xarray.Dataset:
+    """The result, from each variable with its members in a row."""
+    sizes = design.sizes
+    arrays = {
+        name: ((*sizes, *own.dimensions), flat[name].reshape(*sizes.values(), *own.shape))
+        for name, own in variables(task, design).items()
+    }
+    result = xarray.Dataset(arrays, coordinates(task, design), attributes(task))
+    return result.set_coords(member_coordinates(design))
 
 
 def variables(task: Task, design: Design) -> dict[str, Variable]:

@@ -16,12 +16,13 @@ from ppjax.ensemble import labels
 from ppjax.ensemble.cluster import connected
 from ppjax.ensemble.design import Design, make_design, member_count
 from ppjax.ensemble.devices import Finished, Span, compute_here, tile_width
-from ppjax.ensemble.store import check_store, open_store
+from ppjax.ensemble.store import check_store, open_store, read_store
 from ppjax.ensemble.task import Task, make_task
 from ppjax.errors import InputError
 from ppjax.files import PathLike, check_folder
 from ppjax.model.arguments import Numbers
 from ppjax.model.model import Model
+from ppjax.paths import real_path
 
 MAX_NUMBERS_IN_MEMORY = 500_000_000
 # A chunk of a store, or a job for a cluster, is about a second of one core's work.
@@ -65,7 +66,7 @@ def sweep(
         times, every: also keep a `trajectory` at these times, or at every k-th step.
         reductions: further summaries by name.
         check: also solve at half the step, and give each summary's largest `error`.
-        out: stream to this Zarr store, resuming it if it exists, and return it lazily.
+        out: stream to this Zarr store, resuming or mending it if it exists, and return it lazily.
         scheduler: compute on a Dask cluster, given its address or a client.
         progress: called with the members done and the members in all.
 
@@ -90,7 +91,8 @@ def sweep(
     labels.check_names(task, design)
     count, report = member_count(design), progress or (lambda done, count: None)
     if out is not None:
-        check_store(check_folder(out, ".zarr"), task, design)
+        path = real_path(check_folder(out, ".zarr"))
+        check_store(path, task, design)
     elif count * task.numbers_kept > MAX_NUMBERS_IN_MEMORY:
         raise InputError(
             f"{count:,} members would give {count * task.numbers_kept:.3g} numbers, over the limit "
@@ -107,8 +109,8 @@ def sweep(
         chunk = width * _tiles_per_chunk(task, count, width)
         if out is None:
             return _gather(task, design, compute, width if scheduler is None else chunk, report)
-        _stream(Path(out), task, design, compute, chunk, report)
-    return xarray.open_zarr(out, chunks=None)
+        _stream(path, task, design, compute, chunk, report)
+    return read_store(path)
 
 
 def _tiles_per_chunk(task: Task, count: int, width: int) -> int:
@@ -145,10 +147,4 @@ def _gather(
                 flat[name][slice(*span)] = array
             done += span[1] - span[0]
             progress(done, count)
-    sizes = design.sizes
-    arrays = {
-        name: ((*sizes, *own.dimensions), flat[name].reshape(*sizes.values(), *own.shape))
-        for name, own in variables.items()
-    }
-    result = xarray.Dataset(arrays, labels.coordinates(task, design), labels.attributes(task))
-    return result.set_coords(beside)
+    return labels.dataset(task, design, flat)

@@ -1,9 +1,17 @@
 """A sweep's dataset as a table with a row per member."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import xarray
 
-from ppjax.errors import InputError
+from ppjax.ensemble import labels
+from ppjax.ensemble.design import make_design
+from ppjax.ensemble.task import make_task
+from ppjax.files import check_headings
+from ppjax.model.arguments import Numbers
+from ppjax.model.model import Model
 
 # How a field in space becomes one number. Anything else is averaged.
 _OVER_SPACE = {"min": np.min, "max": np.max, "error": np.max}
@@ -24,16 +32,26 @@ def member_table(result: xarray.Dataset) -> dict[str, np.ndarray]:
         if "state" in variable.dims:
             by_state = values.reshape(status.size, result.sizes["state"], -1)
             values = _OVER_SPACE.get(str(name), np.mean)(by_state, axis=-1)
-            labels = [f"{state}_{name}" for state in result["state"].values]
+            headings = [f"{state}_{name}" for state in result["state"].values]
         else:
-            labels = (
+            headings = (
                 [f"{name}_{k}" for k in range(values.shape[1])]
                 if values.shape[1] > 1
                 else [str(name)]
             )
-        columns += zip(labels, values.T, strict=True)
-    names = [name for name, _ in columns]
-    for name in names:
-        if names.count(name) > 1:
-            raise InputError(f"two columns of the table would be called {name}. Rename one.")
+        columns += zip(headings, values.T, strict=True)
+    check_headings(name for name, _ in columns)
     return dict(columns)
+
+
+def check_columns(
+    model: Model, vary: Mapping[str, Numbers], samples: int | None, **settings: Any
+) -> None:
+    """Refuse a sweep whose columns would clash, by making the table of one blank member."""
+    design = make_design(vary, samples=samples)
+    task = make_task(model, design, **settings)
+    labels.check_names(task, design)
+    one = make_design({name: axis[:1] for name, axis in design.axes.items()}, paired=True)
+    variables = labels.variables(task, one)
+    blank = {name: np.zeros((1, *own.shape), own.dtype) for name, own in variables.items()}
+    member_table(labels.dataset(task, one, blank))

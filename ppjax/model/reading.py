@@ -10,6 +10,7 @@ from ppjax.files import PathLike, read_text
 from ppjax.model.catalogue import catalogue_names, catalogue_text
 from ppjax.model.model import Model, internals
 from ppjax.model.parts import Input, Operator, Space
+from ppjax.paths import user_path
 from ppjax.tables.dates import checked_unit, one_date
 from ppjax.tables.series import read_series
 
@@ -29,7 +30,7 @@ def load_model(name_or_path: PathLike) -> Model:
     """A model from the catalogue by its name, or from a model file."""
     if isinstance(name_or_path, str) and name_or_path in catalogue_names():
         return parse_model(catalogue_text(name_or_path), name_or_path)
-    path = Path(name_or_path)
+    path = user_path(name_or_path)
     if not path.exists() and not path.suffix and len(path.parts) == 1:
         raise InputError(f"{unknown('model', path.name, catalogue_names())} Or give a file's path.")
     return parse_model(read_text(path, MAX_FILE_BYTES), str(path), path.parent)

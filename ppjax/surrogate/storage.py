@@ -9,7 +9,7 @@ import numpy as np
 
 from ppjax import __version__
 from ppjax.errors import InputError, located, shorten
-from ppjax.files import PathLike, check_writable, read_bytes
+from ppjax.files import PathLike, read_bytes
 from ppjax.model.parts import Space
 from ppjax.model.reading import parse_model
 from ppjax.model.syntax import NAME
@@ -28,7 +28,6 @@ _MOST_LAYERS = 16
 
 
 def write_contents(surrogate: Contents, path: PathLike) -> None:
-    check_writable(path)
     model, space, box = surrogate.model, surrogate.space, surrogate._box
     codec, layers = surrogate._emulator.codec, surrogate._emulator.layers
     header = {

@@ -7,6 +7,7 @@ from typing import Any
 
 from ppjax.errors import InputError, located, shorten
 from ppjax.files import read_bytes, read_text
+from ppjax.paths import user_path
 from ppjax.tables.cells import MARKS
 from ppjax.tables.excel import excel_table, is_workbook
 from ppjax.tables.frames import frame_table
@@ -29,7 +30,7 @@ def read_table(
         raise InputError(f'decimal: must be "." or ",", not {shorten(decimal)}.')
     with located(source_name(source)):
         is_path = isinstance(source, str | os.PathLike)
-        if is_path and is_workbook(source):
+        if is_path and is_workbook(user_path(source)):
             content = read_bytes(source, MAX_TABLE_BYTES)
             table = excel_table(content, names, None if sheet is None else str(sheet))
         elif sheet is not None:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ppjax.errors import InputError, located, shorten
+from ppjax.paths import declare_input, user_path
 from ppjax.tables.reading import read_table
 from ppjax.tables.table import Column, Table
 
@@ -30,6 +31,8 @@ def read_series(
     suffix, and an error quotes nothing from a file that lies outside `folder`.
     """
     path = _table_path(folder, file)
+    # Here, so that a refusal is not taken below for a fault in the table.
+    declare_input(path)
     try:
         table = read_table(path, [column, time or ""], sheet=sheet, decimal=decimal)
         with located(str(path)):
@@ -47,7 +50,7 @@ def _table_path(folder: Path, file: str) -> Path:
     spelt = file.replace("\\", "/")
     if "://" in spelt or spelt.startswith("//") or "\0" in spelt:
         raise InputError(f"file: {shorten(file)} is not a local path. Put it beside the model.")
-    path = folder / spelt
+    path = user_path(os.path.join(folder, os.path.expanduser(spelt)))
     for name in (path, Path(os.path.realpath(path))):
         if name.suffix.lower() not in SUFFIXES:
             raise InputError(

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ppjax as pp
-from ppjax.ensemble.store import _chunks
+from ppjax.ensemble.store import block_shape
 from ppjax.ensemble.task import Task
 
 MODEL = pp.Model({"y": "-k * y + q * y^2"}, {"y": 1.0}, {"k": 1.0, "q": 0.0}, end=2, step=0.005)
@@ -42,7 +42,7 @@ def test_plain_xarray_reads_a_store_with_its_model_and_settings(tmp_path, vary, 
     assert pp.load_model(tmp_path / "model.toml").values == MODEL.values
 
 
-@pytest.mark.parametrize("survivors", [2, 27, 28, 30, 33])
+@pytest.mark.parametrize("survivors", [2, 14, 15, 17, 20])
 def test_a_full_disk_at_any_write_loses_nothing_finished(tmp_path, monkeypatch, survivors):
     path, wanted = tmp_path / "run.zarr", pp.sweep(MODEL, VARY)
     write, calls = Path.write_bytes, iter(range(survivors, -99, -1))
@@ -140,6 +140,6 @@ def test_python_models_are_told_apart_by_what_they_compute(tmp_path):
 
 @given(st.lists(st.integers(1, 9), min_size=1, max_size=4), st.integers(1, 500))
 def test_a_chunk_holds_members_that_follow_one_another(shape, members):
-    chunk = np.arange(np.prod(shape)).reshape(shape)[tuple(map(slice, _chunks(shape, members)))]
+    chunk = np.arange(np.prod(shape)).reshape(shape)[tuple(map(slice, block_shape(shape, members)))]
     assert chunk.ravel().tolist() == list(range(chunk.size))
     assert chunk.size <= members

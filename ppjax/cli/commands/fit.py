@@ -24,7 +24,7 @@ def _text(metavar: str, help: str) -> Any:
 
 def fit(
     name: options.ModelName,
-    table: Annotated[Path, typer.Argument(metavar="DATA", help="A CSV, TSV or Excel file.")],
+    table: Annotated[Path, options.path_argument("DATA", "A CSV, TSV or Excel file.")],
     free: Annotated[list[str], _text("NAMES", "What to estimate, such as a,b,prey.")],
     noise: Annotated[str, _text("KIND", "normal or lognormal.")] = "normal",
     separate_noise: Annotated[
@@ -43,7 +43,9 @@ def fit(
     step: options.Step = None,
     method: options.Method = None,
     starts: Annotated[int, _text("N", "Starting points of the search.")] = 16,
-    surrogate: Annotated[Path | None, _text("FILE", "Take the starts from a surrogate.")] = None,
+    surrogate: Annotated[
+        Path | None, options.path_option("FILE", "Take the starts from a surrogate.")
+    ] = None,
     max_iterations: Annotated[int, _text("N", "Of the last descent.")] = 200,
     seed: options.Seed = 0,
     memory: Annotated[
@@ -53,7 +55,7 @@ def fit(
     bootstrap: Annotated[
         int | None, typer.Option(metavar="N", min=10, help="Add intervals from N refits.")
     ] = None,
-    out: Annotated[Path | None, _text("FILE.toml", "Write the fitted model.")] = None,
+    out: Annotated[Path | None, options.path_option("FILE.toml", "Write the fitted model.")] = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
 ) -> None:

@@ -9,7 +9,7 @@ from ppjax.cli import options
 from ppjax.cli.reporting import note, print_json, print_table
 from ppjax.cli.runtime import computing
 from ppjax.errors import InputError
-from ppjax.files import check_writable, write_csv
+from ppjax.files import check_headings, check_writable, write_csv
 
 if TYPE_CHECKING:
     import numpy as np
@@ -36,7 +36,7 @@ def hopf(
         typer.Option(metavar="STATES", help="For a map: the positive states, such as prey,meso."),
     ] = None,
     out: Annotated[
-        Path | None, typer.Option(metavar="FILE.csv", help="The branches, or the map's cells.")
+        Path | None, options.path_option("FILE.csv", "The branches, or the map's cells.")
     ] = None,
     start: options.Start = None,
     end: options.End = None,
@@ -59,6 +59,9 @@ def hopf(
     import ppjax
 
     model = options.chosen_model(name, values, start=start, end=end, step=step, method=method)
+    if out is not None:
+        labels = ("verdict",) if len(axes) == 2 else ("branch", "verdict")
+        check_headings((*dict.fromkeys((*axes, *model.states)), *labels))
     title = model.description or name
     if len(axes) == 2:
         states = None if present is None else [s.strip() for s in present.split(",") if s.strip()]

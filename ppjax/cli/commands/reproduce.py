@@ -10,15 +10,13 @@ from ppjax.cli import options
 from ppjax.cli.reporting import note, print_json
 from ppjax.cli.runtime import computing
 from ppjax.errors import unknown
-from ppjax.files import check_folder
+from ppjax.files import check_writable
 from ppjax.papers import PAPERS
 
 
 def reproduce(
     name: Annotated[str | None, typer.Argument(help=f"{', '.join(PAPERS)}. Default: all.")] = None,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Gets a folder per paper.")] = Path(
-        "out"
-    ),
+    out: Annotated[Path, options.path_option("DIR", "Gets a folder per paper.")] = Path("out"),
     networks: Annotated[bool, typer.Option(help="Train the papers' networks too.")] = True,
     as_json: options.Json = False,
 ) -> None:
@@ -27,7 +25,8 @@ def reproduce(
     if chosen[0] not in PAPERS:
         raise unknown("paper", name, PAPERS)
     for paper in chosen:
-        check_folder(out / paper)
+        for file in (out / paper / "report.md", *(out / paper).glob("*.png")):
+            check_writable(file)
     from ppjax.papers.report import Report
 
     results = {}

@@ -10,12 +10,13 @@ from ppjax.cli import options
 from ppjax.cli.reporting import note, print_json, print_table
 from ppjax.cli.runtime import computing
 from ppjax.cli.trajectories import trajectory_columns
-from ppjax.errors import ComputationError
+from ppjax.errors import ComputationError, InputError
 from ppjax.files import atomic_path, check_writable, write_csv
 
 if TYPE_CHECKING:
     from ppjax.engine.solve import Solution
     from ppjax.engine.step_error import StepError
+    from ppjax.model.model import Model
 
 _TROUBLING_ERROR = 0.01
 
@@ -24,7 +25,7 @@ def solve(
     name: options.ModelName,
     out: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="A .csv table, or labelled arrays as NetCDF in .nc."),
+        options.path_option("FILE", "A .csv table, or labelled arrays as NetCDF in .nc."),
     ] = None,
     values: options.Assignments = None,
     start: options.Start = None,
@@ -49,6 +50,8 @@ def solve(
     from ppjax.engine.setup.planning import make_plan
 
     model = options.chosen_model(name, values, start=start, end=end, step=step, method=method)
+    if out is not None and out.suffix.lower() == ".nc":
+        _check_netcdf_names(model)
     plan = make_plan(model)
     kept = None if times is None else options.value_list("--times", times)
     if out is None and plot is None and kept is None and every is None:
@@ -100,6 +103,17 @@ def solve(
             (s, final[s], f"{error.absolute[s]:.2g}", f"{error.relative[s]:.2g}") for s in final
         ]
         print_table(("state", heading, "largest error", "relative"), rows)
+
+
+def _check_netcdf_names(model: "Model") -> None:
+    from ppjax.model.model import internals
+    from ppjax.model.parts import cell_centres
+
+    for name in (*model.states, *cell_centres(internals(model).definition.space)):
+        if max(map(ord, name)) > 0xFF:
+            raise InputError(
+                f"--out: a .nc file takes Latin letters only, not {name}. Rename it, or write .csv."
+            )
 
 
 def _write(solution: "Solution", path: Path) -> None:

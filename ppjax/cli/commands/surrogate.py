@@ -22,7 +22,7 @@ _REASONS = {
 def train(
     name: options.ModelName,
     vary: options.Ranges,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="Where to write the surrogate.")],
+    out: Annotated[Path, options.path_option("FILE", "Where to write the surrogate.")],
     values: options.Assignments = None,
     start: options.Start = None,
     end: options.End = None,
@@ -85,9 +85,9 @@ def train(
 
 
 def predict(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A trained surrogate.")],
+    file: Annotated[Path, options.path_argument("FILE", "A trained surrogate.")],
     values: options.Assignments = None,
-    out: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="The trajectory.")] = None,
+    out: Annotated[Path | None, options.path_option("FILE.csv", "The trajectory.")] = None,
     interval: Annotated[
         float | None,
         typer.Option(metavar="LEVEL", help="Add bounds as columns: 0.5, 0.8, 0.9, 0.95 or 0.99."),

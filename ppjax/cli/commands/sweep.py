@@ -1,6 +1,7 @@
 """`ppjax sweep`."""
 
 import collections
+import itertools
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -30,7 +31,7 @@ def sweep(
     ],
     out: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="A .csv table, or a .zarr store that can be resumed."),
+        options.path_option("FILE", "A .csv table, or a .zarr store that can be resumed."),
     ] = None,
     samples: Annotated[
         int | None, typer.Option(metavar="N", help="Draw a Sobol design of N members.")
@@ -59,28 +60,33 @@ def sweep(
         raise InputError("--every and --times keep trajectories, which need --out FILE.zarr.")
     options.check_plot(plot)
     import ppjax
-    from ppjax.ensemble.table import member_table
+    from ppjax.ensemble.table import check_columns, member_table
 
     model = options.chosen_model(name, values, start=start, end=end, step=step, method=method)
     entries = options.assignments("--vary", vary, "NAME=LO:HI:COUNT or NAME=1,2,5")
     read = options.value_list if samples is None else options.interval
     axes: dict[str, Any] = {key: read(f"--vary {key}", text) for key, text in entries}
+    settings: dict[str, Any] = {
+        "transient": options.optional_number("--transient", transient),
+        "reductions": options.events(model, event),
+        "check": check,
+        "precision": precision,
+    }
     try:
         with computing(), progress("members") as report:
+            if out is not None and store is None:
+                check_columns(model, axes, samples, **settings)
             result = ppjax.sweep(
                 model,
                 axes,
                 samples=samples,
                 seed=seed,
-                transient=options.optional_number("--transient", transient),
                 times=None if times is None else options.value_list("--times", times),
                 every=every,
-                reductions=options.events(model, event),
-                check=check,
-                precision=precision,
                 out=store,
                 scheduler=scheduler,
                 progress=report,
+                **settings,
             )
     except (KeyboardInterrupt, OSError):
         if store is not None and store.exists():
@@ -111,13 +117,18 @@ def _summarise(result: "xarray.Dataset") -> dict[str, Any]:
     import numpy as np
 
     from ppjax.engine.status import Status
+    from ppjax.ensemble.store import block_shape
 
-    members, leading = result["status"].size, result["status"].dims[0]
-    rows = max(1, _MEMBERS_AT_ONCE * result.sizes[leading] // members)
+    members, sizes = result["status"].size, result["status"].sizes
+    block = block_shape(result["status"].shape, _MEMBERS_AT_ONCE)
+    cuts = [
+        [slice(first, first + length) for first in range(0, size, length)]
+        for size, length in zip(sizes.values(), block, strict=True)
+    ]
     statuses: collections.Counter[int] = collections.Counter()
     negative, unchecked, errors = 0, 0, [0.0]
-    for first in range(0, result.sizes[leading], rows):
-        slab = result.isel({leading: slice(first, first + rows)})
+    for region in itertools.product(*cuts):
+        slab = result.isel(dict(zip(sizes, region, strict=True)))
         status = slab["status"].values.ravel()
         statuses.update(dict(zip(*np.unique(status, return_counts=True), strict=True)))
         negative += int(slab["negative"].sum())

@@ -8,6 +8,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import jax
+
 from ppjax import __version__
 from ppjax.ensemble.design import Design, Values
 from ppjax.ensemble.devices import Finished, Span, Tiler, tile_width
@@ -99,7 +101,9 @@ def _make_version_probe() -> Any:
 @functools.lru_cache(maxsize=2)
 def _tiler(payload: bytes, count: int) -> Tiler:
     """Unpacked once per worker: a second copy of a Python function would compile again."""
-    task = pickle.loads(payload)
+    # JAX rounds an array to the precision that is set while it is unpickled.
+    with jax.enable_x64(True):
+        task = pickle.loads(payload)
     return Tiler(task, tile_width(task, count))
 
 

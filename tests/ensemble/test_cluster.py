@@ -1,6 +1,7 @@
 import os
 import signal
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray
@@ -25,6 +26,13 @@ def test_the_command_runs_on_a_scheduler(client, command):
     np.testing.assert_array_equal(
         *(np.loadtxt(f"{k}.csv", skiprows=1, delimiter=",") for k in ("here", "there"))
     )
+
+
+def test_a_models_jax_arrays_reach_the_workers_in_full_precision(client):
+    weights = jnp.array([0.1], "float64")
+    model = pp.Model(lambda t, y, p: -p.k * weights * y, {"y": 1.0}, {"k": 1.0}, end=1, step=0.01)
+    result = pp.sweep(model, {"k": [1.0, 2.0]}, scheduler=client)
+    np.testing.assert_allclose(result["final"][:, 0], np.exp([-0.1, -0.2]), rtol=1e-12)
 
 
 def test_a_worker_killed_midway_changes_nothing(client, tmp_path):

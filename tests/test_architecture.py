@@ -1,4 +1,5 @@
 import ast
+import functools
 import graphlib
 from collections import Counter
 from pathlib import Path
@@ -39,6 +40,7 @@ def modules(package):
         yield name, ast.parse(path.read_text(encoding="utf-8"))
 
 
+@functools.cache
 def import_graph(package):
     """What each module imports, inside functions and for type checkers too."""
     trees = dict(modules(package))
@@ -56,9 +58,8 @@ def import_graph(package):
 
 
 def test_no_modules_import_each_other_in_a_circle():
-    graph = import_graph(PACKAGE)
     # The public names are loaded on first use, so importing the package imports none of them.
-    graph["ppjax.__init__"] = set()
+    graph = import_graph(PACKAGE) | {"ppjax.__init__": set()}
     graphlib.TopologicalSorter(graph).prepare()
 
 

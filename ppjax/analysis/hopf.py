@@ -8,22 +8,16 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ppjax.analysis import wording
-from ppjax.analysis.branches.continuation import RANGE_LENGTH, Curve, Range, trace
-from ppjax.analysis.branches.crossings import BranchSamples, Crossing, crossings, resolve
-from ppjax.analysis.equilibria.search import find_equilibria
+from ppjax.analysis.branches.continuation import Range
+from ppjax.analysis.branches.crossings import BranchSamples, Crossing
+from ppjax.analysis.branches.survey import Survey
+from ppjax.analysis.equilibria.search import MOST_STATES_WITH_ALL_FACES
 from ppjax.analysis.field.dependence import why_no_verdict
 from ppjax.analysis.field.system import System
-from ppjax.analysis.spectra.rules import UNDECIDED
+from ppjax.analysis.spectra.rules import STABLE, UNDECIDED
 from ppjax.errors import InputError, located
 from ppjax.model.formula import finite_number
 from ppjax.model.model import Model
-
-# Off the round numbers, where bifurcations like to sit. The ends come last for the same reason.
-_SEEDS = RANGE_LENGTH * np.append((np.arange(15) + 2**0.5 - 1) / 15, [0, 1])
-_BESIDE = RANGE_LENGTH * np.array([-1e-3, 1e-3, -1e-5, 1e-5])
-_STARTS = 256
-_MOST_ROUNDS = 4
-MAX_BRANCHES = 128
 
 
 @dataclass(frozen=True)
@@ -37,18 +31,31 @@ class Branch:
 
 @dataclass(frozen=True)
 class Bifurcations:
+    """What `hopf` returns.
+
+    Attributes:
+        name: what was varied, from `low` to `high`.
+        states: the names of the states, in the order of a branch's columns.
+        points: each loss or gain of stability, by rising value.
+        branches: the equilibria that were followed, those that are stable somewhere first.
+        decided: false where no equilibrium had a verdict.
+        complete: false where branches were left out, cut short or without a verdict, or a change
+            could not be located. Then an empty `points` does not mean that nothing changes.
+        notes: the limits of this result, in sentences.
+    """
+
     name: str
     low: float
     high: float
     states: tuple[str, ...]
     points: tuple[Crossing, ...]
     branches: tuple[Branch, ...]
-    # False where no equilibrium had a verdict, so that an empty `points` means nothing.
     decided: bool
+    complete: bool
     notes: tuple[str, ...]
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain lists and numbers, without the branches."""
+        """Return plain lists and numbers, without the branches."""
         return wording.plain({k: v for k, v in vars(self).items() if k != "branches"})
 
 
@@ -56,6 +63,30 @@ def hopf(model: Model, name: str, low: float, high: float) -> Bifurcations:
     """Follow the non-negative equilibria as a parameter, order or delay goes from `low` to `high`.
 
     Each loss or gain of stability is located by bisection along its branch, to 1e-8 or better.
+    Stable branches are followed first, since a large community has too many to follow them all.
+
+    Args:
+        model: the model to analyse.
+        name: the parameter to vary.
+        low: the lowest value.
+        high: the highest value.
+
+    Returns:
+        The located `points`, each with its `value`, `state`, `kind`, `change` and `frequency`, and
+        the `branches`. Where `complete` is false, `notes` says what is missing.
+
+    Raises:
+        InputError: if `name` is unknown, is a state or leaves its allowed range, or if `low` is
+            not below `high`.
+
+    Example:
+        The delayed logistic equation starts to oscillate where r tau = pi / 2.
+
+        >>> import ppjax as pp
+        >>> model = pp.Model({"n": "r * n * (1 - n(t - 1))"}, {"n": 0.5}, {"r": 1})
+        >>> (point,) = pp.hopf(model, "r", 1, 2).points
+        >>> point.kind, point.change, round(point.value, 6)
+        ('hopf', 'loss', 1.570796)
     """
     with located(f"the range of {name}"):
         span = Range(finite_number(low), finite_number(high))
@@ -63,63 +94,34 @@ def hopf(model: Model, name: str, low: float, high: float) -> Bifurcations:
             raise InputError("give a low end that is clearly below the high end.")
     system = System(model, {name: (span.low, span.high)})
     refusal = why_no_verdict(system)
-    notes = [wording.BRANCH_SEARCH, *filter(None, [refusal])]
-    branches: list[BranchSamples] = []
-    points: list[Crossing] = []
-    seeds = _SEEDS
-    for _ in range(_MOST_ROUNDS):
-        known = len(points)
-        for samples in _new_branches(system, span, seeds, branches, refusal is None, notes):
-            located_points, vague = crossings(system, span, samples)
-            points += located_points
-            notes += [wording.vague_change(name, *stretch) for stretch in vague]
-        # A branch born at a real crossing may be too short to reach any seed.
-        births = np.array([point.value for point in points[known:] if point.kind == "real"])
-        if not births.size:
-            break
-        seeds = np.add.outer(span.coordinate(births), _BESIDE).ravel().clip(0, RANGE_LENGTH)
-    if refusal is None:
-        notes += _undecided_stretches(system, span, branches)
+    survey = Survey(system, span, classified=refusal is None)
+    branches = sorted(survey.branches, key=lambda branch: STABLE not in branch.verdict)
+    gaps = _gaps(survey) + ([refusal] if refusal else _undecided_stretches(system, span, branches))
+    decided = any((branch.verdict != UNDECIDED).any() for branch in branches)
     return Bifurcations(
         name=name,
         low=span.low,
         high=span.high,
         states=model.states,
-        points=_merged(points, system, span),
+        points=_merged(survey.points, system, span),
         branches=tuple(Branch(b.values[:, 0], b.y, b.verdict) for b in branches),
-        decided=any((branch.verdict != UNDECIDED).any() for branch in branches),
-        notes=tuple(dict.fromkeys(notes)),
+        decided=decided,
+        complete=decided and not gaps,
+        notes=tuple(dict.fromkeys([wording.BRANCH_SEARCH, *gaps])),
     )
 
 
-def _new_branches(
-    system: System,
-    span: Range,
-    seeds: Float[np.ndarray, " seed"],
-    branches: list[BranchSamples],
-    classified: bool,
-    notes: list[str],
-) -> list[BranchSamples]:
-    """Search at the seeds, and add to `branches` each that is not among them yet."""
-    values = span.value(seeds)[:, None]
-    found = find_equilibria(system, values, _STARTS)
-    if np.unique(found.owner[~found.isolated]).size > 2:
-        notes.append(wording.CONTINUA_SKIPPED)
-    before = len(branches)
-    for row in np.flatnonzero(found.isolated):
-        seed = Curve(found.y[[row]], values[found.owner[[row]]])
-        if any(branch.at(slice(None)).passes(span, seed) for branch in branches):
-            continue
-        if len(branches) == MAX_BRANCHES:
-            notes.append(wording.too_many_branches(MAX_BRANCHES))
-            break
-        curve, complete = trace(system, span, seed)
-        # An equilibrium of one value alone, such as an inflow of exactly 0, is no branch.
-        if np.ptp(span.coordinate(curve.values)) > 1e-8:
-            branches.append(resolve(system, span, curve, classified))
-            if not complete:
-                notes.append(wording.branch_lost(system.names[0], *curve.values[[0, -1], 0]))
-    return branches[before:]
+def _gaps(survey: Survey) -> list[str]:
+    """A sentence for each way in which a change of stability may have been passed over."""
+    name, gaps = survey.system.names[0], []
+    if survey.left_out:
+        gaps.append(wording.branches_left_out(len(survey.branches), survey.stable_left_out))
+    if survey.system.size > MOST_STATES_WITH_ALL_FACES:
+        gaps.append(wording.FACES_SAMPLED)
+    if survey.continua:
+        gaps.append(wording.CONTINUA_SKIPPED)
+    gaps += [wording.branch_lost(name, *stretch) for stretch in survey.lost]
+    return gaps + [wording.vague_change(name, *stretch) for stretch in survey.vague]
 
 
 def _undecided_stretches(system: System, span: Range, branches: list[BranchSamples]) -> list[str]:

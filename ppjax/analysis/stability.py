@@ -64,25 +64,59 @@ class Equilibrium:
 
 @dataclass(frozen=True)
 class Stability:
+    """What `stability` returns.
+
+    Attributes:
+        equilibria: those with the fewest species first.
+        rule: the condition for stability that was applied, or "none".
+        order_range: the least and the greatest value of a variable order over the model's run.
+        notes: the limits of this result, in sentences.
+    """
+
     equilibria: tuple[Equilibrium, ...]
     rule: str
-    # The least and the greatest value of a variable order over the model's run.
     order_range: tuple[float, float] | None
     notes: tuple[str, ...]
     # (c, g, b) of the rule s^b = g L / (1 - c L), where the eigenvalues L decide.
     _region: tuple[float, float, float] | None = dataclasses.field(repr=False)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain lists and numbers, a complex number being [re, im]."""
+        """Return plain lists and numbers, a complex number being [re, im]."""
         return wording.plain(self)
+
+
+def stable_first(result: Stability) -> list[Equilibrium]:
+    """The order of tables and figures: stable, no verdict, unstable; most species first in each."""
+
+    def rank(equilibrium: Equilibrium) -> tuple[int, bool, int]:
+        absent = list(equilibrium.state.values()).count(0)
+        return (True, None, False).index(equilibrium.stable), equilibrium.frozen != "stable", absent
+
+    return sorted(result.equilibria, key=rank)
 
 
 def stability(model: Model, *, at: float | None = None, starts: int = 2048) -> Stability:
     """Find the non-negative equilibria, and judge each. A search is no proof that none is missed.
 
     Args:
+        model: the model to analyse.
         at: the time at which to hold rates that depend on time. Default: the start.
         starts: how many starting points the search spreads over the faces and the scales.
+
+    Returns:
+        The `equilibria`, those with the fewest species first. Each has its `state`, `eigenvalues`
+        and `critical_order`, and `stable`: True, False, or None where its `notes` or those of the
+        result say why there is no verdict.
+
+    Raises:
+        InputError: if a value of the model is out of range or traced by JAX, if `starts` is not a
+            whole number from 1 to a million, or if an input was not measured at the time `at`.
+
+    Example:
+        >>> import ppjax as pp
+        >>> model = pp.Model({"n": "n * (1 - n / 5)"}, {"n": 1})
+        >>> [(round(e.state["n"], 6), e.stable) for e in pp.stability(model).equilibria]
+        [(0.0, False), (5.0, True)]
     """
     whole_number("starts", starts, 1, MAX_SAMPLES)
     with located("at"):

@@ -6,10 +6,11 @@ from typing import Any
 import contourpy
 import numpy as np
 import xarray
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from ppjax.analysis import wording
-from ppjax.analysis.branches.sheets import Axes, Cells, Face, node_roots, spread
+from ppjax.analysis.branches.multistability import MOST_COUNTED, StableStates
+from ppjax.analysis.branches.sheets import MOST_SHEETS, Axes, Cells, Face, node_roots, spread
 from ppjax.analysis.equilibria.search import find_equilibria
 from ppjax.analysis.field.dependence import why_no_verdict
 from ppjax.analysis.field.system import System, Values
@@ -19,7 +20,8 @@ from ppjax.model.arguments import Numbers
 from ppjax.model.model import Model
 
 MAX_NUMBERS = 2**26
-_RESERVED = ("verdict", "stable", "equilibrium", "boundary", "state", "point", "name", "curve")
+_VARIABLES = ("verdict", "stable", "stable_count", "equilibrium", "boundary")
+_RESERVED = (*_VARIABLES, "state", "point", "name", "curve")
 _BOUNDARY_ERROR = 5e-9
 # Which of several equilibria speaks for a cell, the last being the strongest.
 _RANKING = (ABSENT, UNSTABLE, UNDECIDED, STABLE)
@@ -28,12 +30,37 @@ _RANKING = (ABSENT, UNSTABLE, UNDECIDED, STABLE)
 def stability_map(
     model: Model, vary: Mapping[str, Numbers], *, present: Iterable[str] | None = None
 ) -> xarray.Dataset:
-    """Judge the equilibria of one community at every combination of two names' values.
+    """Map stability over every combination of two names' values.
 
-    `present` names the states that are positive; by default as many as can be. The result has
-    `verdict` (1 stable, 0 unstable, -1 no verdict, -2 no equilibrium), `stable`, `equilibrium`,
-    and `boundary`: the edge of the stable region, located on the grid's lines to 1e-8. A cell with
-    several equilibria is stable if one of them is.
+    The verdict is on one community, the set of species in `present`. A cell in which it has
+    several equilibria is stable if one of them is. The count of stable equilibria covers every
+    community, so 2 or more shows alternative stable states.
+
+    Args:
+        model: the model to analyse.
+        vary: two parameters, orders or delays, each with its values.
+        present: the states that are positive. By default, as many as can be.
+
+    Returns:
+        A dataset over the two names. `verdict` is 1 (stable), 0 (unstable), -1 (no verdict) or -2
+        (no equilibrium), `stable` is true where it is 1, and `equilibrium` is the state it refers
+        to. `stable_count` is the number of stable equilibria found. `boundary` holds points on the
+        edge of the stable region, located on the grid's lines to 1e-8, and `curve` numbers the
+        curve of each. The attributes are `present` and `notes`.
+
+    Raises:
+        InputError: if `vary` is not two names with two or more finite values each, if a name is
+            unknown, is a state or leaves its allowed range, or if the map is too large.
+
+    Example:
+        A harvested population with an Allee effect either persists or dies out, until the harvest
+        passes (1 - a)^2 / 4.
+
+        >>> import ppjax as pp
+        >>> model = pp.Model({"n": "n * (n - a) * (1 - n) - e * n"}, {"n": 1}, {"a": 0.2, "e": 0})
+        >>> result = pp.stability_map(model, {"a": [0.2, 0.5], "e": [0.01, 0.1, 0.2]})
+        >>> result["stable_count"].values.tolist()
+        [[2, 2, 1], [2, 1, 1]]
     """
     axes = _axes(vary)
     system = System(model, {name: (x[0], x[-1]) for name, x in zip(vary, axes, strict=True)})
@@ -49,7 +76,7 @@ def stability_map(
     if present is None and not sheets:
         face = Face(system, _largest_face(system, axes), refusal is None)
         sheets = node_roots(face, axes)
-    cells = _strongest(system, shape, (spread(face, axes, roots) for roots in sheets))
+    cells, count = _fill(face, axes, sheets)
     boundary, curve = _boundary(face, axes, cells)
 
     notes = [wording.SEARCH, *filter(None, [refusal])]
@@ -57,11 +84,14 @@ def stability_map(
         notes.append(wording.NO_EQUILIBRIUM)
     if len(sheets) > 1:
         notes.append(wording.SEVERAL_EQUILIBRIA)
+    if count.max() == MOST_COUNTED:
+        notes.append(wording.count_stops(MOST_COUNTED))
     names, verdict = list(vary), cells.verdict.reshape(shape)
     return xarray.Dataset(
         {
             "verdict": (names, verdict),
             "stable": (names, verdict == STABLE),
+            "stable_count": (names, count.reshape(shape)),
             "equilibrium": ((*names, "state"), cells.y.reshape(*shape, -1)),
             "boundary": (("point", "name"), boundary),
         },
@@ -108,18 +138,30 @@ def _largest_face(system: System, axes: Axes) -> Bool[np.ndarray, " state"]:
     return faces[np.lexsort((counts, faces.sum(axis=1)))[-1]]
 
 
-def _strongest(system: System, shape: tuple[int, int], sheets: Iterable[Cells]) -> Cells:
+def _fill(
+    face: Face, axes: Axes, sheets: list[Float[np.ndarray, "node node state"]]
+) -> tuple[Cells, Int[np.ndarray, " cell"]]:
+    """The equilibrium of the face that speaks for each cell, and the count of all stable ones."""
     rank = np.empty(len(_RANKING), int)
     rank[list(_RANKING)] = np.arange(len(_RANKING))
-    best = None
-    for sheet in sheets:
+    stable, best = StableStates(face.system, axes), None
+    for roots in sheets[:MOST_SHEETS]:
+        sheet = spread(face, axes, roots)
+        stable.add_sheet(sheet)
         if best is None:
             best = sheet
         else:
             better = rank[sheet.verdict] > rank[best.verdict]
             best.y[better], best.verdict[better] = sheet.y[better], sheet.verdict[better]
-    count = shape[0] * shape[1]
-    return best or Cells(np.full((count, system.size), np.nan), np.full(count, ABSENT, np.int8))
+    size = (len(stable.count), face.system.size)
+    best = best or Cells(np.full(size, np.nan), np.full(size[0], ABSENT, np.int8))
+    if face.classified:
+        stable.complete(face, sheets[MOST_SHEETS:])
+    for depth, layer in enumerate(stable.layers):
+        missed = np.flatnonzero((stable.count > depth) & (best.verdict != STABLE))
+        missed = missed[((layer[missed] > 0) == face.present).all(axis=1)]
+        best.y[missed], best.verdict[missed] = layer[missed], STABLE
+    return best, stable.count
 
 
 def _boundary(face: Face, axes: Axes, cells: Cells) -> tuple[Values, Float[np.ndarray, " point"]]:

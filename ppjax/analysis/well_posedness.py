@@ -72,6 +72,7 @@ class WellPosedness:
     notes: tuple[str, ...]
 
     def to_dict(self) -> dict[str, Any]:
+        """Return plain lists and numbers."""
         return wording.plain(self)
 
 
@@ -85,9 +86,26 @@ def well_posedness(
     """Estimate the Lipschitz constant, the contraction condition and the Ulam-Hyers constant.
 
     Args:
+        model: the model to analyse.
         box: the least and greatest value by state. Default: 0 to twice the initial value.
         end: the end of the run. Default: the model's.
         samples: how many points of the box are tried before climbing from the steepest.
+
+    Returns:
+        Estimates of the `lipschitz` constant L, the operator's `factor` Phi and their product,
+        `contraction`. Where that is below 1, `holds` is true and `ulam_hyers` is the constant.
+        Otherwise `holds_until` is the latest end for which it would hold.
+
+    Raises:
+        InputError: if the box names an unknown state or has its ends reversed, if there is no end
+            after the start, or if `samples` is not a whole number from 1 to a million.
+
+    Example:
+        >>> import ppjax as pp
+        >>> model = pp.Model({"n": "n * (1 - n)"}, {"n": 0.5}, end=0.5)
+        >>> estimates = pp.well_posedness(model, {"n": (0, 1)})
+        >>> estimates.holds, round(estimates.contraction, 6)
+        (True, 0.5)
     """
     whole_number("samples", samples, 1, MAX_SAMPLES)
     system = System(model)

@@ -1,6 +1,8 @@
 """What the analyses say about their results, and those results as plain data."""
 
 import dataclasses
+from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -22,7 +24,8 @@ SEVERAL_EQUILIBRIA = (
 )
 FACES_SAMPLED = (
     "With this many states the combinations of absent species are sampled, not all visited, so "
-    "boundary equilibria are likely to be missing."
+    "equilibria are likely to be missing. Those that could be stable are also sought by community "
+    "assembly."
 )
 FRACTAL = (
     "With a fractal dimension other than 1 the equation depends on time, and no rule of stability "
@@ -115,8 +118,26 @@ def branch_lost(name: str, first: float, last: float) -> str:
     )
 
 
-def too_many_branches(limit: int) -> str:
-    return f"Only the first {limit} branches were followed, so points may be missing."
+def branches_left_out(followed: int, stable_too: bool) -> str:
+    if stable_too:
+        return (
+            f"Only {followed} branches were followed, and stable ones were left out, so points "
+            "may be missing. Narrow the range."
+        )
+    return (
+        f"Only {followed} branches were followed: every one that was seen to be stable, then the "
+        "least unstable. The others were left out, so a short stretch of stability on one of them "
+        "may be missing. Narrow the range to look closer."
+    )
+
+
+def tally(verdicts: Iterable[bool | None]) -> str:
+    """Such as "2 stable, 30 unstable"."""
+    return ", ".join(f"{count:,} {VERDICTS[stable]}" for stable, count in Counter(verdicts).items())
+
+
+def count_stops(limit: int) -> str:
+    return f"The count of stable equilibria stops at {limit}, and some cells may have more."
 
 
 def plain(value: Any) -> Any:

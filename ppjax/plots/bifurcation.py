@@ -1,6 +1,7 @@
 """Bifurcation diagrams along one name, and stability maps over two."""
 
-from typing import TYPE_CHECKING
+import textwrap
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray
@@ -11,15 +12,15 @@ from matplotlib.patches import Patch
 
 from ppjax.analysis.spectra.rules import ABSENT, STABLE, UNDECIDED, UNSTABLE
 from ppjax.errors import InputError
-from ppjax.plots.style import FAILED, MOST_STATES, colour, panels
+from ppjax.plots.style import FAILED, MOST_STATES, colour, colour_map, left_out, panels
 
 if TYPE_CHECKING:
     from ppjax.analysis.hopf import Bifurcations
 
-_LINES = {
-    STABLE: ("stable equilibrium", "-", "black"),
-    UNSTABLE: ("unstable equilibrium", "--", "#666666"),
-    UNDECIDED: ("no verdict", ":", colour(3)),
+_LINES: dict[int, dict[str, Any]] = {
+    STABLE: {"label": "stable equilibrium", "color": "black", "lw": 1.8, "zorder": 3},
+    UNSTABLE: {"label": "unstable equilibrium", "color": "#888888", "lw": 0.9, "ls": "--"},
+    UNDECIDED: {"label": "no verdict", "color": colour(3), "lw": 1.2, "ls": ":"},
 }
 _MARKS = {
     "hopf": ("Hopf point", "o"),
@@ -40,23 +41,27 @@ def plot_bifurcation(
     bifurcations: "Bifurcations", sweep: xarray.Dataset | None = None, title: str = ""
 ) -> Figure:
     """A panel per state: the branches, the located points, and a sweep's extremes if given."""
-    name, states = bifurcations.name, bifurcations.states[:MOST_STATES]
+    name, states = bifurcations.name, _chosen_states(bifurcations)
     if sweep is not None:
         if sweep["status"].ndim != 1 or name not in sweep["status"].coords:
             raise InputError(f"the sweep of a bifurcation diagram must vary {name} alone.")
         after = sweep.attrs["start"] + sweep.attrs["transient"]
         title = ", ".join(filter(None, [title, f"extremes after t = {after:g}"]))
-    figure, axes = panels(len(states), title, size=(4.4 if len(states) > 1 else 6.5, 3.9))
-    for index, (panel, state) in enumerate(zip(axes, states, strict=True)):
+    notes = [left_out(bifurcations.states, states)]
+    if not bifurcations.complete:
+        notes.append("The search is incomplete: branches or points may be missing.")
+    size = (4.4 if len(states) > 1 else 6.5, 3.9)
+    columns = 3 if len(states) <= 12 else 4
+    figure, axes = panels(len(states), title, columns, size, " ".join(filter(None, notes)))
+    for panel, state in zip(axes, states, strict=True):
         shown = [[point.state[state] for point in bifurcations.points]]
         if sweep is not None:
             shown.append(_draw_sweep(panel, sweep.sel(state=state), name))
         for branch in bifurcations.branches:
-            y = branch.states[:, index]
-            for code, (label, style, shade) in _LINES.items():
+            y = branch.states[:, bifurcations.states.index(state)]
+            for code, style in _LINES.items():
                 if (kept := branch.verdicts == code).sum() > 1:
-                    line = np.where(kept, y, np.nan)
-                    panel.plot(branch.values, line, style, color=shade, lw=1.2, label=label)
+                    panel.plot(branch.values, np.where(kept, y, np.nan), **style)
             # Branches may run off to infinity, and most samples then lie on the way there.
             evenly = np.abs(np.gradient(branch.values)) > 1e-3 * np.ptp(branch.values)
             shown.append(y[evenly & ((branch.verdicts == STABLE) | (sweep is None))].tolist())
@@ -68,11 +73,28 @@ def plot_bifurcation(
         heights = np.concatenate([[0], *shown])
         if height := np.nanmax(heights) - np.nanmin(heights):
             panel.set_ylim(np.nanmin(heights) - 0.05 * height, np.nanmax(heights) + 0.08 * height)
+        _note_cut(panel, bifurcations, state)
     handles, labels = axes[0].get_legend_handles_labels()
     if entries := dict(zip(labels, handles, strict=True)):
         columns = 3 * min(len(states), 3)
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
     return figure
+
+
+def _chosen_states(bifurcations: "Bifurcations") -> list[str]:
+    """In the model's order. Of too many, those that are present in a stable equilibrium."""
+    persists = np.zeros(len(bifurcations.states), bool)
+    for branch in bifurcations.branches:
+        persists |= (branch.states[branch.verdicts == STABLE] > 0).any(axis=0)
+    kept = np.sort(np.argsort(~persists, kind="stable")[:MOST_STATES])
+    return [bifurcations.states[index] for index in kept]
+
+
+def _note_cut(axes: Axes, bifurcations: "Bifurcations", state: str) -> None:
+    column, top = bifurcations.states.index(state), axes.get_ylim()[1]
+    highest = max((branch.states[:, column].max() for branch in bifurcations.branches), default=top)
+    if highest > top:
+        axes.set_title(f"branches continue above, to {highest:.3g}", loc="right", fontsize=8)
 
 
 def _draw_sweep(axes: Axes, sweep: xarray.Dataset, name: str) -> list[float]:
@@ -88,10 +110,14 @@ def _draw_sweep(axes: Axes, sweep: xarray.Dataset, name: str) -> list[float]:
 
 
 def plot_stability_map(result: xarray.Dataset, title: str = "") -> Figure:
-    """The verdict in every cell, with the located boundary."""
+    """The verdict in every cell, and the count of stable equilibria where that says more."""
     across, up = map(str, result["verdict"].dims)
-    community = f"equilibrium with {', '.join(result.attrs['present']) or 'no species'}"
-    figure, (axes,) = panels(1, ": ".join(filter(None, [title, community])), size=(6.4, 5.2))
+    counted = bool((result["stable_count"] != result["stable"]).any())
+    figure, (axes, *beside) = panels(1 + counted, title, size=(6.4, 5.2))
+    present = result.attrs["present"]
+    axes.set_title(textwrap.fill(f"equilibrium with {', '.join(present) or 'no species'}", 60))
+    if counted:
+        _draw_counts(beside[0], result["stable_count"])
     shades = ListedColormap([shade for _, shade in _REGIONS.values()])
     verdict = result["verdict"].values
     limits = {"vmin": ABSENT - 0.5, "vmax": STABLE + 0.5}
@@ -105,3 +131,15 @@ def plot_stability_map(result: xarray.Dataset, title: str = "") -> Figure:
     patches = [Patch(color=shade, label=label) for label, shade in found]
     figure.legend(handles=[*patches, *lines[:1]], loc="outside lower center", ncols=5)
     return figure
+
+
+def _draw_counts(axes: Axes, counts: xarray.DataArray) -> None:
+    across, up = map(str, counts.dims)
+    numbers = range(max(2, int(counts.max())) + 1)
+    several = colour_map("plasma")(np.linspace(0.25, 0.9, len(numbers) - 2))
+    shades = ListedColormap([FAILED, colour(5), *several])
+    mesh = axes.pcolormesh(counts[across], counts[up], counts.T, cmap=shades, rasterized=True)
+    mesh.set_clim(-0.5, len(numbers) - 0.5)
+    axes.set(xlabel=across, ylabel=up, title="stable equilibria, with any species")
+    labels = ["2: bistable" if number == 2 else str(number) for number in numbers]
+    axes.figure.colorbar(mesh, ax=axes).set_ticks(numbers, labels=labels)

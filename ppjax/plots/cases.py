@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import xarray
 from matplotlib.figure import Figure
 
-from ppjax.plots.style import colour, panels
+from ppjax.plots.style import left_out, line, panels
 from ppjax.plots.trajectory import draw_phase_portrait, draw_series
 
 
@@ -15,7 +15,7 @@ def plot_compared(groups: Mapping[str, xarray.DataArray], title: str = "") -> Fi
     figure, axes = panels(len(panes), title, len(panes) // len(groups), size=(4.2, 3.0))
     for panel, (name, runs, state) in zip(axes, panes, strict=True):
         for index, run in enumerate(runs.sel(state=state)):
-            panel.plot(run["t"], run, color=colour(index), linewidth=1, label=run["case"].item())
+            panel.plot(run["t"], run, linewidth=1, label=run["case"].item(), **line(index))
         panel.set(xlabel="t", ylabel=state)
         panel.set_title(name, fontsize=10)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
@@ -25,7 +25,8 @@ def plot_compared(groups: Mapping[str, xarray.DataArray], title: str = "") -> Fi
 def plot_each(runs: xarray.DataArray, portrait: bool, title: str = "") -> Figure:
     """A panel per case: its time series, or its phase portrait in the first two states."""
     states = runs["state"].values.tolist()
-    figure, axes = panels(len(runs), title, size=(4.2, 3.2))
+    note = left_out(states, states[:2]) if portrait else ""
+    figure, axes = panels(len(runs), title, size=(4.2, 3.2), note=note)
     for panel, run in zip(axes, runs, strict=True):
         if portrait:
             draw_phase_portrait(panel, run.to_dataset("state"), *states[:2])
@@ -37,7 +38,8 @@ def plot_each(runs: xarray.DataArray, portrait: bool, title: str = "") -> Figure
 
 def plot_in_three_dimensions(groups: Mapping[str, xarray.DataArray], title: str = "") -> Figure:
     """Phase portraits. A model of two states has time as its third axis."""
-    figure, flat = panels(len(groups), title, size=(5.0, 4.6))
+    states = next(iter(groups.values()))["state"].values.tolist()
+    figure, flat = panels(len(groups), title, size=(5.0, 4.6), note=left_out(states, states[:3]))
     for place, (name, runs) in zip(flat, groups.items(), strict=True):
         panel = figure.add_subplot(place.get_subplotspec(), projection="3d")
         place.remove()
@@ -45,7 +47,7 @@ def plot_in_three_dimensions(groups: Mapping[str, xarray.DataArray], title: str 
         for index, run in enumerate(runs):
             path = run.to_dataset("state")
             lines = (path[name].values for name in names)
-            panel.plot(*lines, color=colour(index), linewidth=0.9, label=run["case"].item())
+            panel.plot(*lines, linewidth=0.9, label=run["case"].item(), **line(index))
         panel.set(xlabel=names[0], ylabel=names[1], zlabel=names[2], title=name)
         panel.set_box_aspect(None, zoom=0.82)
         panel.locator_params(nbins=4)

@@ -1,30 +1,35 @@
 """Each equilibrium's eigenvalues against the region of stability, and its dispersion relation."""
 
-from typing import TYPE_CHECKING
+import textwrap
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from ppjax.analysis.spectra.dispersion import Dispersion
 from ppjax.analysis.spectra.rules import sector_margins
-from ppjax.analysis.wording import VERDICTS
-from ppjax.plots.style import MOST_STATES, colour, panels
+from ppjax.analysis.stability import Equilibrium, Stability, stable_first
+from ppjax.analysis.wording import VERDICTS, tally
+from ppjax.plots.style import colour, listed, panels
 
-if TYPE_CHECKING:
-    from ppjax.analysis.spectra.dispersion import Dispersion
-    from ppjax.analysis.stability import Equilibrium, Stability
-
+_MOST_PANELS, _MOST_VALUES = 12, 4
 _UNSTABLE = "#F6D7C0"
 _HALF_PLANE = (0.0, 1.0, 1.0)
 
 
-def plot_stability(result: "Stability", title: str = "") -> Figure:
-    """A panel per equilibrium, those with the most species if there are too many."""
-    shown = result.equilibria[-MOST_STATES:]
+def plot_stability(result: Stability, title: str = "") -> Figure:
+    """A panel per equilibrium, in the order of the command's table: the stable ones first."""
+    ranked, note = stable_first(result), ""
+    shown, rest = ranked[:_MOST_PANELS], ranked[_MOST_PANELS:]
+    if rest:
+        verdicts = tally(equilibrium.stable for equilibrium in rest)
+        note = f"{len(rest):,} of {len(ranked):,} equilibria are not shown ({verdicts})."
     spatial = any(equilibrium.dispersion for equilibrium in shown)
     columns = 2 if spatial or len(shown) == 4 else 3
-    figure, axes = panels(max(1, len(shown) * (1 + spatial)), title, columns, size=(4.2, 3.8))
+    figure, axes = panels(
+        max(1, len(shown) * (1 + spatial)), title, columns, size=(4.2, 3.8), note=note
+    )
     if not shown:
         axes[0].set_axis_off()
         axes[0].text(0.5, 0.5, "no equilibrium found", ha="center")
@@ -41,7 +46,7 @@ def plot_stability(result: "Stability", title: str = "") -> Figure:
     return figure
 
 
-def _draw_spectrum(axes: Axes, equilibrium: "Equilibrium", result: "Stability") -> None:
+def _draw_spectrum(axes: Axes, equilibrium: Equilibrium, result: Stability) -> None:
     points, region, what = equilibrium.eigenvalues, result._region, "eigenvalue"
     if result.order_range:
         region = (0.0, 1.0, result.order_range[1])
@@ -57,19 +62,31 @@ def _draw_spectrum(axes: Axes, equilibrium: "Equilibrium", result: "Stability") 
     # Hollow where they are not the eigenvalues of a true Jacobian.
     face = colour(0) if equilibrium.differentiable else "none"
     axes.plot(points.real, points.imag, "o", color=colour(0), mfc=face)
-    values = [f"{value:.4g}" for value in equilibrium.state.values()]
-    state = ", ".join(values[:4] + ["..."] * (len(values) > 4))
     verdict = VERDICTS[equilibrium.stable] + " (no Jacobian)" * (not equilibrium.differentiable)
-    axes.set_title(f"({state})\n{verdict}", fontsize=10)
+    axes.set_title(f"{_heading(equilibrium.state)}\n{verdict}", fontsize=10)
     axes.set(xlabel=f"Re {what}", ylabel=f"Im {what}", aspect="equal")
     axes.set(xlim=(-reach, reach), ylim=(-reach, reach))
     axes.locator_params(nbins=5)
 
 
-def _draw_dispersion(axes: Axes, dispersion: "Dispersion") -> None:
+def _heading(state: dict[str, float]) -> str:
+    """The densities if they are few, and otherwise which species are there."""
+    if len(state) <= _MOST_VALUES:
+        return f"({', '.join(f'{value:.4g}' for value in state.values())})"
+    present = [name for name, value in state.items() if value > 0]
+    absent = [name for name in state if name not in present]
+    if not present or not absent:
+        return f"all {len(state)} species" if present else "no species"
+    words = (
+        f"only {listed(present)}" if len(present) <= len(absent) else f"without {listed(absent)}"
+    )
+    return textwrap.fill(words, 40)
+
+
+def _draw_dispersion(axes: Axes, dispersion: Dispersion) -> None:
     k, growth, unstable = dispersion.wavenumbers, dispersion.growth, dispersion.unstable
     axes.plot(k, growth, ".-", color=colour(0), lw=0.8)
     axes.plot(k[unstable], growth[unstable], "o", color=colour(1), ms=4)
     axes.axhline(0, color="#999999", lw=0.6)
-    axes.set(xlabel="wavenumber of each allowed mode", ylabel="growth")
+    axes.set(xlabel="wavenumber", ylabel="growth")
     axes.set_title("dispersion relation" + "\nTuring instability" * dispersion.turing, fontsize=10)

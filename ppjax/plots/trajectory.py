@@ -5,19 +5,36 @@ import xarray
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ppjax.plots.style import MOST_STATES, colour, colour_map, panels
+from ppjax.plots.style import (
+    DISTINCT_LINES,
+    MOST_STATES,
+    colour,
+    colour_map,
+    left_out,
+    line,
+    panels,
+)
 
 _SNAPSHOTS = 4
+# Each state in two dimensions takes a row of snapshots.
+_MOST_ROWS = 12
+_LEGEND_COLUMNS = 4
 # States further apart than this factor are drawn on a logarithmic axis.
 _WIDEST_LINEAR = 50
 
 
 def plot_trajectory(run: xarray.Dataset, title: str = "") -> Figure:
     """Draw what `Solution.to_xarray` gives."""
-    states = [str(state) for state in run.data_vars][:MOST_STATES]
+    states = [str(state) for state in run.data_vars]
     if len(run.dims) > 1:
         return _fields(run, states, title)
-    figure, axes = panels(min(2, len(states)), title, size=(5.5, 3.8))
+    note = ""
+    if len(states) > DISTINCT_LINES:
+        note = (
+            f"All {len(states):,} states are drawn. Those that the legend does not name are grey."
+        )
+    legend_rows = (min(len(states), DISTINCT_LINES) - 1) // _LEGEND_COLUMNS
+    figure, axes = panels(min(2, len(states)), title, size=(5.5, 3.8 + legend_rows / 5), note=note)
     draw_series(axes[0], run, states)
     if len(states) > 1:
         draw_phase_portrait(axes[1], run, states[0], states[1])
@@ -25,13 +42,18 @@ def plot_trajectory(run: xarray.Dataset, title: str = "") -> Figure:
 
 
 def draw_series(axes: Axes, run: xarray.Dataset, states: list[str]) -> None:
-    lines = [axes.plot(run["t"], run[s], color=colour(k))[0] for k, s in enumerate(states)]
+    named = states[:DISTINCT_LINES]
+    lines = [axes.plot(run["t"], run[s], **line(k))[0] for k, s in enumerate(named)]
+    for state in states[DISTINCT_LINES:]:
+        axes.plot(run["t"], run[state], color="#999999", linewidth=0.6, zorder=1)
     peaks = np.array([float(run[state].max()) for state in states])
     positive = all(float(run[state].min()) > 0 for state in states)
     if positive and peaks.max() > _WIDEST_LINEAR * peaks.min():
         axes.set_yscale("log")
     axes.set(xlabel="t", ylabel="population")
-    axes.legend(lines, states, loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False)
+    axes.legend(
+        lines, named, loc="lower left", bbox_to_anchor=(0, 1), ncols=_LEGEND_COLUMNS, frameon=False
+    )
 
 
 def draw_phase_portrait(axes: Axes, run: xarray.Dataset, across: str, up: str) -> None:
@@ -42,7 +64,8 @@ def draw_phase_portrait(axes: Axes, run: xarray.Dataset, across: str, up: str) -
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
 
 
-def _fields(run: xarray.Dataset, states: list[str], title: str) -> Figure:
+def _fields(run: xarray.Dataset, every: list[str], title: str) -> Figure:
+    states = every[: MOST_STATES if len(run.dims) == 2 else _MOST_ROWS]
     if len(run.dims) == 2:
         shown = [(run[state].T, state, state) for state in states]
         columns = 3
@@ -52,7 +75,7 @@ def _fields(run: xarray.Dataset, states: list[str], title: str) -> Figure:
         frames = [run[state].isel(t=int(place)) for state in states for place in places]
         shown = [(f.T, str(f.name), f"{f.name} at t = {float(f['t']):.4g}") for f in frames]
         columns = len(places)
-    figure, axes = panels(len(shown), title, columns, size=(4.0, 3.2))
+    figure, axes = panels(len(shown), title, columns, size=(4.0, 3.2), note=left_out(every, states))
     for panel, (field, state, heading) in zip(axes, shown, strict=True):
         up, across = map(str, field.dims)
         mesh = panel.pcolormesh(field[across], field[up], field, cmap=colour_map(), rasterized=True)

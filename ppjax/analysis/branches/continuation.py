@@ -2,7 +2,7 @@
 
 A point's coordinates are the logarithms of the states that are present, and the varied value.
 A branch therefore keeps to its face, and approaches an exchange with a smaller one without ever
-jumping onto it.
+jumping onto it. The corrector is Moore-Penrose, as in MATCONT (Dhooge et al., 2003).
 """
 
 from dataclasses import dataclass

@@ -36,6 +36,8 @@ class Face:
     system: System
     present: Bool[np.ndarray, " state"]
     classified: bool
+    # Whether the field may be taken as smooth where species are absent, which is faster.
+    smooth: bool = False
 
     def solve(self, starts: States, values: Values, searching: bool = False) -> Cells:
         """The equilibrium that each start leads to and, unless `searching`, its verdict."""
@@ -60,8 +62,10 @@ class Face:
     def _solve(self, starts: States, values: Values, searching: bool) -> Cells:
         system, iterations = self.system, _SEARCHING if searching else _FOLLOWING
         jacobian = None
-        if self.present.all() and system.size <= interior.MOST_STATES:
-            y, found, jacobian = interior.interior_newton(system, starts, values, iterations)
+        if (self.smooth or self.present.all()) and system.size <= interior.MOST_STATES:
+            y, found, jacobian = interior.interior_newton(
+                system, starts, values, self.present, iterations
+            )
         else:
             y, _, found = gauss_newton(system, starts, values, iterations=iterations)
         found = found & (y.T[self.present] > 0).all(axis=0) & np.isfinite(y.T).all(axis=0)
@@ -78,18 +82,22 @@ class Face:
 
 
 def node_roots(face: Face, axes: Axes) -> list[Float[np.ndarray, "node node state"]]:
-    """The first root at every node, then the second, and so on. NaN where a node has no more."""
-    values = _grid([axis[_nodes(axis)] for axis in axes])
-    count = _STARTS if face.present.any() else 1
-    starts = spread_starts(face.system, len(values) * count, np.random.default_rng(0))
-    cells = face.solve(starts * face.present, np.repeat(values, count, axis=0), searching=True)
+    nodes = [axis[_nodes(axis)] for axis in axes]
+    return [y.reshape(*map(len, nodes), -1) for y in roots_at(face, grid(nodes), _STARTS)]
+
+
+def roots_at(face: Face, values: Values, starts: int) -> list[States]:
+    """The first root at every row of values, then the second, and so on. NaN for no more."""
+    count = starts if face.present.any() else 1
+    y = spread_starts(face.system, len(values) * count, np.random.default_rng(0))
+    cells = face.solve(y * face.present, np.repeat(values, count, axis=0), searching=True)
     left = cells.y.reshape(len(values), count, -1)
-    roots: list[np.ndarray] = []
-    while len(roots) < MOST_SHEETS and not np.isnan(left).all():
+    roots = []
+    while not np.isnan(left).all():
         least = np.nan_to_num(left.sum(axis=2), nan=np.inf).argmin(axis=1)
         root = left[np.arange(len(left)), least][:, None]
         left[(np.abs(left - root) <= SAME_ROOT * root).all(axis=2)] = np.nan
-        roots.append(root.reshape(*(len(_nodes(axis)) for axis in axes), -1))
+        roots.append(root[:, 0])
     return roots
 
 
@@ -105,26 +113,43 @@ def spread(face: Face, axes: Axes, roots: Float[np.ndarray, "node node state"]) 
         nodes = _nodes(axis)
         nearest = np.searchsorted((nodes[1:] + nodes[:-1]) / 2, np.arange(len(axis)))
         starts = starts.take(nearest, axis=position)
-    values = _grid(axes)
+    values = grid(axes)
     y, verdict = face.solve(starts.reshape(len(values), -1), values)
 
     fresh = np.flatnonzero(verdict != ABSENT)
     while fresh.size and (verdict == ABSENT).any():
-        row, column = np.divmod(fresh, shape[1])
-        steps = {-shape[1]: row > 0, shape[1]: row < shape[0] - 1}
-        sideways = {-1: column > 0, 1: column < shape[1] - 1}
-        moves = [(fresh[inside], step) for step, inside in (*steps.items(), *sideways.items())]
-        moves = [(source[verdict[source + step] == ABSENT], step) for source, step in moves]
-        sources = np.concatenate([source for source, _ in moves])
-        targets, first = np.unique(np.concatenate([s + k for s, k in moves]), return_index=True)
-        y[targets], verdict[targets] = face.solve(y[sources[first]], values[targets])
+        source, target = neighbours(fresh, shape, verdict == ABSENT)
+        targets, first = np.unique(target, return_index=True)
+        y[targets], verdict[targets] = face.solve(y[fresh[source[first]]], values[targets])
         fresh = targets[verdict[targets] != ABSENT]
     return Cells(y, verdict)
 
 
-def _nodes(axis: Float[np.ndarray, " value"]) -> Int[np.ndarray, " node"]:
-    return np.linspace(0, len(axis) - 1, min(_NODES, len(axis))).round().astype(int)
+def neighbours(
+    cells: Int[np.ndarray, " cell"],
+    shape: tuple[int, int],
+    among: Bool[np.ndarray, " every_cell"] | None = None,
+) -> tuple[Int[np.ndarray, " pair"], Int[np.ndarray, " pair"]]:
+    """Pairs of a position in `cells` and a cell that shares a side with that one."""
+    row, column = np.divmod(cells, shape[1])
+    inside = (row > 0, row < shape[0] - 1, column > 0, column < shape[1] - 1)
+    sources, targets = [], []
+    for step, allowed in zip((-shape[1], shape[1], -1, 1), inside, strict=True):
+        source = np.flatnonzero(allowed)
+        if among is not None:
+            source = source[among[cells[source] + step]]
+        sources.append(source)
+        targets.append(cells[source] + step)
+    return np.concatenate(sources), np.concatenate(targets)
 
 
-def _grid(axes: Axes) -> Values:
+def node_cells(axes: Axes, count: int = _NODES) -> Int[np.ndarray, " node"]:
+    return np.add.outer(_nodes(axes[0], count) * len(axes[1]), _nodes(axes[1], count)).ravel()
+
+
+def _nodes(axis: Float[np.ndarray, " value"], count: int = _NODES) -> Int[np.ndarray, " node"]:
+    return np.linspace(0, len(axis) - 1, min(count, len(axis))).round().astype(int)
+
+
+def grid(axes: Axes) -> Values:
     return np.stack(np.meshgrid(*axes, indexing="ij")).reshape(2, -1).T

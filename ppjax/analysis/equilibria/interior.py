@@ -1,4 +1,4 @@
-"""Newton's method compiled for equilibria with every species present: the fast path of a map.
+"""Newton's method compiled for the interior of one face: the fast path of a map.
 
 Members lie along the last axis and the elimination is written out, so the CPU vectorises it all.
 """
@@ -27,6 +27,9 @@ _TILES = 4
 CHUNK = _WIDTH * _TILES
 # The last step is applied too, so what remains is near this number's square.
 _FINISHED = 1e-8
+# An absent species is held at the first, so that derivatives are those from inside the orthant.
+# It stays absent if its rate is below the second.
+_ABSENT, _NO_INFLOW = 1e-50, 1e-20
 
 
 class InteriorRoots(NamedTuple):
@@ -35,18 +38,21 @@ class InteriorRoots(NamedTuple):
     jacobian: Jacobians
 
 
-def interior_newton(system: System, y: States, values: Values, iterations: int) -> InteriorRoots:
+def interior_newton(
+    system: System, y: States, values: Values, present: Bool[np.ndarray, " state"], iterations: int
+) -> InteriorRoots:
     """The roots that up to CHUNK starts lead to. Safe on any thread."""
     count, size = y.shape
     inputs = np.ones((size + len(system.names), CHUNK))
     inputs[:size, :count], inputs[size:, :count] = y.T, values.T
+    inputs[:size][~present] = _ABSENT
     with jax.enable_x64(True):
-        numbers = np.array([count, iterations, system.time])
+        numbers = np.array([count, iterations, system.time, *~present])
         tiles = inputs.reshape(-1, _TILES, _WIDTH).swapaxes(0, 1)
         table = np.asarray(_program(system.model, system.names, tiles, numbers))
     table = table.swapaxes(0, 1).reshape(-1, CHUNK)[:, :count]
     jacobian = table[size + 1 :].reshape(size + len(system.delayed), size, count).T
-    return InteriorRoots(table[:size].T, table[size] <= _FINISHED, jacobian)
+    return InteriorRoots((table[:size] * present[:, None]).T, table[size] <= _FINISHED, jacobian)
 
 
 @eqx.filter_jit
@@ -54,11 +60,12 @@ def _program(
     model: Model,
     names: tuple[str, ...],
     tiles: Float[Any, "tile state+name member"],
-    numbers: Float[Any, " 3"],
+    numbers: Float[Any, " 3+state"],
 ) -> Float[Array, "tile row member"]:
     """Rows: the states, the last step's length, then the Jacobian column by column."""
     definition, size = internals(model).definition, len(model.states)
-    count, iterations, t = numbers
+    count, iterations, t = numbers[:3]
+    absent = numbers[3:] > 0
     delayed = [model.states.index(delay.state) for delay in definition.delays]
     axes = definition.space.axes if definition.space else ()
     centre = {axis.name: axis.length / 2 for axis in axes}
@@ -92,8 +99,10 @@ def _program(
             # Relative steps for f / y = 0, as in `gauss_newton`.
             scaled = [[entry * y[j] for entry in columns[j]] for j in range(size)]
             for j in range(size):
-                scaled[j][j] -= rates[j]
-            step = eliminate(list(map(Rows, scaled)), Rows(-rate for rate in rates)).stacked()
+                scaled[j][j] = jnp.where(absent[j], 1.0, scaled[j][j] - rates[j])
+            unmet = (jnp.where(jnp.abs(rate) < _NO_INFLOW, 0.0, jnp.nan) for rate in rates)
+            right = Rows(map(jnp.where, absent, unmet, (-rate for rate in rates)))
+            step = eliminate(list(map(Rows, scaled)), right).stacked()
             length = functools.reduce(jnp.maximum, jnp.abs(step))
             return done + 1, y * (1 + jnp.clip(step, *STEP_LIMITS)), length
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ppjax.analysis.equilibria.assembly import assemble
 from ppjax.analysis.equilibria.newton import gauss_newton
 from ppjax.analysis.field.system import States, System, Values, undelayed
 
@@ -14,6 +15,9 @@ SAME_ROOT = 5e-5
 _DECADES = (-4, 7)
 _LEAST_STARTS_PER_FACE = 6
 _MOST_ROUNDS = 4
+# Up to this many states every face gets enough starts without the help of assembly.
+_FEW_STATES = 4
+_MOST_ASSEMBLIES = 4096
 _NUMBERS_AT_ONCE = 2_000_000
 
 
@@ -33,22 +37,27 @@ def find_equilibria(system: System, values: Values, starts: int) -> EquilibriumS
     faces = _faces(system.size, starts, random)
     first = spread_starts(system, len(faces), random) * faces
     known = [np.empty((0, system.size)) for _ in values]
+    if system.size > _FEW_STATES:
+        known = _assembled(system, values, min(max(2, starts // 8), _MOST_ASSEMBLIES))
     guesses = dict.fromkeys(range(len(values)), first)
-    for _ in range(_MOST_ROUNDS):
+    for round_ in range(_MOST_ROUNDS):
         owner = np.concatenate([np.full(len(y), row) for row, y in guesses.items()])
         y, found = _newton_in_parts(system, np.concatenate(list(guesses.values())), values[owner])
         searched, guesses = list(guesses), {}
         for row in searched:
-            before = len(known[row])
+            before = len(known[row]) if round_ else 0
             known[row] = distinct(np.concatenate([known[row], y[found & (owner == row)]]), system)
             # More roots than this are a continuum, which needs no more samples.
             if before < len(known[row]) < max(starts // 8, 2 ** min(system.size, 11)):
                 guesses[row] = _starts_near(system, known[row], starts // 4 + 1, random)
         if not guesses:
             break
-    owner = np.concatenate([np.full(len(y), row) for row, y in enumerate(known)])
-    y = np.concatenate(known)
-    return EquilibriumSet(y, owner, _isolated(system, y, values[owner]))
+    return _gathered(system, known, values)
+
+
+def find_uninvadable(system: System, values: Values, starts: int = 32) -> EquilibriumSet:
+    """Only the equilibria that assembly leads to, at a cost that does not grow with the faces."""
+    return _gathered(system, _assembled(system, values, starts), values)
 
 
 def spread_starts(system: System, count: int, random: np.random.Generator) -> States:
@@ -70,6 +79,32 @@ def distinct(y: States, system: System) -> States:
         y = y[(np.abs(y - y[0]) > SAME_ROOT * y[0] + dust * (y[0] == 0)).any(axis=1)]
     y = np.reshape(kept, (-1, system.size))
     return y[np.lexsort((*y.T[::-1], *(y == 0).T[::-1], (y > 0).sum(axis=1)))]
+
+
+def _assembled(system: System, values: Values, starts: int) -> list[States]:
+    """By row of `values`: from the initial values, from low density, and from random mixtures."""
+    shape = (len(values), starts, system.size)
+    decades = np.random.default_rng(0).uniform(-4, 1.5, shape)
+    decades[:, :1], decades[:, 1:2] = 0, -6
+    first = (system.typical * 10**decades).reshape(-1, system.size)
+    each = np.repeat(values, starts, axis=0)
+    y, found = np.empty_like(first), np.empty(len(first), bool)
+    for part in _parts(system, len(first)):
+        near = assemble(system, first[part], each[part])
+        y[part], _, found[part] = gauss_newton(system, near, each[part], iterations=20)
+    rows = zip(y.reshape(shape), found.reshape(shape[:2]), strict=True)
+    return [distinct(roots[kept], system) for roots, kept in rows]
+
+
+def _gathered(system: System, known: list[States], values: Values) -> EquilibriumSet:
+    owner = np.concatenate([np.full(len(y), row) for row, y in enumerate(known)])
+    y = np.concatenate(known)
+    return EquilibriumSet(y, owner, _isolated(system, y, values[owner]))
+
+
+def _parts(system: System, count: int) -> list[slice]:
+    width = max(1, _NUMBERS_AT_ONCE // system.size**2)
+    return [slice(first, first + width) for first in range(0, count, width)]
 
 
 def _faces(size: int, starts: int, random: np.random.Generator) -> Bool[np.ndarray, "start state"]:
@@ -99,8 +134,7 @@ def _newton_in_parts(
 ) -> tuple[States, Bool[np.ndarray, " member"]]:
     """The two forms of the equations have different basins, so starts take them in turn."""
     per_capita = np.arange(len(y)) % 4 != 3
-    width = max(1, _NUMBERS_AT_ONCE // system.size**2)
-    parts = [slice(first, first + width) for first in range(0, len(y), width)]
+    parts = _parts(system, len(y))
     results = [
         gauss_newton(system, y[part], values[part], per_capita=per_capita[part]) for part in parts
     ]

@@ -2,7 +2,7 @@
 
 With one order and no delay, an eigenvalue L of the Jacobian gives s^b = g L / (1 - c L), and the
 equilibrium is stable if all of these lie outside the sector |arg| <= b pi / 2. That is the
-half-plane for the ordinary derivative, Matignon's sector for Caputo, and the rules of
+half-plane for the ordinary derivative, the sector of Matignon (1996) for Caputo, and the rules of
 Caputo-Fabrizio and Atangana-Baleanu. Otherwise the roots are counted.
 """
 

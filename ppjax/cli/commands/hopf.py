@@ -83,6 +83,8 @@ def hopf(
         save(plot_bifurcation(found, sweep, title), plot)
     if not found.decided:
         note("warning: no equilibrium has a verdict in this range, so no change could be located.")
+    elif not found.complete:
+        note("warning: the search is incomplete, so points may be missing. The notes say why.")
     if as_json:
         print_json(found.to_dict())
     else:
@@ -105,8 +107,10 @@ def _print_points(found: "Bifurcations") -> None:
     ]
     if rows:
         print_table((found.name, "kind", "change", "frequency", *found.states), rows)
-    elif found.decided:
+    elif found.complete:
         print(f"No change of stability was found from {found.low:g} to {found.high:g}.")
+    elif found.decided:
+        print(f"Whether stability changes from {found.low:g} to {found.high:g} is not settled.")
     print("\n".join(found.notes))
 
 
@@ -135,14 +139,14 @@ def _report_map(
 ) -> None:
     import numpy as np
 
-    verdict = result["verdict"].values
+    verdict, count = result["verdict"].values, result["stable_count"].values
     axes = {str(name): result[name].values for name in result["verdict"].dims}
     if out is not None:
         grids = np.meshgrid(*axes.values(), indexing="ij")
         fields = (*grids, *np.moveaxis(result["equilibrium"].values, -1, 0))
         names = (*axes, *result["state"].values.tolist())
         named = {name: field.ravel() for name, field in zip(names, fields, strict=True)}
-        write_csv(out, _columns(named, {"verdict": verdict.ravel()}))
+        write_csv(out, _columns(named, {"verdict": verdict.ravel(), "stable_count": count.ravel()}))
     if plot is not None:
         from ppjax.plots.bifurcation import plot_stability_map
         from ppjax.plots.style import save
@@ -152,11 +156,18 @@ def _report_map(
     curves = [result["boundary"].values[curve == number] for number in np.unique(curve)]
     if as_json:
         document = {"names": list(axes), "axes": axes, "verdict": verdict, "boundary": curves}
-        print_json(document | result.attrs)
+        print_json(document | {"stable_count": count} | result.attrs)
         return
     print(f"The equilibrium with {', '.join(result.attrs['present']) or 'no species'}:")
     counts = {word: int((verdict == code).sum()) for code, word in _VERDICTS.items()}
     print_table(("verdict", "cells"), (row for row in counts.items() if row[1]))
+    if (count != (verdict == 1)).any():
+        print("\nWith any species:")
+        numbers, cells = np.unique(count, return_counts=True)
+        print_table(("stable equilibria", "cells"), zip(numbers[::-1], cells[::-1], strict=True))
+    if several := int((count > 1).sum()):
+        kind = "bistable" if count.max() == 2 else "bistable or multistable"
+        print(f"The model is {kind} in {several:,} of {count.size:,} cells.")
     for number, points in enumerate(curves, start=1):
         print(f"\nBoundary curve {number}, of {len(points):,} points (--json has them all):")
         some = np.unique(np.linspace(0, len(points) - 1, 7).astype(int))

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from ppjax.analysis.well_posedness import WellPosedness
 
 _MOST_EIGENVALUES = 6
+# Stable equilibria are listed however many there are.
+_MOST_ROWS = 64
 
 
 def stability(
@@ -61,7 +63,12 @@ def stability(
 
 
 def _print_equilibria(result: "Stability") -> None:
-    rows = [_row(number, e) for number, e in enumerate(result.equilibria, start=1)]
+    from ppjax.analysis.stability import stable_first
+    from ppjax.analysis.wording import tally
+
+    ranked = stable_first(result)
+    shown = ranked[: max(_MOST_ROWS, sum(e.stable is True for e in ranked))]
+    rows = [_row(number, e) for number, e in enumerate(shown, start=1)]
     if rows:
         states = result.equilibria[0].state
         header = ("", *states, "verdict", "frozen orders", "critical order", "eigenvalues")
@@ -69,9 +76,14 @@ def _print_equilibria(result: "Stability") -> None:
         print_table([header[k] for k in used], ([row[k] for k in used] for row in rows))
     else:
         print("No non-negative equilibrium was found.")
+    if rest := ranked[len(shown) :]:
+        print(
+            f"{len(rest):,} of {len(ranked):,} equilibria are left out "
+            f"({tally(e.stable for e in rest)}). --json has them all."
+        )
     print()
     remarks: dict[str, list[str]] = {}
-    for number, equilibrium in enumerate(result.equilibria, start=1):
+    for number, equilibrium in enumerate(shown, start=1):
         for remark in (*equilibrium.notes, *_turing(equilibrium)):
             remarks.setdefault(remark, []).append(str(number))
     for remark, numbers in remarks.items():
@@ -86,13 +98,15 @@ def _row(number: int, equilibrium: "Equilibrium") -> tuple[object, ...]:
 
     upper = [z for z in equilibrium.eigenvalues if z.imag >= 0]
     shown = [f"{z.real:.5g}" + (f"+/-{z.imag:.5g}i" if z.imag else "") for z in upper]
+    if more := sum(2 if z.imag else 1 for z in upper[_MOST_EIGENVALUES:]):
+        shown[_MOST_EIGENVALUES:] = [f"and {more} more"]
     return (
         number,
         *equilibrium.state.values(),
         VERDICTS[equilibrium.stable],
         equilibrium.frozen or "",
         "" if equilibrium.critical_order is None else equilibrium.critical_order,
-        ", ".join(shown[:_MOST_EIGENVALUES] + ["..."] * (len(shown) > _MOST_EIGENVALUES)),
+        ", ".join(shown),
     )
 
 

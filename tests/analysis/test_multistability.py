@@ -57,3 +57,10 @@ def test_alternative_states_in_a_community_too_large_to_visit_every_face():
     a = np.linspace(0.31, 2, 4)
     result = pp.stability_map(model, {"a": a, "b": a}, present=["x", "c2", "c3"])
     np.testing.assert_array_equal(result["stable_count"], 1 + np.outer(a > 1, a > 1))
+
+
+def test_a_state_named_as_the_count_is_refused_before_computing(command, monkeypatch):
+    Path("m.toml").write_text(BUDWORM.read_text().replace("x", "stable_count"))
+    monkeypatch.setattr(pp, "stability_map", None)
+    result = command("hopf", "m.toml", "--vary", "r=0.1:0.8", "--vary", "K=2:20", "--out", "m.csv")
+    assert result.code == 2 and "stable_count" in result.err

@@ -60,7 +60,7 @@ def hopf(
 
     model = options.chosen_model(name, values, start=start, end=end, step=step, method=method)
     if out is not None:
-        labels = ("verdict",) if len(axes) == 2 else ("branch", "verdict")
+        labels = ("verdict", "stable_count") if len(axes) == 2 else ("branch", "verdict")
         check_headings((*dict.fromkeys((*axes, *model.states)), *labels))
     title = model.description or name
     if len(axes) == 2:

@@ -15,11 +15,11 @@ if TYPE_CHECKING:
     from ppjax.calibration.data import read_data as read_data
     from ppjax.calibration.density import log_density as log_density
     from ppjax.calibration.fit import fit as fit
+    from ppjax.engine.control.step_error import step_error as step_error
     from ppjax.engine.reductions import Reduction as Reduction
     from ppjax.engine.solve import Solution as Solution
     from ppjax.engine.solve import solve as solve
     from ppjax.engine.status import Status as Status
-    from ppjax.engine.step_error import step_error as step_error
     from ppjax.ensemble.events import first_crossing as first_crossing
     from ppjax.ensemble.sensitivity import sensitivity as sensitivity
     from ppjax.ensemble.sweep import sweep as sweep
@@ -53,7 +53,7 @@ _HOMES = {
     "Solution": "engine.solve",
     "Status": "engine.status",
     "solve": "engine.solve",
-    "step_error": "engine.step_error",
+    "step_error": "engine.control.step_error",
     "sweep": "ensemble.sweep",
     "first_crossing": "ensemble.events",
     "sensitivity": "ensemble.sensitivity",

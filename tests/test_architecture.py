@@ -92,6 +92,6 @@ def test_one_name_for_one_class():
     nodes = [node for _, tree in modules(PACKAGE) for node in ast.walk(tree)]
     classes = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
     # The engine's table of weights shares its name with a user's table.
-    assert {name for name, count in classes.items() if count > 1} <= {"Table"}
+    assert {name for name, count in classes.items() if count > 1} == set()
     aliases = [node for node in nodes if isinstance(node, ast.alias) and node.name in classes]
     assert [alias.name for alias in aliases if alias.asname not in (None, alias.name)] == []

@@ -55,7 +55,7 @@ def cautions(optimum: Optimum, bias: Vector | None) -> Iterator[str]:
         biased = np.abs(bias) > np.maximum(_BIASED * errors, _VISIBLE * np.abs(values))
         if biased.any():
             yield (
-                f"the step, {optimum.problem.plan.grid.step:g}, is too long for these data: its "
+                f"the step, {optimum.problem.plan.step:g}, is too long for these data: its "
                 f"error moves {', '.join(names[biased])} by up to "
                 f"{np.abs(bias / errors)[biased].max():.2g} standard errors. Take a smaller --step."
             )

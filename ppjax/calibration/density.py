@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ppjax.calibration.noise import SHARED
-from ppjax.calibration.prediction import solution_at
 from ppjax.calibration.problem import InverseProblem, pose, timed_for
+from ppjax.calibration.sampling import flattened
 from ppjax.calibration.unknowns import Bounds
+from ppjax.engine.solve import solve
 from ppjax.errors import InputError
 from ppjax.model.model import Model
 
@@ -49,10 +50,9 @@ class LogDensity:
         """Of the values themselves, for a sampler that brings its own priors and constraints."""
         problem, noise, names = self._problem, self._problem.noise, self._problem.unknowns.names
         vector = jnp.stack([jnp.asarray(values[name], float) for name in self._ranges])
-        times, averaged = tuple(problem.sampling.times.tolist()), problem.sampling.averaged
-        flat, status = solution_at(
-            vector[: len(names)], problem.model, names, times, problem.max_delay, averaged
-        )
+        model = problem.model.with_values(**dict(zip(names, vector, strict=False)))
+        solution = solve(model, times=problem.sampling.times, max_delay=problem.max_delay)
+        flat, status = flattened(solution.ys, problem.sampling.averaged), solution.status
         modelled, logarithmic = problem.sampling(flat), noise.kind == "lognormal"
         usable = (status == 0) & ((modelled > 0).all() if logarithmic else True)
         modelled = jnp.where(usable, modelled, 1)
@@ -74,6 +74,8 @@ def log_density(
     start: float | None = None,
     step: float | None = None,
     method: str | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
 ) -> LogDensity:
     """The log posterior of the names in `free` and of the noise's scale. See `fit`.
 
@@ -81,7 +83,9 @@ def log_density(
     `noise`, or `noise_STATE` with `separate_noise`. Like `solve`, the result follows JAX's 64-bit
     setting.
     """
-    model, data = timed_for(model, data, start, None, step, method)
+    model, data = timed_for(
+        model, data, start, None, step=step, method=method, rtol=rtol, atol=atol
+    )
     problem = pose(model, data, free, noise, separate_noise, bounds)
     unknowns, noises = problem.unknowns, problem.noise
     ranges = unknowns.named(np.transpose([unknowns.lower, unknowns.upper]))

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from ppjax.calibration import memory as comparison
+from ppjax.calibration.accuracy import accuracy_at, at_fixed_step, suffices
 from ppjax.calibration.cautions import cautions, step_bias
 from ppjax.calibration.covariance import Optimum
 from ppjax.calibration.descent import MOST_ITERATIONS
@@ -16,11 +17,13 @@ from ppjax.calibration.problem import InverseProblem, pose, timed_for
 from ppjax.calibration.result import Fit
 from ppjax.calibration.search import search, spread_starts
 from ppjax.calibration.unknowns import Bounds, Points, free_names
+from ppjax.engine.status import Status
 from ppjax.errors import InputError, PpjaxWarning
 from ppjax.model.arguments import MAX_SEED, whole_number
 from ppjax.model.model import Model
 
 MAX_STARTS = 4096
+_MOST_REFINEMENTS = 5
 _NOT_CONVERGED = (
     "the fit did not converge, and these values are only the best that it reached. Free fewer "
     "names, set bounds or better starting values, or allow more iterations."
@@ -39,6 +42,8 @@ def fit(
     end: float | None = None,
     step: float | None = None,
     method: str | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
     starts: int = 16,
     surrogate: Any = None,
     memory: bool = False,
@@ -55,20 +60,39 @@ def fit(
         separate_noise: estimate a scale of noise for each state, not one for all.
         bounds: (low, high) by name. By default a number that starts at 0 or above stays there.
         start, end: by default the first and the last observation. Later ones are left out.
+        rtol, atol: solve to this accuracy at the estimates, as `solve` does.
         starts: how many starting points to search from; 1 descends from the model's values alone.
         surrogate: take the starts from this surrogate's proposals instead.
         memory: free the order too, and compare with the fit at order 1.
         check: solve at half the step, to see whether its error moves the estimates.
+
+    Returns:
+        A `Fit`. Look at its `converged` and `cautions` before using its `estimates`.
+
+    Raises:
+        InputError: for data that cannot be read or matched to the model, or an unknown name.
+        ComputationError: if the model cannot be solved from any start.
+
+    Example:
+        >>> import ppjax as pp
+        >>> decay = pp.Model({"n": "-k * n"}, {"n": 1.0}, {"k": 1.0}, step=0.1)
+        >>> counts = {"t": [0, 1, 2, 3], "n": [1.0, 0.61, 0.36, 0.23]}
+        >>> round(pp.fit(decay, counts, "k", starts=1, check=False).estimates["k"], 2)
+        0.5
     """
     count = whole_number("starts", starts, 1, MAX_STARTS)
     iterations = whole_number("max_iterations", max_iterations, 1, 100 * MOST_ITERATIONS)
-    model, data = timed_for(model, data, start, end, step, method)
+    model, data = timed_for(model, data, start, end, step=step, method=method, rtol=rtol, atol=atol)
     names, order, at_one = free_names(model, free), "", None
     if memory:
         model, order = comparison.with_named_order(model)
         names = tuple(dict.fromkeys((*names, order)))
-    problem = pose(model, data, names, noise, separate_noise, bounds, count)
+    problem = asked = pose(model, data, names, noise, separate_noise, bounds, count)
     _check_enough(problem)
+    controlled, accuracy = asked.plan.tolerance is not None, None
+    check = check and not controlled
+    if controlled:
+        problem = at_fixed_step(asked, accuracy_at(asked, asked.unknowns.initial))
     compile_programs(problem, with_half_step=check)
     with jax.enable_x64(True):
         points = spread_starts(problem, count, whole_number("seed", seed, 0, MAX_SEED))
@@ -78,12 +102,25 @@ def fit(
             at_one = comparison.search_at_order_one(problem, order, points, iterations)
             points = np.concatenate([[at_one.point], points])
         found = search(problem, points, iterations, windows=count > 1 and surrogate is None)
+        for _ in range(_MOST_REFINEMENTS * controlled):
+            accuracy = accuracy_at(asked, problem.unknowns.values(found.point))
+            if suffices(problem, accuracy):
+                break
+            problem = at_fixed_step(asked, accuracy)
+            if at_one is not None:
+                at_one = comparison.search_at_order_one(
+                    problem, order, at_one.point[None], iterations
+                )
+            polished = search(problem, found.point[None], iterations, windows=False)
+            found = polished._replace(starts=found.starts, failed=found.failed)
         optimum = Optimum.at(problem, found.point, found.cost)
         bias = step_bias(optimum) if check else None
         compared = None if at_one is None else comparison.compare(optimum, order, at_one)
 
     converged = found.converged and (compared is None or compared.converged)
     notes = (*([] if converged else [_NOT_CONVERGED]), *cautions(optimum, bias))
+    if accuracy is not None and accuracy.status:
+        notes += (f"at the estimates, {Status(accuracy.status).message}.",)
     for note in notes:
         warnings.warn(note, PpjaxWarning, stacklevel=2)
     unknowns, noises = problem.unknowns, problem.noise
@@ -103,8 +140,10 @@ def fit(
         starts=found.starts,
         failed_starts=found.failed,
         step_bias=None if bias is None else unknowns.named(bias),
+        step=problem.plan.step,
+        solver_error=None if accuracy is None else accuracy.error,
         memory=compared,
-        model=problem.model.with_values(**estimates),
+        model=asked.model.with_values(**estimates),
         data=data,
         _optimum=optimum,
     )

@@ -4,6 +4,7 @@ Compiling costs more than most fits do. So starts, polish, profiles, bootstrap a
 through this program, at one width, with the times as an argument and the data left outside it.
 """
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -19,8 +20,11 @@ from ppjax.calibration.sampling import flattened
 from ppjax.calibration.unknowns import Points, Vector
 from ppjax.engine.backend.cpu.product import NARROW_PRODUCT
 from ppjax.engine.backend.members import usable_cores
-from ppjax.engine.setup.planning import state_size
-from ppjax.engine.solve import solve
+from ppjax.engine.execute import execute, untimed
+from ppjax.engine.schemes.grid import Extent
+from ppjax.engine.setup.output import Output, plan_output
+from ppjax.engine.setup.plan import Program
+from ppjax.engine.setup.planning import make_plan, state_size
 from ppjax.model.model import Model, internals
 
 # More directional derivatives than this at once take a CPU three times as long to compile.
@@ -29,9 +33,6 @@ _WIDEST = {"cpu": 8}
 _WIDEST_ELSEWHERE = 64
 _MOST_NUMBERS_KEPT = 20_000_000
 _FEWEST_TIMES = 256
-
-# A tuple is compiled into the program, which then keeps only the steps around those times.
-Times = Float[np.ndarray, " time"] | tuple[float, ...]
 
 
 class Predicted(NamedTuple):
@@ -74,9 +75,9 @@ def predict_one(problem: InverseProblem, point: Vector) -> Predicted:
 def trace(problem: InverseProblem, point: Vector) -> tuple[Float[np.ndarray, " time"], Predicted]:
     """Every state, averaged over space, at times close enough to draw. Time varies slowest."""
     grid, averaged = problem.plan.grid, problem.sampling.averaged
-    count = _padded_length(len(problem.sampling.times))
+    count = _padded_length(problem)
     pieces = np.clip(math.ceil(min(grid.steps, 8 * len(problem.sampling.times)) / count), 1, 8)
-    times = np.linspace(grid.start, grid.end, count * (pieces if _keeps_all(problem) else 1))
+    times = np.linspace(grid.start, grid.end, count * pieces)
     parts = []
     for piece in times.reshape(-1, count):
         ((_, (flat, jacobian, status)),) = _batches(problem, point[None], piece, averaged)
@@ -89,29 +90,29 @@ def trace(problem: InverseProblem, point: Vector) -> tuple[Float[np.ndarray, " t
 def predict_with_half_step(problem: InverseProblem, point: Vector) -> Predicted:
     """The observations alone, from a second and much smaller program."""
     sampling, unknowns = problem.sampling, problem.unknowns
-    finer = problem.model.with_settings(step=problem.plan.grid.step / 2)
-    _, *rest = _shared(problem, sampling.times, sampling.averaged)
+    plan = make_plan(problem.model, step=problem.plan.step / 2, max_delay=problem.max_delay)
+    shared = _shared(dataclasses.replace(problem, plan=plan), sampling.times, sampling.averaged)
     with jax.enable_x64(True):
-        flat, status = jax.device_get(_compiled_solution(unknowns.values(point), finer, *rest))
+        flat, status = jax.device_get(_compiled_solution(unknowns.values(point), *shared))
     values = sampling(flat)
     return _on_noise_scale(problem, values, np.empty((0, len(values))), status)
 
 
-def solution_at(
+def _solution_at(
     values: Float[Any, " free"],
     model: Model,
     names: tuple[str, ...],
-    times: Times,
-    max_delay: float | None,
+    program: Program,
+    extent: Extent,
+    output: Output,
     averaged: bool,
 ) -> tuple[Float[Array, " flat"], Int[Array, ""]]:
     model = model.with_values(**dict(zip(names, values, strict=True)))
-    kept = np.array(times) if isinstance(times, tuple) else times
-    solution = solve(model, times=kept, max_delay=max_delay)
-    return flattened(solution.ys, averaged), solution.status
+    run = execute(model, program, extent, output)
+    return flattened(run.ys, averaged), run.status
 
 
-_compiled_solution = eqx.filter_jit(solution_at)
+_compiled_solution = eqx.filter_jit(_solution_at)
 
 
 @eqx.filter_jit
@@ -119,7 +120,7 @@ def _linearized(values: Float[Any, "member free"], *arguments: object) -> tuple[
     """Forward mode: the unknowns are few, and it compiles faster than reverse mode."""
 
     def with_value(own: Array) -> tuple[Array, tuple[Array, Array]]:
-        flat, status = solution_at(own, *arguments)  # type: ignore[arg-type]
+        flat, status = _solution_at(own, *arguments)  # type: ignore[arg-type]
         return flat, (flat, status)
 
     jacobian, (flat, status) = jax.vmap(jax.jacfwd(with_value, has_aux=True))(values)
@@ -129,7 +130,7 @@ def _linearized(values: Float[Any, "member free"], *arguments: object) -> tuple[
 def batch_width(problem: InverseProblem) -> int:
     """How many members one call of the program takes."""
     free, backend = len(problem.unknowns.names), jax.default_backend()
-    kept = problem.plan.grid.steps if _keeps_all(problem) else 4 * len(problem.sampling.times)
+    kept = 2 * problem.plan.stencil * _padded_length(problem)
     limits = [
         problem.starts,
         _WIDEST.get(backend, _WIDEST_ELSEWHERE),
@@ -171,25 +172,18 @@ def _batches(
 def _shared(
     problem: InverseProblem, times: Float[np.ndarray, " time"], averaged: bool
 ) -> tuple[Any, ...]:
-    """The arguments of `solution_at` after the values."""
-    names = problem.unknowns.names
-    return problem.model, names, _as_argument(problem, times), problem.max_delay, averaged
+    """The arguments of `_solution_at` after the values."""
+    plan, size = problem.plan, state_size(problem.model)
+    output = plan_output(plan, times, None, size, any_times=True).padded(_padded_length(problem))
+    program = plan.program()
+    return untimed(problem.model), problem.unknowns.names, program, plan.extent(), output, averaged
 
 
-def _keeps_all(problem: InverseProblem) -> bool:
-    """Whether every step fits in memory, which lets one program serve any times."""
-    numbers = problem.plan.grid.steps * state_size(problem.model)
-    return numbers * (len(problem.unknowns.names) + 1) * _WIDEST["cpu"] <= _MOST_NUMBERS_KEPT
-
-
-def _as_argument(problem: InverseProblem, times: Float[np.ndarray, " time"]) -> Times:
-    if not _keeps_all(problem):
-        return tuple(times.tolist())
-    return np.pad(times, (0, _padded_length(len(times)) - len(times)), mode="edge")
-
-
-def _padded_length(count: int) -> int:
-    return max(_FEWEST_TIMES, 2 ** math.ceil(math.log2(count)))
+def _padded_length(problem: InverseProblem) -> int:
+    """Room for the observations' times and, where that is cheap, for enough to draw a curve."""
+    numbers = state_size(problem.model) * (len(problem.unknowns.names) + 1) * problem.plan.stencil
+    fewest = min(_FEWEST_TIMES, max(2, _MOST_NUMBERS_KEPT // (8 * numbers)))
+    return max(fewest, 2 ** math.ceil(math.log2(len(problem.sampling.times))))
 
 
 def _on_noise_scale(

@@ -10,8 +10,8 @@ from ppjax.calibration.data import Data, read_data
 from ppjax.calibration.noise import Noise
 from ppjax.calibration.sampling import Sampling
 from ppjax.calibration.unknowns import Bounds, Unknowns, choose_unknowns, free_names, longest_delay
+from ppjax.engine.setup.plan import Plan
 from ppjax.engine.setup.planning import make_plan
-from ppjax.engine.setup.problem import Plan
 from ppjax.errors import InputError, located, unknown
 from ppjax.model.formula import finite_number
 from ppjax.model.model import Model, check_is_model
@@ -35,10 +35,12 @@ def timed_for(
     data: Any,
     start: float | None,
     end: float | None,
-    step: float | None,
-    method: str | None,
+    **settings: Any,
 ) -> tuple[Model, Data]:
-    """The data as read, and the model running from the first observation to the last."""
+    """The data as read, and the model running from the first observation to the last.
+
+    Those of the `settings` that are not None replace the model's own.
+    """
     check_is_model(model)
     data = data if isinstance(data, Data) else read_data(data, model)
     for state in data.state_columns:
@@ -60,7 +62,7 @@ def timed_for(
             f"{data.source}: every observation is at the start, {start:g}, so none depends on "
             "the equations. Add later ones, or start earlier (--start)."
         )
-    given = {key: value for key, value in (("step", step), ("method", method)) if value is not None}
+    given = {key: value for key, value in settings.items() if value is not None}
     return model.with_settings(start=start, end=end, **given), data
 
 

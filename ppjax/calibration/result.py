@@ -47,6 +47,9 @@ class Fit:
     failed_starts: int
     # How far each estimate would move at an exact step; None if that was not checked.
     step_bias: dict[str, float] | None
+    # The solver's step and, under a tolerance, its estimated error at the estimates, by state.
+    step: float
+    solver_error: dict[str, float] | None
     memory: MemoryComparison | None
     # With the estimates in it.
     model: Model = field(repr=False)

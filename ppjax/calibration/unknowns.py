@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ppjax.engine.setup.problem import Plan
+from ppjax.engine.setup.plan import Plan
 from ppjax.errors import InputError, located, shorten, unknown
 from ppjax.model import ranges
 from ppjax.model.formula import Formula

@@ -40,7 +40,21 @@ End = Annotated[str | None, typer.Option(metavar="TIME", help="The time to end a
 Step = Annotated[str | None, typer.Option(metavar="LENGTH", help="The step, such as 0.01 or 2^-6.")]
 Method = Annotated[
     str | None,
-    typer.Option(metavar="NAME", help="adams, pece, trapezoid, l1, l1-2, adams-bashforth or rk4."),
+    typer.Option(
+        metavar="NAME",
+        help="adams6, stiff4, moulton6, bdf5, adams, pece, trapezoid, l1, l1-2, "
+        "adams-bashforth or rk4.",
+    ),
+]
+Rtol = Annotated[
+    str | None,
+    typer.Option(metavar="SHARE", help="Keep the error within this share of each state's size."),
+]
+Atol = Annotated[
+    str | None, typer.Option(metavar="AMOUNT", help="Allow this much error besides. Default: 0.")
+]
+MaxSteps = Annotated[
+    int | None, typer.Option(metavar="N", help="The most steps of a run under a tolerance.")
 ]
 Every = Annotated[int | None, typer.Option(metavar="K", help="Keep every K-th step and the last.")]
 Times = Annotated[
@@ -57,7 +71,15 @@ Events = Annotated[
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 Seed = Annotated[int, typer.Option(metavar="N", help="The seed of all random choices.")]
 Precision = Annotated[str, typer.Option(metavar="NAME", help="float64 or float32.")]
-Check = Annotated[bool, typer.Option("--check", help="Estimate the error by halving the step.")]
+Check = Annotated[
+    bool | None,
+    typer.Option(
+        "--check/--no-check",
+        help="Estimate a fixed step's error in full, or not at all. By default a quick estimate "
+        "warns if it is large.",
+    ),
+]
+NoCheck = Annotated[bool, typer.Option("--no-check", help="Do not estimate a fixed step's error.")]
 Plot = Annotated[Path | None, path_option("FILE.png", "Draw the result.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 
@@ -152,12 +174,14 @@ def chosen_model(
     end: str | None = None,
     step: str | None = None,
     method: str | None = None,
+    rtol: str | None = None,
+    atol: str | None = None,
 ) -> "Model":
     """The model with `--set` and the time flags applied."""
     from ppjax.model.reading import load_model
 
     model = load_model(name).with_values(**set_values(values))
-    given = {"start": start, "end": end, "step": step}
+    given = {"start": start, "end": end, "step": step, "rtol": rtol, "atol": atol}
     settings = {key: number(f"--{key}", text) for key, text in given.items() if text is not None}
     return model.with_settings(**settings, **({} if method is None else {"method": method}))
 

@@ -1,11 +1,15 @@
 """Summaries that are computed along a run, so that the run need not be kept."""
 
+import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+
+from ppjax.engine.schemes import window as between
+from ppjax.engine.schemes.window import Window
 
 
 def _unchanged(value: Any) -> Any:
@@ -18,7 +22,15 @@ class Reduction:
 
     `start(y0)` gives the running value, arrays in any pytree; `update(value, t, y)` takes in one
     step, the start included; `finish(value)` gives one array. Steps before the transient's end
-    are skipped, unless `whole_run` is set.
+    are skipped, unless `whole_run` is set. The steps that it sees are equally spaced. Under a
+    tolerance they are those of the accepted run, and the tolerance does not bound its result.
+
+    Example:
+        >>> import ppjax as pp
+        >>> count = pp.Reduction(lambda y: 0.0, lambda seen, t, y: seen + 1, whole_run=True)
+        >>> decay = pp.Model({"n": "-k * n"}, {"n": 1.0}, {"k": 1.0}, end=1, step=0.1)
+        >>> pp.sweep(decay, {"k": [1.0]}, reductions={"seen": count})["seen"].item()
+        11.0
     """
 
     start: Callable[[Any], Any]
@@ -27,8 +39,30 @@ class Reduction:
     whole_run: bool = False
 
 
-class ByState(Reduction):
-    """A reduction that treats each state alone, and so spares the time loop stacking them."""
+@dataclass(frozen=True)
+class WindowFold:
+    """A fold over stretches of the solution between its steps, with members on the last axis.
+
+    `start(y0, counted, t)` is told in which members the start counts. `finish` takes one member.
+    """
+
+    start: Callable[[Any, Any, float], Any]
+    update: Callable[[Any, Window], Any]
+    finish: Callable[[Any], Any] = _unchanged
+    whole_run: bool = False
+
+
+@dataclass(frozen=True)
+class Builtin(Reduction):
+    """A reduction with a second form, which keeps the order of a method of high order."""
+
+    between_steps: WindowFold = field(kw_only=True)
+    # Whether it treats each state alone, and so spares the time loop stacking them.
+    by_state: bool = field(default=True, kw_only=True)
+
+
+def is_by_state(reduction: Reduction | WindowFold) -> bool:
+    return isinstance(reduction, Builtin) and reduction.by_state
 
 
 def first_update(reduction: Reduction, t: Any, y: Any) -> tuple[Any, Any]:
@@ -37,20 +71,22 @@ def first_update(reduction: Reduction, t: Any, y: Any) -> tuple[Any, Any]:
     return before, reduction.update(before, t, y)
 
 
-def _infinity(y: Any) -> Any:
-    return jnp.full_like(y, jnp.inf)
+def _worst(sign: int, y: Any, counted: Any = False, t: Any = None) -> Any:
+    return jnp.where(counted, y, -sign * jnp.inf)
 
 
-def _minus_infinity(y: Any) -> Any:
-    return jnp.full_like(y, -jnp.inf)
+def _better(sign: int, value: Any, t: Any, y: Any) -> Any:
+    return jnp.where(y > value if sign > 0 else y < value, y, value)
 
 
-def _least(value: Any, t: Any, y: Any) -> Any:
-    return jnp.where(y < value, y, value)
+def _better_between(sign: int, value: Any, window: Window) -> Any:
+    return _better(sign, value, None, between.extreme(window, sign))
 
 
-def _greatest(value: Any, t: Any, y: Any) -> Any:
-    return jnp.where(y > value, y, value)
+def _extreme(sign: int) -> Builtin:
+    start = functools.partial(_worst, sign)
+    fold = WindowFold(start, functools.partial(_better_between, sign))
+    return Builtin(start, functools.partial(_better, sign), between_steps=fold)
 
 
 def _no_terms(y: Any) -> Any:
@@ -61,10 +97,20 @@ def _add_term(value: Any, t: Any, y: Any) -> Any:
     return value[0] + y, value[1] + 1
 
 
+def _no_area(y: Any, counted: Any, t: Any) -> Any:
+    return jnp.zeros_like(y), jnp.zeros(y.shape[-1], y.dtype)
+
+
+def _add_area(value: Any, window: Window) -> Any:
+    area, duration = between.integral(window)
+    return value[0] + area, value[1] + duration
+
+
 def _average(value: Any) -> Any:
     return value[0] / value[1]
 
 
-MINIMUM = ByState(_infinity, _least)
-MAXIMUM = ByState(_minus_infinity, _greatest)
-MEAN = ByState(_no_terms, _add_term, _average)
+MINIMUM, MAXIMUM = _extreme(-1), _extreme(1)
+MEAN = Builtin(
+    _no_terms, _add_term, _average, between_steps=WindowFold(_no_area, _add_area, _average)
+)

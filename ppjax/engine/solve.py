@@ -2,22 +2,28 @@
 
 import functools
 import warnings
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ppjax.engine.backend.members import broadcasting
+from ppjax.engine.control.damping import TIMES_LOOKED_AT, damps_growth, linearised, warn_of_damping
+from ppjax.engine.control.refine import (
+    Batch,
+    Refined,
+    attempted,
+    refine,
+    refine_traced,
+    with_probes,
+)
+from ppjax.engine.execute import Run, execute, is_traced, untimed
 from ppjax.engine.history.power_law import DEFAULT_TOLERANCE
-from ppjax.engine.loop.run import integrate
-from ppjax.engine.loop.watch import finish
 from ppjax.engine.setup.output import Output, plan_output
+from ppjax.engine.setup.plan import Plan, like_count
 from ppjax.engine.setup.planning import make_plan, state_size
-from ppjax.engine.setup.problem import Plan, build_problem
-from ppjax.engine.status import Status
 from ppjax.errors import InputError, PpjaxWarning, located
 from ppjax.model.arguments import Numbers
 from ppjax.model.model import Model, internals
@@ -26,14 +32,23 @@ from ppjax.model.parts import Space, cell_centres
 if TYPE_CHECKING:
     import xarray
 
-# A transform leaves noise of this many roundings, of either sign, in the empty parts of a field.
-_FIELD_NOISE = 64
+# Up to this size, output is padded so that runs of like length share a compiled program.
+_MOST_PADDED_NUMBERS = 2**22
+_FEWEST_PADDED_TIMES = 128
 
 
 class Solution(eqx.Module):
-    """A trajectory. Where `status` is not 0, `ys` is NaN from the failure on.
+    """A trajectory. Nothing in it is clamped.
 
-    `negative` reports that some state went below zero at some step. Nothing is clamped.
+    Attributes:
+        ts, ys: the times, and the states at them: time first, then state, then space.
+        status: a `Status`. From 1 to 6 the run failed, and `ys` is NaN from the failure on.
+            From 7 on it missed its tolerance, and `ys` is the best that was found.
+        negative: whether some state went below zero at some step.
+        step: the step that was taken.
+        error: under a tolerance, the estimated largest error of each state; else None.
+        stiff: under a tolerance, whether the stiff method was chosen; else None.
+        agrees_until: under a tolerance, the time up to which it is met; else None.
     """
 
     ts: Float[Array, " time"]
@@ -42,6 +57,10 @@ class Solution(eqx.Module):
     negative: Bool[Array, ""]
     states: tuple[str, ...] = eqx.field(static=True)
     space: Space | None = eqx.field(static=True)
+    step: Float[Array, ""] | None = None
+    error: Float[Array, " state"] | None = None
+    stiff: Bool[Array, ""] | None = None
+    agrees_until: Float[Array, ""] | None = None
 
     def to_xarray(self) -> "xarray.Dataset":
         """One member's trajectory as labelled arrays: a variable per state, over t and space."""
@@ -49,10 +68,12 @@ class Solution(eqx.Module):
 
         axes = cell_centres(self.space)
         ys = np.asarray(self.ys)
+        known = {"step": self.step, "error": self.error, "agrees_until": self.agrees_until}
+        accuracy = {name: np.asarray(x)[()] for name, x in known.items() if x is not None}
         return xarray.Dataset(
             {state: (("t", *axes), ys[:, index]) for index, state in enumerate(self.states)},
             coords={"t": np.asarray(self.ts), **axes},
-            attrs={"status": int(self.status), "negative": int(self.negative)},
+            attrs={"status": int(self.status), "negative": int(self.negative), **accuracy},
         )
 
 
@@ -62,78 +83,114 @@ def solve(
     end: float | None = None,
     step: float | None = None,
     method: str | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int | None = None,
     times: Numbers | None = None,
     every: int | None = None,
     precision: str | None = None,
     memory_tolerance: float = DEFAULT_TOLERANCE,
     max_delay: float | None = None,
 ) -> Solution:
-    """Integrate a model with a fixed step. `jit`, `vmap` and all derivatives work on it.
+    """Integrate a model, at a fixed step or to a tolerance.
+
+    `jit`, `vmap` and all derivatives work on it.
 
     Args:
-        end, step, method: replace the model's own. The step shrinks, if it must, to reach the
-            end exactly.
+        model: from `load_model` or `Model`.
+        end: replaces the model's own, as do the next four.
+        step: shrinks, if it must, to reach the end exactly.
+        method: one of those in the manual's table.
+        rtol: every number returned is within `atol` plus `rtol` times its state's largest size.
+            ppjax then chooses the step, and the method unless one is named; `step` only spaces
+            the rows. With neither a step nor a tolerance, it is 1e-6. In space it bounds the
+            error in time, not that of the cells.
+        atol: 0 by default.
+        max_steps: the most steps of one run under a tolerance; by default 1,048,576.
         times: keep these times only, interpolated between steps.
         every: keep every k-th step, and the last. By default every step is kept.
         precision: "float32" or "float64". By default it follows JAX's 64-bit setting.
         memory_tolerance: the relative error of the fast memory's kernel; 0 for the full sum.
         max_delay: the longest delay to store the past for when delays are traced. By default,
             twice the longest that the model was given as a plain number.
+
+    Returns:
+        A `Solution`. A run that fails raises nothing: look at its `status`.
+
+    Raises:
+        InputError: for a number out of range, or a combination that is not supported.
+
+    Example:
+        >>> import ppjax as pp
+        >>> decay = pp.Model({"n": "-n"}, {"n": 1.0}, operator=pp.Operator("caputo", 0.5), end=1)
+        >>> round(pp.solve(decay, times=[1], rtol=1e-4).ys.item(), 3)
+        0.428
     """
     plan = make_plan(
         model,
         end=end,
         step=step,
         method=method,
+        rtol=rtol,
+        atol=atol,
+        max_steps=max_steps,
         precision=_precision(precision),
         memory_tolerance=memory_tolerance,
         max_delay=max_delay,
     )
     with located(internals(model).source):
-        output = plan_output(plan.grid, plan.schedule, times, every, state_size(model))
-    return execute(model, plan, output)[0]
+        output = plan_output(plan, times, every, state_size(model))
+    return solve_planned(model, plan, output)
 
 
-@eqx.filter_jit
-@broadcasting
-def execute(model: Model, plan: Plan, output: Output) -> tuple[Solution, tuple[Array, ...]]:
-    """One member's solution, and the plan's reductions."""
-    model = internals(model).replaced(
-        values=jax.tree.map(functools.partial(_cast, plan.dtype), model.values)
-    )
-    problem, refusal = build_problem(model, plan)
-    outcome = integrate(problem, output.picks)
-    watch = outcome.watch
-    refused = (refusal != 0) | (watch.order_left_range > 0) | ~jnp.asarray(output.in_range)
-    failures = {
-        Status.OUT_OF_RANGE: refused,
-        Status.NEWTON_FAILED: outcome.newton_failed > 0,
-        Status.NOT_FINITE: ~jnp.isfinite(watch.lowest).all(),
-    }
-    status = jnp.select([refusal != 0, *failures.values()], [refusal, *map(jnp.int32, failures)])
-    ys = output.values(problem.initial, outcome)
-    # Selecting the NaN instead would make a refused member's gradient read as zero.
-    ys *= jnp.where(refused, jnp.nan, 1).astype(ys.dtype)
-    noise: Any = 0.0
-    if internals(model).definition.space:
-        scale = jnp.maximum(jnp.abs(problem.initial).max(), jnp.abs(outcome.final).max())
-        noise = _FIELD_NOISE * jnp.finfo(ys.dtype).eps * scale
-    negative = (watch.lowest < -noise).any() & (status == 0)
-    reduced = tuple(
-        jnp.where(status == 0, finish(reduction, value).astype(plan.dtype), jnp.nan)
-        for reduction, value in zip(plan.reductions, watch.reduced, strict=True)
-    )
-    ts = jnp.asarray(output.ts, plan.dtype)
-    return Solution(
-        ts, ys, status, negative, model.states, internals(model).definition.space
-    ), reduced
+def solve_planned(model: Model, plan: Plan, output: Output) -> Solution:
+    ts, count = _on_device(output.ts.astype(plan.dtype)), np.size(output.ts)
+    padded = like_count(count, _FEWEST_PADDED_TIMES)
+    tight = is_traced(model, output) or padded * state_size(model) > _MOST_PADDED_NUMBERS
+    if not tight and not output.only_the_end:
+        output = output.padded(padded)
+    accuracy: Sequence[Any]
+    if plan.tolerance is None:
+        run = execute(model, plan.program(tight=tight), plan.extent(), output)
+        accuracy = [np.asarray(plan.step, plan.dtype)]
+    else:
+        run, error, step, *rest = _refined(untimed(model), plan, with_probes(plan, output))
+        accuracy = [step, error, *rest]
+    # Slicing on the device would compile a program for every length.
+    ys, undershoot = (run.ys, run.undershoot) if is_traced(run) else jax.device_get(run[::2])
+    if plan.tolerance is None and plan.method.is_implicit and not is_traced(run):
+        _look_for_damping(model, plan, np.asarray(output.ts)[:count], ys[:count])
+    ys, status, negative = map(_on_device, (ys[:count], run.status, undershoot > 0))
+    space = internals(model).definition.space
+    return Solution(ts, ys, status, negative, model.states, space, *map(_on_device, accuracy))
 
 
-def _cast(dtype: str, leaf: Any) -> Any:
-    is_number = isinstance(leaf, jax.Array) and not jnp.issubdtype(leaf.dtype, jnp.bool_)
-    if is_number and (leaf.ndim == 0 or jnp.issubdtype(leaf.dtype, jnp.floating)):
-        return leaf.astype(dtype)
-    return leaf
+def _on_device(array: Any) -> Array:
+    """`jnp.asarray` would compile a program for every shape."""
+    return array if isinstance(array, jax.Array) else jax.device_put(array)
+
+
+def _look_for_damping(model: Model, plan: Plan, ts: np.ndarray, ys: Any) -> None:
+    rows = np.linspace(len(ts) // 2, len(ts) - 1, TIMES_LOOKED_AT).astype(int)
+    linear = jax.device_get(linearised(untimed(model), ts[rows], ys[rows]))
+    with np.errstate(all="ignore"):
+        if damps_growth(linear, plan.step, plan.grid.span, plan.method.order(1.0), np):
+            warn_of_damping("")
+
+
+def _refined(model: Model, plan: Plan, output: Output) -> Refined:
+    def attempts(batches: Sequence[Batch]) -> Iterator[tuple[Run, Any]]:
+        for steps, stiff, _ in batches:
+            result = attempted(model, output, plan.program(steps, stiff), plan.extent(steps))
+            yield jax.tree.map(lambda x: np.asarray(x)[None], result)
+
+    if not is_traced(model, output):
+        try:
+            return jax.tree.map(lambda x: x[0], refine(plan, 1, 1, 1, attempts))
+        except jax.errors.TracerArrayConversionError:
+            # The model's function closes over a traced number.
+            pass
+    return refine_traced(model, plan, output)
 
 
 def _precision(asked: str | None) -> str:

@@ -14,6 +14,15 @@ class Status(IntEnum):
     NEGATIVE_DELAY = 4
     DELAY_TOO_LONG = 5
     ILL_POSED_START = 6
+    # These three keep their best result, and its estimated error.
+    STEP_LIMIT = 7
+    ROUNDING_LIMIT = 8
+    CHAOTIC = 9
+
+    @property
+    def has_result(self) -> bool:
+        """Whether the member's numbers exist, although they may miss a tolerance."""
+        return self is Status.SUCCESS or self >= Status.STEP_LIMIT
 
     @property
     def message(self) -> str:
@@ -40,5 +49,17 @@ _MESSAGES = {
     Status.DELAY_TOO_LONG: "a delay is longer than the stored past. Pass a larger max_delay",
     Status.ILL_POSED_START: (
         "with this order and fractal dimension the equation is ill-posed at t = 0. Start after 0"
+    ),
+    Status.STEP_LIMIT: (
+        "the tolerance was not met within the limit on steps. Loosen it, shorten the run, or "
+        "raise max_steps (--max-steps)"
+    ),
+    Status.ROUNDING_LIMIT: (
+        "rounding keeps the error above the tolerance. Loosen it, or give an atol if a state "
+        "stays near zero"
+    ),
+    Status.CHAOTIC: (
+        "the runs drift apart exponentially, as in chaos, and no step can prevent that. Trust "
+        "the trajectory only until they part, and after that only its statistics"
     ),
 }

@@ -5,7 +5,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ppjax.engine.reductions import Reduction
+from ppjax.engine.reductions import Builtin, Reduction, WindowFold
+from ppjax.engine.schemes.window import Window, first_negative
 from ppjax.errors import InputError, located, unknown
 from ppjax.model.formula import finite_number
 from ppjax.model.model import Model
@@ -16,8 +17,22 @@ def first_crossing(
 ) -> Reduction:
     """The first time that a state is below, or above, a threshold; infinite if it never is.
 
-    It covers the whole run, and is interpolated linearly between steps (order 2). A field counts
-    by its mean over space.
+    It covers the whole run, and is interpolated between steps: linearly, or at the order of the
+    method where that is high or a tolerance is set. A tolerance bounds its error as a share of
+    the run's length. A field counts by its mean over space.
+
+    Returns:
+        A `Reduction` for `sweep`.
+
+    Raises:
+        InputError: for an unknown state, or unless exactly one threshold is given.
+
+    Example:
+        >>> import ppjax as pp
+        >>> decay = pp.Model({"n": "-k * n"}, {"n": 1.0}, {"k": 1.0}, end=1, step=0.01)
+        >>> halved = {"halved": pp.first_crossing(decay, "n", below=0.5)}
+        >>> round(pp.sweep(decay, {"k": [1]}, reductions=halved)["halved"].item(), 3)
+        0.693
     """
     if state not in model.states:
         raise unknown("state", state, model.states)
@@ -40,4 +55,18 @@ def _crossing(state: int, threshold: float, side: int) -> Reduction:
         share = jnp.where(room_before < 0, 0, room / jnp.where(crosses, room - room_before, 1))
         return jnp.where(crosses, t - share * (t - before), found), t, room
 
-    return Reduction(start, update, lambda value: value[0], whole_run=True)
+    def room_of(values: Any) -> Any:
+        """Along steps and members."""
+        return side * (values.reshape(len(values), -1, values.shape[-1]).mean(axis=1) - threshold)
+
+    def start_between(y: Any, counted: Any, t: Any) -> Any:
+        return jnp.where(room_of(y[state][None])[0] < 0, t, jnp.inf).astype(y.dtype)
+
+    def update_between(found: Any, window: Window) -> Any:
+        crossing = first_negative(window._replace(states=room_of(window.states[:, state])))
+        return jnp.minimum(found, crossing)
+
+    between = WindowFold(start_between, update_between, whole_run=True)
+    return Builtin(
+        start, update, lambda value: value[0], True, between_steps=between, by_state=False
+    )

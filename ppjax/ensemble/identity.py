@@ -18,24 +18,33 @@ from ppjax.model.writing import is_writable, model_document
 
 def identity(task: Task, design: Design) -> dict[str, str]:
     """By the words that a refusal uses for each part."""
-    plan, model = task.run.plan, task.model
+    plan, model = task.plan, task.model
     shape = jax.ShapeDtypeStruct(
         (len(model.states), *internals(model).definition.space_shape), "float32"
     )
     own = list(zip(task.names, plan.reductions, strict=True))[len(SUMMARIES) :]
     # What is varied is replaced anyway, and the time section is in the settings.
     neutral = model.with_values(**{name: axis[0] for name, axis in design.axes.items()})
-    neutral = neutral.with_settings(description="", end=None, step=None, method=None)
+    neutral = neutral.with_settings(
+        description="", end=None, step=None, method=None, rtol=None, atol=None
+    )
     grid = (plan.grid.start, plan.grid.end, plan.grid.steps)
     parts = {
         "model": _written_model(neutral) if is_writable(neutral) else _python_model(neutral),
         "varied values": (type(design).__name__, list(design.axes), list(vars(design).values())),
         "time steps": grid,
         "method or precision": (plan.method.name, plan.dtype, plan.memory_tolerance),
-        "transient": task.transient,
-        "kept times": task.run.output.ts,
+        "transient": plan.transient,
+        "kept times": task.output.ts,
         "summaries": (task.halved is None, [(k, _reduction(r, shape)) for k, r in own]),
     }
+    if tolerance := plan.tolerance:
+        parts["tolerance"] = (
+            tolerance.rtol,
+            tolerance.atol,
+            tolerance.max_steps,
+            len(plan.methods),
+        )
     return {name: _digest(part) for name, part in parts.items()}
 
 

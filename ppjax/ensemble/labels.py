@@ -94,18 +94,20 @@ def member_coordinates(design: Design) -> list[str]:
 def coordinates(task: Task, design: Design) -> dict[str, np.ndarray]:
     """Those that are a dimension of their own."""
     grid = design.axes if isinstance(design, FullGrid) else {}
-    times = {"t": np.asarray(task.run.output.ts)[:-1]} if task.keeps_trajectories else {}
+    times = {"t": np.asarray(task.output.ts)[:-1]} if task.keeps_trajectories else {}
     return {**grid, "state": np.array(task.model.states), **_space(task), **times}
 
 
 def attributes(task: Task) -> dict[str, Any]:
-    plan = task.run.plan
+    plan, accuracy = task.plan, {"step": task.plan.step}
+    if plan.tolerance is not None:
+        accuracy = {name: getattr(plan.tolerance, name) for name in ("rtol", "atol", "max_steps")}
     return {
         "start": plan.grid.start,
         "end": plan.grid.end,
-        "step": plan.grid.step,
+        **accuracy,
         "method": plan.method.name,
-        "transient": task.transient,
+        "transient": plan.transient,
         "precision": plan.dtype,
         "memory_tolerance": plan.memory_tolerance,
         "model": model_text(task.model) if is_writable(task.model) else "",

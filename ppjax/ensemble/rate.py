@@ -51,7 +51,7 @@ def measure_rate(members: int | None, precision: str) -> Rate:
     task, cpu = make_task(model, design, times=[_CHECKED_AT]), jax.devices("cpu")[0]
     wanted = Tiler(task, tile_width(task, _CHECKED, cpu))(design.axes, cpu)["trajectory"]
     error = float(np.abs(some["trajectory"].values - wanted).max() / np.abs(wanted).max())
-    steps, precision = task.run.plan.grid.steps, result.attrs["precision"]
+    steps, precision = task.plan.steps, result.attrs["precision"]
     return Rate(
         device=devices[0].device_kind,
         devices=len(devices),

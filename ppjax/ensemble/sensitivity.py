@@ -35,7 +35,21 @@ def sensitivity(
     Args:
         summary: a variable of a sweep, "amplitude" (max - min), or a function of the sweep.
         samples: a power of two.
-        settings: passed to `sweep`, such as `end`, `reductions` or `scheduler`.
+        settings: passed to `sweep`, such as `end`, `rtol`, `reductions` or `scheduler`.
+
+    Returns:
+        A dataset of the indices and their intervals.
+
+    Raises:
+        InputError: as `sweep` does.
+        ComputationError: if a member fails or misses the tolerance, or its summary is not finite.
+
+    Example:
+        >>> import ppjax as pp
+        >>> model = pp.Model({"n": "a + 0 * b"}, {"n": 0}, {"a": 1, "b": 1}, end=1, step=0.5)
+        >>> indices = pp.sensitivity(model, {"a": (0, 1), "b": (0, 1)}, samples=64)
+        >>> indices["total"].sel(state="n").values.round()
+        array([1., 0.])
     """
     count = whole_number("samples", samples, 16, MAX_SAMPLES)
     if count & (count - 1):
@@ -58,11 +72,12 @@ def sensitivity(
     for kind, (estimate, interval) in zip(("first_order", "total"), indices, strict=True):
         variables[kind] = ((*own, "name"), estimate.reshape(shape))
         variables[f"{kind}_interval"] = (("end", *own, "name"), interval.reshape(2, *shape))
+    accuracy = {"largest_error": float(result["error"].max())} if "error" in result else {}
     label = summary if isinstance(summary, str) else "summary"
     return xarray.Dataset(
         variables,
         {**values.coords, "name": list(ranges), "end": ["low", "high"]},
-        {"summary": label, "samples": count, "members": result.sizes["member"]},
+        accuracy | {"summary": label, "samples": count, "members": result.sizes["member"]},
     )
 
 

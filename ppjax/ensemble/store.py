@@ -28,7 +28,8 @@ from ppjax.ensemble.identity import identity
 from ppjax.ensemble.task import Results, Task
 from ppjax.errors import InputError, PpjaxWarning, require, shorten
 
-FORMAT_VERSION = 1
+# Format 2 is a sweep under a tolerance. Others are still written as format 1.
+FORMAT_VERSION = 2
 _ELSEWHERE = "It was left untouched. Choose another name, or delete it to start again."
 
 
@@ -82,12 +83,13 @@ def check_store(path: Path, task: Task, design: Design) -> dict[str, Any] | None
             f"{path}: exists, and is not a ppjax sweep, or one whose {metadata.DOCUMENT} is too "
             f"damaged to tell which. {_ELSEWHERE}"
         ) from None
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{path}: this ppjax writes sweeps of format {FORMAT_VERSION}, not {shorten(version)}. "
-            "Upgrade ppjax."
+            f"{path}: this ppjax knows sweeps of formats up to {FORMAT_VERSION}, "
+            f"not {shorten(version)}. Upgrade ppjax."
         )
-    differing = [part for part, ours in identity(task, design).items() if theirs.get(part) != ours]
+    ours = identity(task, design)
+    differing = [part for part in ours | theirs if theirs.get(part) != ours.get(part)]
     if differing:
         raise InputError(f"{path}: holds a sweep with other {', '.join(differing)}. {_ELSEWHERE}")
     return stored
@@ -135,7 +137,8 @@ def block_shape(shape: tuple[int, ...], members: int) -> tuple[int, ...]:
 
 def _create(path: Path, task: Task, design: Design, block: tuple[int, ...]) -> dict[str, Any]:
     scratch = path.with_name(f".{secrets.token_hex(6)}.partial")
-    own = {"ppjax_sweep_format": FORMAT_VERSION, "identity": json.dumps(identity(task, design))}
+    version = 1 if task.plan.tolerance is None else FORMAT_VERSION
+    own = {"ppjax_sweep_format": version, "identity": json.dumps(identity(task, design))}
     if new_names := labels.portable_names(task, design):
         own[metadata.RENAMED] = json.dumps(new_names)
         changes = ", ".join(f"{name} as {other}" for name, other in new_names.items())

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray
 
+from ppjax.engine.control.damping import warn_of_damping
 from ppjax.engine.history.power_law import DEFAULT_TOLERANCE
 from ppjax.engine.reductions import Reduction
 from ppjax.engine.setup.planning import state_size
@@ -17,7 +18,7 @@ from ppjax.ensemble.cluster import connected
 from ppjax.ensemble.design import Design, make_design, member_count
 from ppjax.ensemble.devices import Finished, Span, compute_here, tile_width
 from ppjax.ensemble.store import check_store, open_store, read_store
-from ppjax.ensemble.task import Task, make_task
+from ppjax.ensemble.task import DAMPED, Task, make_task
 from ppjax.errors import InputError
 from ppjax.files import PathLike, check_folder
 from ppjax.model.arguments import Numbers
@@ -42,6 +43,9 @@ def sweep(
     end: float | None = None,
     step: float | None = None,
     method: str | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int | None = None,
     transient: float | None = None,
     times: Numbers | None = None,
     every: int | None = None,
@@ -56,10 +60,9 @@ def sweep(
 ) -> xarray.Dataset:
     """Solve a model for every combination of the values in `vary`, reducing as it goes.
 
-    The result has `final`, `min`, `max`, `mean`, `status` and `negative`. A failed member has a
-    status other than 0 and NaN summaries.
-
     Args:
+        model: from `load_model` or `Model`.
+        vary: lists of values by name.
         paired: take the lists side by side, along a `member` dimension, not as a grid.
         samples, seed: draw this many members of a Sobol design, from (low, high) by name.
         transient: how long after the start `min`, `max` and `mean` begin. Default: half the run.
@@ -71,6 +74,21 @@ def sweep(
         progress: called with the members done and the members in all.
 
     The other arguments are those of `solve`.
+
+    Returns:
+        A dataset of `final`, `min`, `max`, `mean`, `status` and `negative`. A failed member has a
+        status from 1 to 6, and NaN summaries. Under a tolerance each member also has its
+        estimated `error`, its `step`, whether it was `stiff`, and `agrees_until`; one that missed
+        the tolerance has a status from 7 to 9, and keeps its best result.
+
+    Raises:
+        InputError: for a value out of range, or an `out` that holds something else.
+
+    Example:
+        >>> import ppjax as pp
+        >>> decay = pp.Model({"n": "-k * n"}, {"n": 1.0}, {"k": 1.0}, end=1, step=0.1)
+        >>> pp.sweep(decay, {"k": [1, 2]})["final"].sel(state="n").values.round(3)
+        array([0.368, 0.135])
     """
     design = make_design(vary, paired, samples, seed)
     task = make_task(
@@ -84,6 +102,9 @@ def sweep(
         end=end,
         step=step,
         method=method,
+        rtol=rtol,
+        atol=atol,
+        max_steps=max_steps,
         precision=precision,
         memory_tolerance=memory_tolerance,
         max_delay=max_delay,
@@ -106,6 +127,7 @@ def sweep(
         else:
             cluster = stack.enter_context(connected(scheduler, task, count))
             width, compute = cluster.width, functools.partial(cluster.compute, design)
+        compute = functools.partial(_watched, compute)
         chunk = width * _tiles_per_chunk(task, count, width)
         if out is None:
             return _gather(task, design, compute, width if scheduler is None else chunk, report)
@@ -113,9 +135,23 @@ def sweep(
     return read_store(path)
 
 
+def _watched(compute: Compute, spans: Iterable[Span]) -> Finished:
+    """The same results, with a warning at the end if a step damped growth."""
+    damped = 0
+    with closing(compute(spans)) as finished:
+        for span, results in finished:
+            damped += int(np.sum(results.pop(DAMPED, 0)))
+            yield span, results
+    if damped:
+        warn_of_damping(f" in {damped:,} members")
+
+
 def _tiles_per_chunk(task: Task, count: int, width: int) -> int:
-    work = task.run.plan.grid.steps * state_size(task.model)
+    work = task.typical_steps * state_size(task.model)
     members = min(_CHUNK_WORK / work, _CHUNK_NUMBERS / task.numbers_kept, count / _FEWEST_CHUNKS)
+    # Under a tolerance, a worker regroups the members of one job, and needs many to fill tiles.
+    if task.plan.tolerance is not None:
+        members = min(8 * _CHUNK_WORK / work, _CHUNK_NUMBERS / task.numbers_kept, count / 4)
     return max(1, round(members / width))
 
 

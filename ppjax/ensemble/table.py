@@ -24,9 +24,11 @@ def member_table(result: xarray.Dataset) -> dict[str, np.ndarray]:
         (str(name), coordinate.broadcast_like(status).transpose(*status.dims).values.ravel())
         for name, coordinate in status.coords.items()
     ]
-    columns += [(name, result[name].values.ravel().astype(int)) for name in ("status", "negative")]
+    flags = [name for name, variable in result.data_vars.items() if variable.dtype.kind in "bi"]
+    flags.sort(key=lambda name: (name != "status", name))
+    columns += [(str(name), result[name].values.ravel().astype(int)) for name in flags]
     for name, variable in result.data_vars.items():
-        if name in ("status", "negative", "trajectory"):
+        if name in (*flags, "trajectory"):
             continue
         values = variable.values.reshape(status.size, -1)
         if "state" in variable.dims:

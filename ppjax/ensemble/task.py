@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import itertools
-import math
 import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,11 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ppjax.engine.backend.cpu.layout import TILE_OPTIONS, takes_tile_options
+from ppjax.engine.control.damping import damps_growth, linearised
+from ppjax.engine.control.refine import Refined, attempted, with_probes
+from ppjax.engine.execute import Run, execute, untimed
 from ppjax.engine.reductions import MAXIMUM, MEAN, MINIMUM, Reduction, first_update
+from ppjax.engine.schemes.grid import Extent
 from ppjax.engine.setup.output import Output, plan_output
+from ppjax.engine.setup.plan import Plan, Program
 from ppjax.engine.setup.planning import make_plan, state_size
-from ppjax.engine.setup.problem import Plan
-from ppjax.engine.solve import execute
 from ppjax.ensemble.design import Design, Paired, Values
 from ppjax.errors import InputError, located, shorten
 from ppjax.model.arguments import Numbers
@@ -29,53 +32,63 @@ from ppjax.model.syntax import NAME
 
 SUMMARIES = {"min": MINIMUM, "max": MAXIMUM, "mean": MEAN}
 _MOST_CORNER_NAMES = 8
+_STEPS_OF_A_SEARCH = 2**14
 _COMPILING = threading.Lock()
+
+# Not a name that a reduction can have.
+DAMPED = "damped members"
 
 Results = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Run:
-    """One solve of each member."""
-
-    plan: Plan
-    output: Output
-
-
-@dataclass(frozen=True)
 class Task:
     model: Model
-    run: Run
+    plan: Plan
+    # The kept times, and then the end.
+    output: Output
     # The same at half the step, where an error estimate was asked for.
-    halved: Run | None
+    halved: "Task | None"
     # The names of the plan's reductions.
     names: tuple[str, ...]
-    keeps_trajectories: bool
-    transient: float
     _compiled: set[Any] = dataclasses.field(default_factory=set, repr=False)
+
+    @property
+    def keeps_trajectories(self) -> bool:
+        return np.size(self.output.ts) > 1
+
+    @property
+    def typical_steps(self) -> int:
+        """Of all the runs of one member together."""
+        return self.plan.steps if self.plan.tolerance is None else _STEPS_OF_A_SEARCH
 
     @property
     def numbers_kept(self) -> int:
         """Of each member, roughly."""
-        return state_size(self.model) * (len(self.names) + np.size(self.run.output.ts))
+        return state_size(self.model) * (len(self.names) + np.size(self.output.ts))
 
     @property
     def bytes_per_member(self) -> int:
         """On the device, with room for the compiler's copies."""
-        plan, size = self.run.plan, state_size(self.model)
-        past = len(plan.ladder.rates) if plan.ladder else plan.grid.steps
-        delays = len(internals(self.model).definition.delays) * plan.delay_slots
-        picks = self.run.output.picks
-        stored = plan.schedule.steps if picks is None else picks.size
-        chunk = plan.schedule.chunk if stored else plan.schedule.block
-        carried = size * (len(plan.method.rules) * past + chunk + stored) + self.numbers_kept
-        return (
-            3 * np.dtype(plan.dtype).itemsize * (carried + delays * size // len(self.model.states))
+        program, size = self.plan.program(self.typical_steps), state_size(self.model)
+        schedule = program.schedule
+        past = (
+            len(program.ladder.rates) if program.ladder else self.plan.has_memory * schedule.steps
         )
+        delays = len(internals(self.model).definition.delays) * program.delay_slots
+        stored = self._solved_output.slots(schedule)
+        stretch = schedule.stretch if stored or program.method.graded else schedule.block
+        carried = size * (len(program.method.rules) * past + stretch + stored) + self.numbers_kept
+        numbers = carried + delays * size // len(self.model.states)
+        return 3 * np.dtype(program.dtype).itemsize * numbers
+
+    @functools.cached_property
+    def _solved_output(self) -> Output:
+        return self.output if self.plan.tolerance is None else with_probes(self.plan, self.output)
 
     def shapes(self) -> dict[str, tuple[tuple[int, ...], Any]]:
         """The shape and type of each of one member's results."""
-        plan, model = self.run.plan, self.model
+        plan, model = self.plan, self.model
         state = (len(model.states), *internals(model).definition.space_shape)
         shapes = {"final": state}
         with jax.enable_x64(plan.dtype == "float64"):
@@ -83,37 +96,55 @@ class Task:
                 shapes[name] = _reduced_shape(name, reduction, state, plan.dtype)
         if self.halved is not None:
             shapes["error"] = state
-        if self.keeps_trajectories:
-            shapes["trajectory"] = (np.size(self.run.output.ts) - 1, *state)
         flags = {"status": ((), np.int8), "negative": ((), bool)}
+        if plan.tolerance is not None:
+            shapes |= {"error": state[:1], "step": (), "agrees_until": ()}
+            flags["stiff"] = ((), bool)
+        if self.keeps_trajectories:
+            shapes["trajectory"] = (np.size(self.output.ts) - 1, *state)
         return {name: (shape, plan.dtype) for name, shape in shapes.items()} | flags
 
-    def compute(self, values: Values, width: int) -> Results:
-        """The results of up to `width` members, members first. Safe to call from any thread."""
-        count = len(next(iter(values.values())))
+    def attempt(self, values: Values, width: int, steps: int, stiff: bool) -> tuple[Run, Any]:
+        """One run of up to `width` members, members first. Safe to call from any thread."""
+        count, plan = len(next(iter(values.values()))), self.plan
         padded = {name: np.pad(v, (0, width - count), mode="edge") for name, v in values.items()}
-        with jax.enable_x64(self.run.plan.dtype == "float64"):
-            results = self._solve(self.run, padded, count)
-            if self.halved is not None:
-                finer = self._solve(self.halved, padded, count)
-                changes = [np.abs(results[name] - finer[name]) for name in ("final", *SUMMARIES)]
-                # Twice the change bounds the error of any method of order 1 or more.
-                results["error"] = 2 * np.max(changes, axis=0)
+        program = plan.program(steps, stiff)
+        arguments = (untimed(self.model), program, plan.extent(steps), self._solved_output, padded)
+        settings = (*arguments, plan.tolerance is not None)
+        with jax.enable_x64(plan.dtype == "float64"):
+            in_space = internals(self.model).definition.space is not None
+            compiled = _tile_program_on_cpu if takes_tile_options(in_space) else tile_program
+            # Threads that start together would each trace and compile the program.
+            if program not in self._compiled:
+                with _COMPILING:
+                    compiled.lower(*settings).compile()  # type: ignore[union-attr]
+                    self._compiled.add(program)
+            return jax.tree.map(lambda x: np.asarray(x)[:count], compiled(*settings))
+
+    def compute(self, values: Values, width: int) -> Results:
+        """At a fixed step. `DAMPED` marks members in which it was too long for a growing mode."""
+        run, linear = self.attempt(values, width, self.plan.steps, stiff=False)
+        results = self._named(run)
+        if self.halved is not None:
+            finer = self.halved.compute(values, width)
+            changes = [np.abs(results[name] - finer[name]) for name in ("final", *SUMMARIES)]
+            # Twice the change bounds the error of any method of order 1 or more.
+            results["error"] = 2 * np.max(changes, axis=0)
+        if linear is not None:
+            plan = self.plan
+            with np.errstate(all="ignore"):
+                order = plan.method.order(1.0)
+                results[DAMPED] = damps_growth(linear, plan.step, plan.grid.span, order, np)
         return results
 
-    def _solve(self, run: Run, values: Values, count: int) -> Results:
-        arguments = (self.model, run.plan, run.output, values)
-        with _COMPILING:
-            # Threads that start together would each trace and compile the program.
-            if run.plan not in self._compiled:
-                tile_program.lower(*arguments).compile()  # type: ignore[attr-defined]
-                self._compiled.add(run.plan)
-        ys, status, negative, reduced = jax.device_get(tile_program(*arguments))
-        results = {"final": ys[:, -1], **dict(zip(self.names, reduced, strict=True))}
-        results |= {"status": np.asarray(status, np.int8), "negative": negative}
-        if self.keeps_trajectories and run is self.run:
-            results["trajectory"] = ys[:, :-1]
-        return {name: np.asarray(array)[:count] for name, array in results.items()}
+    def refined_results(self, refined: Refined) -> Results:
+        accuracy: Any = refined._asdict()
+        return self._named(accuracy.pop("run")) | accuracy
+
+    def _named(self, run: Any) -> Results:
+        results = {"final": run.ys[:, -1], **dict(zip(self.names, run.reduced, strict=True))}
+        results |= {"status": run.status.astype(np.int8), "negative": run.undershoot > 0}
+        return results | ({"trajectory": run.ys[:, :-1]} if self.keeps_trajectories else {})
 
 
 @functools.lru_cache(maxsize=64)
@@ -127,15 +158,29 @@ def _reduced_shape(name: str, reduction: Reduction, state: Any, dtype: str) -> t
     return jax.eval_shape(once, *(jax.ShapeDtypeStruct(s, dtype) for s in ((), state))).shape
 
 
-@eqx.filter_jit
-def tile_program(
-    model: Model, plan: Plan, output: Output, values: Mapping[str, Numbers]
-) -> tuple[Array, Array, Array, tuple[Array, ...]]:
-    def member(own: Mapping[str, Array]) -> tuple[Array, Array, Array, tuple[Array, ...]]:
-        solution, reduced = execute(model.with_values(**own), plan, output)
-        return solution.ys, solution.status, solution.negative, reduced
+def _tile(
+    model: Model,
+    program: Program,
+    extent: Extent,
+    output: Output,
+    values: Mapping[str, Numbers],
+    has_probes: bool,
+) -> tuple[Run, Any]:
+    """Each member's run and, if the method is implicit, the model linearised along it."""
+
+    def member(own: Mapping[str, Array]) -> tuple[Run, Any]:
+        one = model.with_values(**own)
+        if has_probes:
+            return attempted(one, output, program, extent)
+        run = execute(one, program, extent, output)
+        implicit = program.method.is_implicit
+        return run, linearised(one, output.ts[-1:], run.ys[-1:]) if implicit else None
 
     return jax.vmap(member)(jax.tree.map(jnp.asarray, values))
+
+
+tile_program = eqx.filter_jit(_tile)
+_tile_program_on_cpu = eqx.filter_jit(_tile, compiler_options=TILE_OPTIONS)  # type: ignore[call-overload]
 
 
 def make_task(
@@ -167,20 +212,19 @@ def make_task(
                 f"reductions: {shorten(name)} must be a Reduction, under a plain name of its own."
             )
     everything = SUMMARIES | dict(reductions or {})
-    kept = np.empty(0)
+    kept, size = np.empty(0), state_size(model)
     if times is not None or every is not None:
-        kept = np.asarray(plan_output(grid, plan.schedule, times, every, state_size(model)).ts)
+        kept = np.asarray(plan_output(plan, times, every, size).ts)
 
-    def run(plan: Plan, kept: np.ndarray) -> Run:
-        first = math.ceil(length / plan.grid.step - 1e-9)
-        plan = dataclasses.replace(plan, reductions=(*everything.values(),), first_reduced=first)
-        ts = np.append(kept, grid.end)
-        return Run(plan, plan_output(plan.grid, plan.schedule, ts, None, state_size(model)))
+    def task(plan: Plan, kept: np.ndarray, halved: Task | None) -> Task:
+        plan = dataclasses.replace(plan, reductions=(*everything.values(),), transient=length)
+        output = plan_output(plan, np.append(kept, grid.end), None, size)
+        return Task(model, plan, output, halved, tuple(everything))
 
-    halved = None
-    if check:
-        halved = run(plan_at_corners(model, design, settings | {"step": grid.step / 2}), kept[:0])
-    return Task(model, run(plan, kept), halved, tuple(everything), bool(kept.size), length)
+    if not check or plan.tolerance is not None:
+        return task(plan, kept, None)
+    finer = plan_at_corners(model, design, settings | {"step": plan.step / 2})
+    return task(plan, kept, task(finer, kept[:0], None))
 
 
 def plan_at_corners(model: Model, design: Design, settings: Mapping[str, Any]) -> Plan:
@@ -205,4 +249,4 @@ def plan_at_corners(model: Model, design: Design, settings: Mapping[str, Any]) -
         box = itertools.product(*((design.axes[k].min(), design.axes[k].max()) for k in critical))
         corners = [first | dict(zip(critical, corner, strict=True)) for corner in box]
     plans = [make_plan(model.with_values(**corner), **settings) for corner in corners]
-    return max(plans, key=lambda plan: plan.delay_slots)
+    return max(plans, key=lambda plan: plan.longest_delay or 0.0)

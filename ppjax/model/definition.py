@@ -29,6 +29,8 @@ class Arguments:
     end: float | None
     step: float | None
     method: str | None
+    rtol: float | None
+    atol: float | None
     slopes: Mapping[str, Quantity]
     delays: Mapping[str, tuple[str, float | str]]
     history: Mapping[str, Quantity]
@@ -62,6 +64,8 @@ class Definition:
     end: float | None
     step: float | None
     method: str | None
+    rtol: float | None
+    atol: float | None
     terms: tuple[tuple[str, float | str], ...]
     description: str
     arguments: Arguments = field(compare=False, repr=False)
@@ -153,6 +157,8 @@ def define(given: Arguments) -> Definition:
         end=_time("end", given.end),
         step=_time("step", given.step),
         method=given.method,
+        rtol=_time("rtol", given.rtol),
+        atol=_time("atol", given.atol),
         terms=tuple(given.terms.items()),
         description=given.description,
         arguments=given,

@@ -14,7 +14,9 @@ from ppjax.paths import user_path
 from ppjax.tables.dates import checked_unit, one_date
 from ppjax.tables.series import read_series
 
-FORMAT_VERSION = 1
+# Format 2 adds keys, and changes the meaning of none.
+FORMAT_VERSION = 2
+TIME_KEYS = ("start", "end", "step", "method", "rtol", "atol")
 MAX_FILE_BYTES = 1_000_000
 MAX_INPUTS = 50
 # As many as `save_model` can write into a file that is still small enough to be read.
@@ -41,9 +43,9 @@ def parse_model(text: str, source: str, folder: Path | None = None) -> Model:
     with located(source):
         document = _keyed(None, _toml(text), _TOP_LEVEL)
         version = document.get("format", FORMAT_VERSION)
-        if version != FORMAT_VERSION:
+        if version not in range(1, FORMAT_VERSION + 1):
             raise InputError(
-                f"format: this ppjax reads format {FORMAT_VERSION}, not {shorten(version)}. "
+                f"format: this ppjax reads formats up to {FORMAT_VERSION}, not {shorten(version)}. "
                 "Upgrade ppjax."
             )
         for section in ("states", "equations"):
@@ -53,7 +55,7 @@ def parse_model(text: str, source: str, folder: Path | None = None) -> Model:
         if not isinstance(description, str):
             raise InputError("description: must be text in quotes.")
         operator = _keyed("operator", document.get("operator", {}), vars(Operator()))
-        time = _keyed("time", document.get("time", {}), ("start", "end", "step", "method"))
+        time = _keyed("time", document.get("time", {}), TIME_KEYS)
         for section, table in (("operator", operator), ("time", time)):
             for key, value in table.items():
                 by_state = key == "order" and isinstance(value, dict)

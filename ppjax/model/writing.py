@@ -10,7 +10,9 @@ from ppjax.errors import InputError
 from ppjax.files import PathLike, write_text
 from ppjax.model.model import Model, check_is_model, internals
 from ppjax.model.parts import Operator
-from ppjax.model.reading import FORMAT_VERSION
+from ppjax.model.reading import FORMAT_VERSION, TIME_KEYS
+
+_SINCE_FORMAT_2 = ("rtol", "atol")
 
 
 def save_model(model: Model, path: PathLike) -> None:
@@ -40,7 +42,8 @@ def model_document(model: Model) -> dict[str, Any]:
     defaults = vars(Operator())
     space = given["space"]
     document = {
-        "format": FORMAT_VERSION,
+        # The oldest format that can hold the model, which older releases can then read too.
+        "format": FORMAT_VERSION if any(given[key] is not None for key in _SINCE_FORMAT_2) else 1,
         **{key: given[key] for key in ("description", "states", "parameters", "terms")},
         "equations": given["equations"],
         "operator": {k: v for k, v in vars(given["operator"]).items() if v != defaults[k]},
@@ -53,7 +56,7 @@ def model_document(model: Model) -> dict[str, Any]:
             },
         },
         "inputs": {name: vars(series) for name, series in given["inputs"].items()},
-        "time": {k: given[k] for k in ("start", "end", "step", "method") if given[k] is not None},
+        "time": {k: given[k] for k in TIME_KEYS if given[k] is not None},
     }
     return {key: _plain(value) for key, value in document.items() if value}
 

@@ -21,14 +21,13 @@ _LISTED = {"phi": 0.01, "v": 0.4}
 _PRINTED_MSE = (8.20e-9, 2.63e-10, 6.72e-9)
 # The validation and the test share. The second reading has the usual order of the three.
 _SPLITS = {"as printed": (0.77, 0.11), "the largest share training": (0.12, 0.11)}
-_FINE_STEP = 0.0005
 
 
 def build(report: Report) -> None:
     model, times = load_model("allee"), np.linspace(0, 10, 1001)
     cases = [*_CASES, *(case | _LISTED for case in _CASES)]
     usual = common.run(model, cases, times)
-    ours, change = common.converge(model, cases, times, _FINE_STEP)
+    ours, error = common.converge(model, cases, times)
     report.findings["converged"] = ours[:3, -1]
     report.text(
         "# allee",
@@ -36,8 +35,8 @@ def build(report: Report) -> None:
         'Delay Differential Model of Holling Type-III".',
         "## The three cases",
         "The paper prints no trajectory and no horizon. Each cell is P, Q, R at "
-        f"t = {times[-1]:g}. The last halving changed no converged run by more than "
-        f"{change.max():.0e}. The paper's list of parameters has {common.label(_LISTED)}, which "
+        f"t = {times[-1]:g}. The estimated error of the converged runs is at most "
+        f"{error.max():.0e}. The paper's list of parameters has {common.label(_LISTED)}, which "
         "are not the values in the equations that it solves.",
     )
     cells = [map(listed, ys[:, -1]) for ys in (usual[:3], ours[:3], ours[3:])]

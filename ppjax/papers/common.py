@@ -10,10 +10,13 @@ from jaxtyping import Float
 from ppjax.analysis.stability import Equilibrium, stability
 from ppjax.analysis.well_posedness import well_posedness
 from ppjax.analysis.wording import VERDICTS
+from ppjax.engine.status import Status
 from ppjax.ensemble.sweep import sweep
 from ppjax.errors import ComputationError
 from ppjax.model.model import Model, internals
 from ppjax.papers.report import Report, listed
+
+RTOL = 1e-6
 
 Case = Mapping[str, float]
 Paths = Float[np.ndarray, "case time state"]
@@ -21,29 +24,30 @@ Paths = Float[np.ndarray, "case time state"]
 
 class Converged(NamedTuple):
     ys: Paths
-    # The largest change on the last halving of the step, as a share of each state's largest size.
-    change: Float[np.ndarray, " case"]
+    # The largest estimated error, as a share of each state's largest size.
+    error: Float[np.ndarray, " case"]
 
 
 def run(model: Model, cases: Sequence[Case], times: np.ndarray, **settings: Any) -> Paths:
+    return _swept(model, cases, times, **settings)["trajectory"].values
+
+
+def converge(model: Model, cases: Sequence[Case], times: np.ndarray, **settings: Any) -> Converged:
+    """To the tolerance RTOL. A case that misses it shows that in its error."""
+    result = _swept(model, cases, times, rtol=RTOL, **settings)
+    sizes = abs(result["trajectory"]).max("t")
+    return Converged(result["trajectory"].values, (result["error"] / sizes).max("state").values)
+
+
+def _swept(
+    model: Model, cases: Sequence[Case], times: np.ndarray, **settings: Any
+) -> xarray.Dataset:
     names = dict.fromkeys(name for case in cases for name in case)
     vary = {name: [case.get(name, model.values[name]) for case in cases] for name in names}
     result = sweep(model, vary, paired=True, times=times, **settings)
-    if result["status"].any():
+    if not all(Status(status).has_result for status in result["status"].values):
         raise ComputationError(f"a case of {internals(model).source} failed.")
-    return result["trajectory"].values
-
-
-def converge(
-    model: Model, cases: Sequence[Case], times: np.ndarray, step: float, **settings: Any
-) -> Converged:
-    """At `step`, compared with twice that."""
-    coarse, fine = (
-        run(model, cases, times, step=length, **settings) for length in (2 * step, step)
-    )
-    return Converged(
-        fine, (np.abs(fine - coarse).max(axis=1) / np.abs(fine).max(axis=1)).max(axis=1)
-    )
+    return result
 
 
 def label(case: Case) -> str:
@@ -63,7 +67,7 @@ def report_equilibria(report: Report, model: Model) -> None:
     result = stability(model)
     rows = [
         [*e.state.values(), listed(z for z in e.eigenvalues if z.imag >= 0), VERDICTS[e.stable]]
-        for e in result.equilibria
+        for e in sorted(result.equilibria, key=lambda e: not e.stable)
     ]
     report.table((*model.states, "eigenvalues", "verdict"), rows)
     report.text(" ".join(result.notes))

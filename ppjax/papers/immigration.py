@@ -5,7 +5,6 @@ import numpy as np
 
 from ppjax.analysis.wording import VERDICTS
 from ppjax.model.model import Model
-from ppjax.model.parts import Operator
 from ppjax.model.reading import load_model
 from ppjax.papers import common
 from ppjax.papers.report import Report, listed
@@ -14,7 +13,7 @@ from ppjax.plots.cases import plot_each, plot_in_three_dimensions
 _PRINTED_EQUILIBRIUM, _PRINTED_EIGENVALUE = (0.641695, 1.146925), -0.0258 + 0.1469j
 _INFLOWS = {"no inflow": (0, 0), "prey inflow": (0.01, 0), "predator inflow": (0, 0.01)}
 _ORDERS = (0.6, 0.8, 1)
-_FINE_STEP, _EARLY = 0.005, 800
+_EARLY = 800
 
 
 def build(report: Report) -> None:
@@ -29,18 +28,14 @@ def build(report: Report) -> None:
     times = np.linspace(0, 5000, 20_001)
     cases = [{"x": x, "z": z, "kappa1": order} for x, z in _INFLOWS.values() for order in _ORDERS]
     theirs = common.run(model, cases, times, method="adams-bashforth")
-    ours, change = common.converge(model, cases, times, _FINE_STEP)
-    # At order 1 the cycles without inflow grow for ever, and need a method of higher order.
-    ordinary = model.with_settings(operator=Operator())
-    ours[2::3], change[2::3] = common.converge(
-        ordinary, cases[2::3], times, _FINE_STEP, method="rk4"
-    )
+    ours, error = common.converge(model, cases, times)
+    report.findings["largest_error"] = error.max()
     report.findings["converged_early"] = ours[:, _EARLY]
     report.text(
         "## The nine runs",
         "The paper prints only figures. Its procedure is two-step Adams-Bashforth at its own step, "
-        "which is of first order below kappa1 = 1. The converged runs use the second-order "
-        f"trapezoid rule at step {_FINE_STEP}, and rk4 at order 1. Each cell is prey, predator.",
+        "which is of first order below kappa1 = 1. The converged runs have "
+        f"rtol {common.RTOL:g}. Each cell is prey, predator.",
     )
     columns = [
         [listed(state, ".5g") for state in ys[:, at]]
@@ -51,10 +46,10 @@ def build(report: Report) -> None:
         f"{way}, t = {times[at]:g}" for at in (_EARLY, -1) for way in ("paper's", "converged")
     ]
     verdicts = [common.coexistence(model.with_values(**case)) for case in cases]
-    columns += [[f"{share:.0e}" for share in change]]
+    columns += [[f"{share:.0e}" for share in error]]
     columns += [[VERDICTS[found.stable] if found else "none" for found in verdicts]]
     rows = zip(map(common.label, cases), *columns, strict=True)
-    report.table(("case", *header, "change on halving", "coexistence"), rows)
+    report.table(("case", *header, "estimated error", "coexistence"), rows)
     runs = common.labelled(model, cases, times, ours)
     report.figure("series", plot_each(runs, portrait=False))
     report.figure("portraits", plot_each(runs, portrait=True))

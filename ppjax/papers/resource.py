@@ -22,7 +22,6 @@ _SETS: dict[str, tuple[dict[str, float], tuple[float, ...], float]] = {
     "b": (_LATER | {"dT": 15, "sigma": 0.01, "P": 30, "N": 30}, (0.179, 0.579, 0.979), 5.16e-9),
     "dT": (_LATER | {"sigma": 0.71, "P": 4, "N": 5}, (0, 10, 20), 5.09e-8),
 }
-_FINE_STEP = 0.005
 
 
 def build(report: Report) -> None:
@@ -41,7 +40,7 @@ def build(report: Report) -> None:
     cases = [rest | {name: value} for name, (rest, values, _) in _SETS.items() for value in values]
     owners = np.array([name for name, (_, values, _) in _SETS.items() for _ in values])
     usual = common.run(model, cases, times)
-    ours, change = common.converge(model, cases, times, _FINE_STEP, method="rk4")
+    ours, error = common.converge(model, cases, times)
     insides = [common.coexistence(model.with_values(**case)) for case in cases]
     rests = [list(found.state.values()) if found else [] for found in insides]
     varied = [{name: case[name]} for name, case in zip(owners.tolist(), cases, strict=True)]
@@ -54,10 +53,8 @@ def build(report: Report) -> None:
     cells = [
         [listed(row) or "none" for row in column] for column in (usual[:, -1], ours[:, -1], rests)
     ]
-    rows = zip(map(common.label, varied), *cells, (f"{share:.0e}" for share in change), strict=True)
-    report.table(
-        ("case", "catalogue's step", "converged", "coexistence", "change on halving"), rows
-    )
+    rows = zip(map(common.label, varied), *cells, (f"{share:.0e}" for share in error), strict=True)
+    report.table(("case", "catalogue's step", "converged", "coexistence", "estimated error"), rows)
     trend = "fall" if rests[-1][0] < rests[-3][0] else "rise"
     report.text(f"The paper says that predators rise with dT. In its equations they {trend}.")
     runs = common.labelled(model, varied, times, ours)

@@ -22,7 +22,7 @@ _VALUES = {
 }
 # The paper's values of delta stop short of the catalogue's, and of the second Hopf point.
 _DIAGRAMS = {name: (own[0], own[-1]) for name, own in _VALUES.items()} | {"delta": (0, 2)}
-_FINE_STEP, _RUNS_PER_DIAGRAM = 2**-10, 101
+_RUNS_PER_DIAGRAM = 101
 
 
 def build(report: Report) -> None:
@@ -47,10 +47,11 @@ def build(report: Report) -> None:
     times = np.linspace(0, 100, 1601)
     cases = [{name: value} for name, values in _VALUES.items() for value in values]
     theirs = common.run(model, cases, times, method="pece")
-    ours, change = common.converge(model, cases, times, _FINE_STEP)
+    ours, error = common.converge(model, cases, times)
+    report.findings["largest_error"] = error.max()
     report.text(
         "The paper prints no trajectory, only figures. Its procedure is taken as PECE at its own "
-        f"step; the converged runs have step {_FINE_STEP:.3g}. Each cell is prey, meso, apex at "
+        f"step; the converged runs have rtol {common.RTOL:g}. Each cell is prey, meso, apex at "
         f"t = {times[-1]:g}. On a cycle a small error of phase shows as a large one of value."
     )
     for name in _VALUES:
@@ -58,10 +59,10 @@ def build(report: Report) -> None:
         verdicts = [common.coexistence(model.with_values(**cases[k])) for k in places]
         report.text(f"## Varying {name}")
         report.table(
-            (name, "paper's procedure", "converged", "change on halving", "coexistence"),
+            (name, "paper's procedure", "converged", "estimated error", "coexistence"),
             (
                 [cases[k][name], listed(theirs[k, -1], ".4g"), listed(ours[k, -1], ".4g")]
-                + [f"{change[k]:.0e}", VERDICTS[found.stable] if found else "none"]
+                + [f"{error[k]:.0e}", VERDICTS[found.stable] if found else "none"]
                 for k, found in zip(places, verdicts, strict=True)
             ),
         )

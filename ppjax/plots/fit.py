@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from ppjax.plots.style import MOST_STATES, colour, panels
+from ppjax.plots.style import MOST_STATES, colour, left_out, panels
 
 if TYPE_CHECKING:
     from ppjax.calibration.refits import Profile
@@ -18,9 +18,16 @@ def plot_fit(
 ) -> Figure:
     """A row per observed state, then any profiles. A field is drawn as its mean over space."""
     data, curves, profiles = fit.data, fit.curves(), profiles or {}
-    states = [state for state in fit.model.states if state in data.state_columns][:MOST_STATES]
+    observed = [state for state in fit.model.states if state in data.state_columns]
+    states = observed[:MOST_STATES]
     title += "" if fit.converged else " (not converged)"
-    figure, axes = panels(2 * len(states) + len(profiles), title, columns=2, size=(5.4, 3.0))
+    figure, axes = panels(
+        2 * len(states) + len(profiles),
+        title,
+        columns=2,
+        size=(5.4, 3.0),
+        note=left_out(observed, states),
+    )
     for state, series, residuals in zip(states, axes[::2], axes[1::2], strict=False):
         own, curve = data.states == state, curves.sel(state=state)
         for prefix, label, alpha in (("new_", "a new observation", 0.12), ("", "the fit", 0.35)):

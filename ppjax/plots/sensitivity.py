@@ -4,13 +4,14 @@ import numpy as np
 import xarray
 from matplotlib.figure import Figure
 
-from ppjax.plots.style import MOST_STATES, colour, panels
+from ppjax.plots.style import MOST_STATES, colour, left_out, panels
 
 
 def plot_sensitivity(result: xarray.Dataset, title: str = "") -> Figure:
     """A panel for each state, or one for a summary that is a single number."""
-    states = result["state"].values[:MOST_STATES] if "state" in result.dims else [None]
-    figure, axes = panels(len(states), title)
+    every: list = result["state"].values.tolist() if "state" in result.dims else [None]
+    states = every[:MOST_STATES]
+    figure, axes = panels(len(states), title, note=left_out(every, states))
     places = np.arange(result.sizes["name"])
     for panel, state in zip(axes, states, strict=True):
         own = result if state is None else result.sel(state=state)

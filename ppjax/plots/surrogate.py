@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from ppjax.plots.style import MOST_STATES, colour, panels
+from ppjax.plots.style import MOST_STATES, colour, left_out, panels
 
 if TYPE_CHECKING:
     from ppjax.surrogate.surrogate import Prediction, Surrogate
@@ -33,7 +33,9 @@ def plot_prediction(
 ) -> Figure:
     """Of one query. A field is drawn as its mean over space."""
     title += " (extrapolated: the interval promises nothing)" * bool(prediction.outside)
-    figure, axes = panels(min(len(states), MOST_STATES), title)
+    figure, axes = panels(
+        min(len(states), MOST_STATES), title, note=left_out(states, states[:MOST_STATES])
+    )
     shape = (len(prediction.ts), len(states), -1)
     ys, lower, upper = (
         y.reshape(shape).mean(-1) for y in (prediction.ys, *prediction.interval(level))

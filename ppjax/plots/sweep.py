@@ -6,7 +6,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from ppjax.plots.style import FAILED, MOST_STATES, colour, colour_map, panels
+from ppjax.engine.status import Status
+from ppjax.plots.style import FAILED, MOST_STATES, colour, colour_map, left_out, panels
 
 _AMPLITUDE = "amplitude (max - min)"
 # The start of a Sobol design fills its box as evenly as the whole.
@@ -32,10 +33,13 @@ def plot_sweep(result: xarray.Dataset, title: str = "") -> Figure:
     notes.append(f"after t = {result.attrs['start'] + result.attrs['transient']:g}")
     space = [name for name in result["min"].dims if name not in (*status.dims, "state")]
     lowest, highest = result["min"].min(space), result["max"].max(space)
-    failed = result["status"] != 0
+    failed = result["status"].isin([code for code in Status if not code.has_result])
+    if missed := int((result["status"] >= Status.STEP_LIMIT).sum()):
+        notes.append(f"{missed:,} members missed the tolerance")
 
-    states = [str(state) for state in result["state"].values][:MOST_STATES]
-    figure, axes = panels(len(states), ", ".join(filter(None, [title, *notes])))
+    every = [str(state) for state in result["state"].values]
+    states, title = every[:MOST_STATES], ", ".join(filter(None, [title, *notes]))
+    figure, axes = panels(len(states), title, note=left_out(every, states))
     for panel, state in zip(axes, states, strict=True):
         low, high = lowest.sel(state=state), highest.sel(state=state)
         if len(varied) == 1:

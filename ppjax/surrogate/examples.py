@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ppjax.engine.setup.output import Output, plan_output
+from ppjax.engine.setup.plan import Plan
 from ppjax.engine.setup.planning import state_size
-from ppjax.engine.setup.problem import Plan
-from ppjax.engine.solve import execute
+from ppjax.engine.solve import solve_planned
 from ppjax.engine.status import Status
 from ppjax.ensemble.design import make_design
 from ppjax.ensemble.task import plan_at_corners
@@ -54,7 +54,7 @@ class Simulator(eqx.Module):
     ) -> tuple[Float[Array, "member output"], Int[Array, " member"]]:
         def member(values: Array) -> tuple[Array, Array]:
             model = self.model.with_values(**dict(zip(self.box.names, values, strict=True)))
-            solution, _ = execute(model, self.plan, self.output)
+            solution = solve_planned(model, self.plan, self.output)
             return solution.ys.ravel(), solution.status
 
         return jax.vmap(member)(self.box.from_cube(points))
@@ -68,7 +68,7 @@ def make_simulator(model: Model, box: Box, times: Numbers | None, every: int | N
         intervals = min(_DEFAULT_INTERVALS, max(1, MAX_OUTPUTS // size - 1))
         every = math.ceil(grid.steps / intervals)
     with located(internals(model).source):
-        output = plan_output(grid, plan.schedule, times, every, size)
+        output = plan_output(plan, times, every, size)
     ts = np.asarray(output.ts)
     if np.any(np.diff(ts) <= 0):
         raise InputError("times: must increase. Sort them and remove repeats.")
@@ -77,7 +77,7 @@ def make_simulator(model: Model, box: Box, times: Numbers | None, every: int | N
             f"{ts.size:,} times of {size:,} numbers pass a surrogate's limit of {MAX_OUTPUTS:,}. "
             "Keep fewer times with every (--every) or times (--times), or use fewer cells."
         )
-    affordable = min(_BATCH_WORK / (grid.steps * size), _BATCH_OUTPUTS / (ts.size * size))
+    affordable = min(_BATCH_WORK / (plan.steps * size), _BATCH_OUTPUTS / (ts.size * size))
     batch = 2 ** int(math.log2(np.clip(affordable, _NARROWEST_BATCH, _WIDEST_BATCH)))
     return Simulator(model, output, plan, box, batch)
 

@@ -68,7 +68,7 @@ def train_hybrid(
     """
     steps = whole_number("steps", steps, 1, 1_000_000)
     weight_decay = not_negative("weight_decay", weight_decay)
-    model, data = timed_for(model, data, start, None, step, method)
+    model, data = timed_for(model, data, start, None, step=step, method=method)
     names, plan = free_names(model, free), make_plan(model)
     networks = {k: model.values[k] for k in names if isinstance(model.values.get(k), eqx.Module)}
     if not networks:

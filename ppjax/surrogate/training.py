@@ -46,6 +46,8 @@ def train_surrogate(
     end: float | None = None,
     step: float | None = None,
     method: str | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
     times: Numbers | None = None,
     every: int | None = None,
     networks: int = 4,
@@ -60,6 +62,8 @@ def train_surrogate(
 
     Args:
         end, step, method: replace the model's own.
+        rtol, atol: solve every member to this accuracy, as `solve` does. One that misses it is
+            left out, as a failed one is.
         times, every: the surrogate's time grid. By default, at most 257 of the solver's steps.
         networks: the size of the ensemble, whose disagreement shapes the intervals.
         width: of the three hidden layers. By default 64, or 128 for richer trajectories.
@@ -76,7 +80,7 @@ def train_surrogate(
     tolerance = not_negative("tolerance", tolerance)
     schedule = PlateauSchedule(whole_number("max_steps", max_steps, 1, MAX_STEPS), tolerance)
     seed = whole_number("seed", seed, 0, MAX_SEED)
-    settings = {"end": end, "step": step, "method": method}
+    settings = {"end": end, "step": step, "method": method, "rtol": rtol, "atol": atol}
     model = model.with_settings(**{k: v for k, v in settings.items() if v is not None})
     simulator = make_simulator(model, box, times, every)
     report = progress or (lambda done, total: None)

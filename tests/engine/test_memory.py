@@ -8,7 +8,7 @@ from scipy.special import gamma
 
 import ppjax as pp
 from ppjax.engine.history.power_law import Ladder, interval_moments
-from ppjax.engine.schemes.grid import make_grid, make_schedule
+from ppjax.engine.schemes.grid import make_grid
 
 MODEL = pp.Model(
     {"x": "0.3 * sin(3 * t) - 0.2 * x * y", "y": "0.2 * (x - y)"},
@@ -62,10 +62,8 @@ def test_interval_moments_against_quadrature(order, lag):
     np.testing.assert_allclose([level[lag, 0], ramp[lag, 0]], wanted, rtol=1e-9)
 
 
-@given(st.floats(-100, 100), st.floats(0.01, 100), st.floats(1e-3, 10), st.sampled_from([1, 8]))
-def test_a_grid_ends_exactly_and_its_schedule_covers_it(start, length, step, block):
+@given(st.floats(-100, 100), st.floats(0.01, 100), st.floats(1e-3, 10))
+def test_a_grid_ends_exactly(start, length, step):
     grid = make_grid(start, start + length, step)
     assert grid.step <= step * (1 + 1e-8)
     assert grid.times(np.array([grid.steps]))[0] == start + length
-    schedule = make_schedule(grid.steps, block)
-    assert 0 <= schedule.steps - grid.steps < schedule.chunk

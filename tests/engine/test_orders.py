@@ -56,9 +56,8 @@ def test_integral_methods_on_smooth_and_singular_solutions(name):
 def test_derivative_methods_on_smooth_and_singular_solutions(name):
     model = problems([manufactured(0.4, 4), manufactured(1.0, 4), "-Y"], [0.4, 1.0, 0.6])
     orders = measured_orders(model, [2, 2, mittag_leffler(0.6, -1.0)], method=name)
-    smooth = [METHODS["l1"].order(a) + (name == "l1-2") for a in (0.4, 1.0)]
+    smooth = [METHODS[name].order(a) for a in (0.4, 1.0)]
     np.testing.assert_allclose(orders, [*smooth, 1], atol=0.25)
-    assert min(smooth) >= METHODS[name].order(1.0)
 
 
 @pytest.mark.parametrize(

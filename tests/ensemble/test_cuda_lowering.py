@@ -15,6 +15,7 @@ CASES = {
     "fractal caputo-fabrizio": ("immigration", "kappa1", {}),
     "atangana-baleanu": ("warming", "eta", {"operator": pp.Operator("atangana-baleanu", "eta")}),
     "delays": ("allee", "tau1", {}),
+    "high order": ("warming", "eta", {"method": "adams6"}),
     "space": ("resource-diffusion", "d11", {}),
 }
 
@@ -26,9 +27,21 @@ def test_a_sweep_and_its_gradient_lower_for_cuda(case, lowered_for_cuda):
     task = make_task(model, make_design({varied: [0.9]}), precision="float32")
 
     def total(values):
-        ys, _, _, reduced = tile_program(model, task.run.plan, task.run.output, {varied: values})
-        return ys.sum() + reduced[-1].sum()
+        program, extent = task.plan.program(), task.plan.extent()
+        run, _ = tile_program(model, program, extent, task.output, {varied: values}, False)
+        return run.ys.sum() + run.reduced[-1].sum()
 
     with jax.enable_x64(False):
         products = lowered_for_cuda(jax.value_and_grad(total), np.full(4096, 0.9, np.float32))
-    assert bool(products) == (case in ("caputo", "variable order", "atangana-baleanu"))
+    assert bool(products) == (
+        case in ("caputo", "variable order", "atangana-baleanu", "high order")
+    )
+
+
+def test_a_solve_under_a_tolerance_lowers_for_cuda(lowered_for_cuda):
+    model = pp.load_model("lotka-volterra")
+
+    def end(eta):
+        return pp.solve(model.with_values(eta=eta), times=[20], rtol=1e-6).ys
+
+    assert lowered_for_cuda(jax.vmap(end), np.full(4096, 0.9))

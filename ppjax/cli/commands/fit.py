@@ -42,6 +42,9 @@ def fit(
     end: options.End = None,
     step: options.Step = None,
     method: options.Method = None,
+    rtol: options.Rtol = None,
+    atol: options.Atol = None,
+    no_check: options.NoCheck = False,
     starts: Annotated[int, _text("N", "Starting points of the search.")] = 16,
     surrogate: Annotated[
         Path | None, options.path_option("FILE", "Take the starts from a surrogate.")
@@ -65,7 +68,7 @@ def fit(
     options.check_plot(plot)
     import ppjax
 
-    model = options.chosen_model(name, values, step=step, method=method)
+    model = options.chosen_model(name, values, step=step, method=method, rtol=rtol, atol=atol)
     data = ppjax.read_data(
         table,
         model,
@@ -90,6 +93,7 @@ def fit(
             starts=starts,
             surrogate=None if surrogate is None else ppjax.load_surrogate(surrogate),
             memory=memory,
+            check=not no_check,
             max_iterations=max_iterations,
             seed=seed,
         )
@@ -153,6 +157,9 @@ def _print(result: "Fit", intervals: dict[str, dict[str, tuple[float, float]]]) 
     print(f"\nNoise: {result.noise}, {f'of scale {scales}' if scales else 'as stated'}.", end=" ")
     print(f"Log likelihood {result.log_likelihood:.2f}, AIC {result.aic:.2f}.")
     print(f"Starts: {result.starts}, of which {result.failed_starts} failed and were dropped.")
+    if result.solver_error:
+        largest = max(result.solver_error.values())
+        print(f"The solver took a step of {result.step:.3g}, for an error under {largest:.2g}.")
     if result.step_bias:
         moved = max(abs(bias) / result.standard_errors[k] for k, bias in result.step_bias.items())
         print(f"The step's error moves an estimate by at most {moved:.2g} standard errors.")

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from ppjax.cli import options
+from ppjax.cli.accuracy import spot_check
 from ppjax.cli.reporting import print_json, print_table, progress
 from ppjax.cli.runtime import computing
 
@@ -22,6 +23,10 @@ def sensitivity(
     end: options.End = None,
     step: options.Step = None,
     method: options.Method = None,
+    rtol: options.Rtol = None,
+    atol: options.Atol = None,
+    max_steps: options.MaxSteps = None,
+    no_check: options.NoCheck = False,
     transient: options.Transient = None,
     event: options.Events = None,
     scheduler: options.Scheduler = None,
@@ -32,19 +37,28 @@ def sensitivity(
     options.check_plot(plot)
     import ppjax
 
-    model = options.chosen_model(name, values, start=start, end=end, step=step, method=method)
+    model = options.chosen_model(
+        name, values, start=start, end=end, step=step, method=method, rtol=rtol, atol=atol
+    )
+    ranges = options.intervals("--vary", vary)
+    settings: dict[str, Any] = {
+        "transient": options.optional_number("--transient", transient),
+        "reductions": options.events(model, event),
+        "max_steps": max_steps,
+    }
     with computing(), progress("members") as report:
         result = ppjax.sensitivity(
             model,
-            options.intervals("--vary", vary),
+            ranges,
             summary,
             samples=samples,
             seed=seed,
-            transient=options.optional_number("--transient", transient),
-            reductions=options.events(model, event),
             scheduler=scheduler,
             progress=report,
+            **settings,
         )
+    if not no_check:
+        spot_check(model, ranges, samples=int(result.attrs["members"]), **settings)
     if plot is not None:
         from ppjax.plots.sensitivity import plot_sensitivity
         from ppjax.plots.style import save

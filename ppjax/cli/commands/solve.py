@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ppjax.cli import options
+from ppjax.cli.accuracy import spot_check_one, warn_of_step_error
 from ppjax.cli.reporting import note, print_json, print_table
 from ppjax.cli.runtime import computing
 from ppjax.cli.trajectories import trajectory_columns
@@ -15,10 +16,7 @@ from ppjax.files import atomic_path, check_writable, write_csv
 
 if TYPE_CHECKING:
     from ppjax.engine.solve import Solution
-    from ppjax.engine.step_error import StepError
     from ppjax.model.model import Model
-
-_TROUBLING_ERROR = 0.01
 
 
 def solve(
@@ -32,10 +30,13 @@ def solve(
     end: options.End = None,
     step: options.Step = None,
     method: options.Method = None,
+    rtol: options.Rtol = None,
+    atol: options.Atol = None,
+    max_steps: options.MaxSteps = None,
     every: options.Every = None,
     times: options.Times = None,
     precision: options.Precision = "float64",
-    check: options.Check = False,
+    check: options.Check = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
 ) -> None:
@@ -49,32 +50,44 @@ def solve(
     import ppjax
     from ppjax.engine.setup.planning import make_plan
 
-    model = options.chosen_model(name, values, start=start, end=end, step=step, method=method)
+    model = options.chosen_model(
+        name, values, start=start, end=end, step=step, method=method, rtol=rtol, atol=atol
+    )
     if out is not None and out.suffix.lower() == ".nc":
         _check_netcdf_names(model)
-    plan = make_plan(model)
+    plan = make_plan(model, max_steps=max_steps, precision=precision)
     kept = None if times is None else options.value_list("--times", times)
     if out is None and plot is None and kept is None and every is None:
         every = plan.grid.steps
+    settings: dict[str, Any] = {"times": kept, "every": every, "precision": precision}
     with computing():
-        solution = jax.device_get(ppjax.solve(model, times=kept, every=every, precision=precision))
-        status = ppjax.Status(int(solution.status))
-        error = ppjax.step_error(model, times=kept) if check and not status else None
+        solution = jax.device_get(ppjax.solve(model, max_steps=max_steps, **settings))
+        status, error = ppjax.Status(int(solution.status)), None
+        if plan.tolerance is None and not status:
+            if check:
+                # Over the whole run: a few times may all miss what went wrong between them.
+                error = ppjax.step_error(model)
+            elif check is None:
+                spot_check_one(model, plan, solution, settings)
     by_state = solution.ys.reshape(*solution.ys.shape[:2], -1)
     final = dict(zip(model.states, by_state[-1].mean(axis=-1).tolist(), strict=True))
     report: dict[str, Any] = {
         "status": int(status),
         "message": status.message,
         "negative": bool(solution.negative),
-        "method": plan.method.name,
-        "step": plan.grid.step,
-        "steps": plan.grid.steps,
+        "method": plan.methods[bool(solution.stiff)].name,
+        "step": float(solution.step),
+        "steps": round(plan.grid.span / float(solution.step)),
         "t": float(solution.ts[-1]),
         "final": final,
     }
     if error is not None:
         report["error"] = dataclasses.asdict(error)
-    if status:
+    if plan.tolerance is not None:
+        absolute = dict(zip(model.states, solution.error.tolist(), strict=True))
+        report |= {"rtol": plan.tolerance.rtol, "atol": plan.tolerance.atol}
+        report["error"] = {"absolute": absolute, "agrees_until": float(solution.agrees_until)}
+    if not status.has_result:
         if as_json:
             print_json(report)
         finite = solution.ts[np.isfinite(by_state).all(axis=(1, 2))]
@@ -91,18 +104,30 @@ def solve(
     if solution.negative:
         note("warning: a population went negative, and was not clamped. Try --check.")
     if error is not None:
-        _warn_of(error)
+        warn_of_step_error(error)
     if as_json:
         print_json(report)
-        return
-    heading = f"{'mean ' if solution.space else ''}at t = {report['t']:g}"
-    if error is None:
-        print_table(("state", heading), final.items())
     else:
-        rows = [
-            (s, final[s], f"{error.absolute[s]:.2g}", f"{error.relative[s]:.2g}") for s in final
-        ]
-        print_table(("state", heading, "largest error", "relative"), rows)
+        _print(report, f"{'mean ' if solution.space else ''}at t = {report['t']:g}")
+        if plan.tolerance is not None:
+            print(f"{report['method']} took {report['steps']:,} steps of {report['step']:.3g}.")
+    if plan.tolerance is not None and solution.space:
+        note("The tolerance bounds the error in time. For that of the cells, try more of them.")
+    if status:
+        raise ComputationError(
+            f"{name} is within the tolerance until t = {float(solution.agrees_until):.3g} only: "
+            f"{status.message}." + " The best result was written." * (out is not None)
+        )
+
+
+def _print(report: dict[str, Any], heading: str) -> None:
+    error, headings = report.get("error", {}), {"absolute": "largest error", "relative": "relative"}
+    kinds = [kind for kind in headings if kind in error]
+    rows = [
+        (state, value, *(f"{error[kind][state]:.2g}" for kind in kinds))
+        for state, value in report["final"].items()
+    ]
+    print_table(("state", heading, *(headings[kind] for kind in kinds)), rows)
 
 
 def _check_netcdf_names(model: "Model") -> None:
@@ -125,16 +150,6 @@ def _write(solution: "Solution", path: Path) -> None:
         return
     series = dict(zip(solution.states, solution.ys.swapaxes(0, 1), strict=True))
     write_csv(path, trajectory_columns(np.asarray(solution.ts), series, solution.space))  # type: ignore[arg-type]
-
-
-def _warn_of(error: "StepError") -> None:
-    if not error.converging:
-        note(
-            "warning: halving the step does not settle the solution, so its error may be larger "
-            "than estimated. Take a much smaller --step."
-        )
-    elif error.worst > _TROUBLING_ERROR:
-        note(f"warning: the step's error is about {error.worst:.0%}. Take a smaller --step.")
 
 
 def register(app: typer.Typer) -> None:

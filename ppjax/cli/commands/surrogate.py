@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from ppjax.cli import options
+from ppjax.cli.accuracy import SPOT_SAMPLES, spot_check
 from ppjax.cli.reporting import note, print_json, print_table, progress
 from ppjax.cli.runtime import computing
 from ppjax.cli.trajectories import trajectory_columns
@@ -28,6 +29,9 @@ def train(
     end: options.End = None,
     step: options.Step = None,
     method: options.Method = None,
+    rtol: options.Rtol = None,
+    atol: options.Atol = None,
+    no_check: options.NoCheck = False,
     every: options.Every = None,
     times: options.Times = None,
     networks: Annotated[int, typer.Option(metavar="N", help="The size of the ensemble.")] = 4,
@@ -48,11 +52,14 @@ def train(
     options.check_plot(plot)
     import ppjax
 
-    model = options.chosen_model(name, values, start=start, end=end, step=step, method=method)
+    model = options.chosen_model(
+        name, values, start=start, end=end, step=step, method=method, rtol=rtol, atol=atol
+    )
+    box = options.intervals("--vary", vary)
     with computing(), progress("steps") as report:
         surrogate = ppjax.train_surrogate(
             model,
-            options.intervals("--vary", vary),
+            box,
             times=None if times is None else options.value_list("--times", times),
             every=every,
             networks=networks,
@@ -64,6 +71,8 @@ def train(
             progress=report,
         )
     surrogate.save(out)
+    if not no_check:
+        spot_check(model, box, samples=SPOT_SAMPLES, transient=0)
     if plot is not None:
         from ppjax.plots.style import save
         from ppjax.plots.surrogate import plot_training

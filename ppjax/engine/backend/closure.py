@@ -1,6 +1,6 @@
 """A traced function whose captured numbers are explicit, so that they can differ by member."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 from jaxtyping import Array, PyTree
 
 from ppjax.engine.backend.cpu.fusion import apart
 from ppjax.engine.backend.cpu.quotient import quotient
+from ppjax.engine.backend.jaxprs import all_equations
 
 # XLA's CPU back end would call these once per member, even on the time that all members share.
 _SCALAR_CALLS = frozenset({"sin", "cos", "tan"})
@@ -59,6 +60,11 @@ class Closure(eqx.Module):
         program = _Program(inputs, repeated, jaxpr.outvars, jax.tree.structure(shapes))
         return cls([values[variable] for variable in kept], program)
 
+    @property
+    def size(self) -> int:
+        """How many operations one call takes."""
+        return sum(1 for _ in all_equations(self.program.equations))
+
     def __call__(self, *arguments: PyTree) -> PyTree:
         program = self.program
         values = dict(zip(program.inputs, jax.tree.leaves((self.captured, arguments)), strict=True))
@@ -68,14 +74,6 @@ class Closure(eqx.Module):
                 values[equation.outvars[0]] = apart(values[equation.outvars[0]])
         results = [jnp.asarray(_read(atom, values), atom.aval.dtype) for atom in program.outputs]
         return jax.tree.unflatten(program.structure, results)
-
-
-def all_equations(equations: Sequence[Any]) -> Iterator[Any]:
-    """With those inside calls and loops."""
-    for equation in equations:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from all_equations(inner.eqns)
 
 
 def _variables(atoms: Sequence[Any]) -> list[Any]:

@@ -16,7 +16,7 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,29 +27,22 @@ from jaxtyping import Array, PyTree
 
 from ppjax.engine.backend.cpu import one_function
 from ppjax.engine.backend.cpu.fusion import NARROWEST_JOINED
+from ppjax.engine.backend.cpu.layout import CACHE_STRIDE, padded_width
 
 Arrays = Sequence[Array]
 # One member's shape, without the member axis.
 Shapes = Sequence[jax.ShapeDtypeStruct]
 
-# A tile of this many numbers per state vector, times the memory's modes, fits a core's L2 cache.
-_TILE_NUMBERS = 624
-_WIDEST_TILE = 208
-# Rows whose length is a multiple of this fall on the same lines of the cache.
-_CACHE_STRIDE = 32
 
+class Tile(NamedTuple):
+    """The members that a kernel runs together."""
 
-def cpu_tile(numbers_per_state: int) -> int:
-    """How many members to run together on one core."""
-    return padded_width(max(1, min(_WIDEST_TILE, _TILE_NUMBERS // numbers_per_state)))
-
-
-def padded_width(width: int) -> int:
-    """Whole vectors, in rows that do not compete for the cache."""
-    if width < NARROWEST_JOINED:
-        return width
-    width += -width % 8
-    return width if width % _CACHE_STRIDE else width + 8
+    width: int
+    on_cpu: bool
+    # Whether JAX will itself transpose what the kernel traces.
+    transposed: bool = False
+    # Whether it may become one compiled function, if it keeps to plain operations.
+    whole: bool = False
 
 
 def broadcasting(function: Callable[..., Any]) -> Any:
@@ -74,7 +67,7 @@ class Kernel:
     # How many members fit a CPU's cache.
     tile: int
 
-    def __call__(self, operands: Arrays, width: int, on_cpu: bool) -> Arrays:
+    def __call__(self, operands: Arrays, tile: Tile) -> Arrays:
         raise NotImplementedError
 
     def recording(self) -> "Kernel":
@@ -87,11 +80,10 @@ class Kernel:
         varied: Sequence[int],
         record: Arrays,
         cotangents: Sequence[Array | None],
-        width: int,
-        on_cpu: bool,
+        tile: Tile,
     ) -> Arrays:
         """Each member's cotangents of the operands at the positions `varied`."""
-        function, primals = restricted(self, operands, varied, width, on_cpu)
+        function, primals = restricted(self, operands, varied, tile._replace(transposed=True))
         outputs, transposed = jax.vjp(function, primals)
         pairs = zip(cotangents, outputs, strict=True)
         return transposed([jnp.zeros_like(out) if ct is None else ct for ct, out in pairs])[0]
@@ -125,14 +117,14 @@ def substituted(operands: Arrays, positions: Sequence[int], values: Arrays) -> l
 
 
 def restricted(
-    kernel: Kernel, operands: Arrays, varied: Sequence[int], width: int, on_cpu: bool
+    kernel: Kernel, operands: Arrays, varied: Sequence[int], tile: Tile
 ) -> tuple[Callable[[Arrays], Arrays], list[Array]]:
     """The kernel as a function of some operands alone, and those operands at full width."""
 
     def function(values: Arrays) -> Arrays:
-        return list(kernel(substituted(operands, varied, values), width, on_cpu))
+        return list(kernel(substituted(operands, varied, values), tile))
 
-    return function, [widened(operands[position], width) for position in varied]
+    return function, [widened(operands[position], tile.width) for position in varied]
 
 
 @dataclass(eq=False, repr=False)
@@ -146,10 +138,10 @@ class _Tangent(Kernel):
     def __post_init__(self) -> None:
         self.outputs, self.tile = self.kernel.outputs, self.kernel.tile
 
-    def __call__(self, operands: Arrays, width: int, on_cpu: bool) -> Arrays:
+    def __call__(self, operands: Arrays, tile: Tile) -> Arrays:
         own = operands[: self.count]
-        function, primals = restricted(self.kernel, own, self.varied, width, on_cpu)
-        tangents = [widened(tangent, width) for tangent in operands[-len(self.varied) :]]
+        function, primals = restricted(self.kernel, own, self.varied, tile)
+        tangents = [widened(tangent, tile.width) for tangent in operands[-len(self.varied) :]]
         return jax.jvp(function, (primals,), (tangents,))[1]
 
 
@@ -164,15 +156,14 @@ class _Cotangent(Kernel):
     def __post_init__(self) -> None:
         self.tile = self.tangent.tile
 
-    def __call__(self, operands: Arrays, width: int, on_cpu: bool) -> Arrays:
+    def __call__(self, operands: Arrays, tile: Tile) -> Arrays:
         kernel, count, split = self.tangent.kernel, self.tangent.count, -len(self.seeded)
+        width = tile.width
         seeds = [widened(seed, width) for seed in operands[split:]]
         nothing: list[Any] = [None] * len(kernel.outputs)
         record = [widened(part, width) for part in operands[count:split]]
         cotangents = substituted(nothing, self.seeded, seeds)
-        results = kernel.pull_back(
-            operands[:count], self.tangent.varied, record, cotangents, width, on_cpu
-        )
+        results = kernel.pull_back(operands[:count], self.tangent.varied, record, cotangents, tile)
         # A failed member that the loss has masked must not put NaN into shared gradients.
         idle = [(seed == 0).reshape(-1, width).all(axis=0) for seed in seeds]
         masked = functools.reduce(jnp.logical_and, idle)
@@ -189,15 +180,17 @@ def _in_one_piece(*operands: Array, kernel: Kernel, on_cpu: bool = False) -> Arr
     width = _width(operands)
     if width == 0:
         return [jnp.zeros((*output.shape, 0), output.dtype) for output in kernel.outputs]
-    return list(kernel(operands, width, on_cpu))
+    return list(kernel(operands, Tile(width, on_cpu)))
 
 
 @broadcasting
 def _in_tiles(*operands: Array, kernel: Kernel) -> Arrays:
     width = _width(operands)
     if one_function.NEEDED and 0 < width < min(NARROWEST_JOINED, kernel.tile + 1):
-        return one_function.as_one_function(lambda all: kernel(all, width, True), operands)
-    if width <= kernel.tile and (width % _CACHE_STRIDE or not width):
+        return one_function.as_one_function(
+            lambda all: kernel(all, Tile(width, True, whole=True)), operands
+        )
+    if width <= kernel.tile and (width % CACHE_STRIDE or not width):
         return _in_one_piece(*operands, kernel=kernel, on_cpu=True)
     count = math.ceil(width / kernel.tile)
     tile = padded_width(math.ceil(width / count))
@@ -212,7 +205,7 @@ def _in_tiles(*operands: Array, kernel: Kernel) -> Arrays:
         return jnp.moveaxis(tiles, 0, -2).reshape(*tiles.shape[1:-1], count * tile)[..., :width]
 
     def one_tile(values: Arrays) -> Arrays:
-        return list(kernel(substituted(operands, own, values), tile, True))
+        return list(kernel(substituted(operands, own, values), Tile(tile, True)))
 
     return list(map(joined, lax.map(one_tile, [tiled(operands[position]) for position in own])))
 

@@ -3,27 +3,26 @@
 A memory is built for one member, and used with members along the last axis of every array.
 `read` gives what the finished blocks contribute to each step of the next block, and the weights
 with which the driver adds that block's own samples. `write` takes in a finished block, led by the
-last sample before it.
+older samples that its rule reads. In a graded start, `shortened` is the memory for a level's
+step, and `lengthened` carries its past from one level to the next.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ppjax.engine.backend.cpu.fusion import together
-from ppjax.engine.backend.cpu.product import leading, shared_product, weighted_sum
+from ppjax.engine.backend.cpu.fusion import one_loop
+from ppjax.engine.backend.cpu.product import leading, shared_product, weighted_product, weighted_sum
 from ppjax.engine.backend.rows import Rows, each_row
 from ppjax.engine.history.power_law import Ladder
 from ppjax.engine.history.rules import Rule
-from ppjax.engine.history.tables import Tables, tabulate
+from ppjax.engine.history.tables import WeightTables, tabulate
 
 Index = Int[Array, ""]
 State = Float[Array, "state *space #member"]
@@ -32,12 +31,15 @@ PerState = Float[Array, "#state *space #member"]
 Modes = Float[Array, "mode state *space member"]
 
 
-class Reading(NamedTuple):
+Samples = Float[Array, "step state *space member"]
+
+
+class LagTerm(NamedTuple):
     """Each row has the block's steps on its first axis, but for `lags` of a constant order."""
 
     far: Rows
-    # The weight of the last sample before the block.
-    edge: Rows
+    # The weights of the samples before the block, newest first.
+    edges: Sequence[Rows]
     # The weights of the block's own samples, by lag.
     lags: Sequence[Rows]
 
@@ -52,18 +54,25 @@ class RunningSum(eqx.Module):
     def empty(self, like: Rows) -> Rows:
         return each_row(lambda base, row: jnp.broadcast_to(base, row.shape), self.base, like)
 
-    def read(self, total: Rows, done: Index, orders: None) -> Reading:
-        older, newer = self._halves()
-        return Reading(_one_step(total), _one_step(older), [newer])
+    def read(self, total: Rows, done: Index, orders: None) -> LagTerm:
+        own, *older = (mean * self.scale for mean in self.rule.means)
+        return LagTerm(_one_step(total), list(map(_one_step, older)), [own])
 
     def write(self, total: Rows, samples: Sequence[Rows]) -> Rows:
-        older, newer = self._halves()
-        return total + older * samples[0] + newer * samples[1]
+        for mean, sample in zip(self.rule.means[::-1], samples, strict=True):
+            total += mean * self.scale * sample
+        return total
 
-    def _halves(self) -> list[Rows]:
-        return [
-            (level + ramp / 2) * self.scale for level, ramp in (self.rule.older, self.rule.newer)
-        ]
+    def shortened(self, shrinkage: Float[Array, ""]) -> "RunningSum":
+        return RunningSum(self.base, self.scale * shrinkage, self.rule)
+
+    def unweighted(self, like: Rows) -> None:
+        return None
+
+    def lengthened(
+        self, total: Rows, plain: None, samples: Samples, ratio: int
+    ) -> tuple[Rows, None]:
+        return total, None
 
 
 class Exponentials(eqx.Module):
@@ -72,34 +81,69 @@ class Exponentials(eqx.Module):
     base: State
     weights: Float[Array, "mode #state *space #member"]
     lags: Float[Array, "lag #state *space #member"]
-    edge: Float[Array, "lag #state *space #member"]
+    edges: tuple[Float[Array, "lag #state *space #member"], ...]
+    # The power of the step that the weights carry; None where the samples are increments.
+    power: PerState | None
     rule: Rule = eqx.field(static=True)
     ladder: Ladder = eqx.field(static=True)
 
     @classmethod
     def build(
-        cls, rule: Rule, ladder: Ladder, block: int, base: State, order: PerState, scale: PerState
+        cls,
+        rule: Rule,
+        ladder: Ladder,
+        block: int,
+        base: State,
+        order: PerState,
+        scale: PerState | None,
     ) -> "Exponentials":
-        tables = tabulate(rule, ladder, block, varying=False)
-        order = order[None]
-        logs = leading(np.log(ladder.rates[1:]), order)
-        rungs = tables.density(order) * jnp.exp((1 - order) * logs)
-        tail = tables.tail(order) * jnp.exp((1 - order) * math.log(ladder.slowest))
+        """`scale` is gain * step^order, or None where the samples are increments."""
+        tables, b = tabulate(rule, ladder, block, varying=False), order[None]
+        logs = leading(np.log(ladder.rates[1:]), b)
+        rungs = tables.density(b) * jnp.exp((1 - b) * logs)
+        tail = tables.tail(b) * jnp.exp((1 - b) * math.log(ladder.slowest))
         weights = _padded(rungs, 1, 0) + _padded(tail, 0, len(rungs) + 1 - len(tail))
-        lags, edge = tables.lags(order), tables.edge(order)
-        return cls(base, scale * weights, scale * lags, scale * edge, rule, ladder)
+        edges = tuple(edge(b) for edge in tables.edges)
+        power = None if scale is None else order
+        memory = cls(base, weights, tables.lags(b), edges, power, rule, ladder)
+        return memory if scale is None else memory._times(scale)
 
     def empty(self, like: Rows) -> Modes:
         # The mode of rate 0 is a running sum, and carries the constant term at no cost.
         base = jnp.broadcast_to(self.base, (1, len(like), *like[0].shape))
         return _padded(base, 0, self.ladder.rungs)
 
-    def read(self, modes: Modes, done: Index, orders: None) -> Reading:
+    def read(self, modes: Modes, done: Index, orders: None) -> LagTerm:
         far = shared_product(_decays(self.ladder, len(self.lags)), modes)
-        return Reading(Rows.of(far, 1), Rows.of(self.edge, 1), _by_lag(self.lags))
+        edges = [Rows.of(edge, 1) for edge in self.edges]
+        return LagTerm(Rows.of(far, 1), edges, _by_lag(self.lags))
 
     def write(self, modes: Modes, samples: Sequence[Rows]) -> Modes:
         return _aged(self.rule, self.ladder, modes, samples, self.weights)
+
+    def shortened(self, shrinkage: Float[Array, ""]) -> "Exponentials":
+        return self if self.power is None else self._times(jnp.exp(self.power * jnp.log(shrinkage)))
+
+    def unweighted(self, like: Rows) -> Modes:
+        """A weight may be zero, so a graded start keeps the plain modes beside the weighted."""
+        return jnp.zeros_like(self.empty(like))
+
+    def lengthened(
+        self, modes: Modes, plain: Modes, samples: Samples, ratio: int
+    ) -> tuple[Modes, Modes]:
+        """Called on the next level's memory, with the samples of the level just ended."""
+        steps = len(samples) - self.rule.older
+        decays = np.diag(np.exp(-steps * self.ladder.rates))
+        aging = np.hstack([decays, self.rule.absorption(self.ladder.rates, steps)])
+        matrix = _lengthening(self.ladder, ratio, self.power is None) @ aging
+        plain = shared_product(matrix, jnp.concatenate([plain, samples]))
+        return self.empty(Rows.of(plain[0])) + self.weights * plain, plain
+
+    def _times(self, factor: PerState) -> "Exponentials":
+        weights, lags, *edges = (factor * x for x in (self.weights, self.lags, *self.edges))
+        return Exponentials(
+            self.base, weights, lags, tuple(edges), self.power, self.rule, self.ladder
+        )
 
 
 class VaryingExponentials(eqx.Module):
@@ -107,22 +151,37 @@ class VaryingExponentials(eqx.Module):
 
     rule: Rule = eqx.field(static=True)
     ladder: Ladder = eqx.field(static=True)
+    of_increments: bool = eqx.field(static=True)
 
     def empty(self, like: Rows) -> Modes:
         return jnp.zeros((len(self.ladder.rates), len(like), *like[0].shape), like[0].dtype)
 
-    def read(self, modes: Modes, done: Index, orders: Rows) -> Reading:
+    @one_loop
+    def read(self, modes: Modes, done: Index, orders: Rows) -> LagTerm:
         tables = tabulate(self.rule, self.ladder, len(orders[0]), varying=True)
         weights = Rows(self._weights(tables, order) for order in orders)  # type: ignore[misc]
         far = each_row(weighted_sum, weights, Rows.of(modes, 1))
         columns = range(len(tables.lags))
         lags = [Rows(tables.lags(order, lag) for order in orders) for lag in columns]
-        return together(Reading(far, each_row(tables.edge, orders), lags))
+        return LagTerm(far, [each_row(edge, orders) for edge in tables.edges], lags)
 
     def write(self, modes: Modes, samples: Sequence[Rows]) -> Modes:
         return _aged(self.rule, self.ladder, modes, samples, None)
 
-    def _weights(self, tables: Tables, order: Float[Array, "step *space #member"]) -> list[Array]:
+    def shortened(self, shrinkage: Float[Array, ""]) -> "VaryingExponentials":
+        return self
+
+    def unweighted(self, like: Rows) -> None:
+        return None
+
+    def lengthened(
+        self, modes: Modes, plain: None, samples: Samples, ratio: int
+    ) -> tuple[Modes, None]:
+        return shared_product(_lengthening(self.ladder, ratio, self.of_increments), modes), None
+
+    def _weights(
+        self, tables: WeightTables, order: Float[Array, "step *space #member"]
+    ) -> list[Array]:
         """The rungs' weights are a geometric sequence, so two exponentials give them all."""
         lowest = jnp.exp((1 - order) * math.log(self.ladder.slowest))
         ratio = jnp.exp((1 - order) * self.ladder.spacing)
@@ -136,7 +195,7 @@ class VaryingExponentials(eqx.Module):
 
 
 class FullSum(eqx.Module):
-    """The definition, at O(N^2): every sample times its exact weight, in blocks of one step."""
+    """The definition, at O(N^2): every sample times its exact weight, on a uniform grid."""
 
     # As `Rule.weights` gives them, or None for a variable order.
     weights: tuple[Array, Array] | None
@@ -146,12 +205,12 @@ class FullSum(eqx.Module):
     def empty(self, like: Rows) -> Float[Array, "lag state *space member"]:
         return jnp.zeros((self.steps + 1, len(like), *like[0].shape), like[0].dtype)
 
-    def read(self, samples: Array, done: Index, orders: Rows | None) -> Reading:
+    def read(self, samples: Array, done: Index, orders: Rows | None) -> LagTerm:
         if orders is None:
             assert self.weights is not None
             lags, edge = self.weights
         else:
-            lags, edge = self.rule.weights(orders.stacked()[:, 0], self.steps + 1)
+            lags, (edge,) = self.rule.weights(orders.stacked()[:, 0], self.steps + 1)
         # The samples are kept newest first, so position k is k + 1 steps back.
         position = lax.broadcasted_iota(done.dtype, lags[1:].shape, 0)
         weights = jnp.where(position == done, edge[:-1], lags[1:])
@@ -159,7 +218,7 @@ class FullSum(eqx.Module):
         weights -= jnp.where(position == 0, edge[:1], 0)
         far = jnp.sum(weights * samples[:-1], axis=0)
         own = Rows.of(lags[0]) if orders is None else Rows.of(lags[:1], 1)
-        return Reading(_one_step(Rows.of(far)), Rows.of(edge[:1], 1), [own])
+        return LagTerm(_one_step(Rows.of(far)), [Rows.of(edge[:1], 1)], [own])
 
     def write(self, past: Array, samples: Sequence[Rows]) -> Array:
         return jnp.concatenate([stacked_block(samples[::-1]), past[1:-1]])
@@ -177,34 +236,19 @@ def _decays(ladder: Ladder, block: int) -> Float[np.ndarray, "step mode"]:
     return np.exp(-np.outer(np.arange(1, block + 1), ladder.rates))
 
 
+def _lengthening(ladder: Ladder, ratio: int, of_increments: bool) -> Float[np.ndarray, "mode mode"]:
+    """A mode is an integral over time counted in steps. Increments carry the step themselves."""
+    return ladder.lengthened(ratio) / (1 if of_increments else ratio)
+
+
 def _aged(
     rule: Rule, ladder: Ladder, modes: Modes, samples: Sequence[Rows], weights: Array | None
 ) -> Modes:
-    block = len(samples) - 1
-    absorption = rule.absorption(ladder.rates, block)
-
-    # Reverse mode then stores the samples, which are fewer than the modes.
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def absorbed(weights: Array | None, samples: Array) -> Array:
-        gain = shared_product(absorption, samples)
-        return gain if weights is None else _weighted(weights, gain)
-
+    block = len(samples) - rule.older
+    gain = weighted_product(weights, rule.absorption(ladder.rates, block), stacked_block(samples))
     # A slow mode's decay factor itself would round to 1 in float32.
     loss = leading(np.expm1(-block * ladder.rates), modes)
-    return modes + (loss * modes + absorbed(weights, stacked_block(samples)))
-
-
-@jax.custom_jvp
-def _weighted(weights: Float[Array, "mode #state *space #member"], modes: Modes) -> Modes:
-    return weights * modes
-
-
-@_weighted.defjvp
-def _weighted_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Modes, Modes]:
-    """Repeated by state, so that its transpose adds rows where a CPU would reduce slowly."""
-    (weights, modes), (weights_dot, modes_dot) = primals, tangents
-    repeated = jnp.concatenate([weights_dot] * (modes.shape[1] // weights.shape[1]), axis=1)
-    return weights * modes, repeated * modes + weights * modes_dot
+    return modes + (loss * modes + gain)
 
 
 def _by_lag(weights: Float[Array, "lag #state *space #member"]) -> list[Rows]:

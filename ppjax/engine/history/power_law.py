@@ -1,6 +1,7 @@
 """The kernel K(s) = s^(b-1) / Gamma(b) of the integral of order b, with s counted in steps."""
 
 import math
+from collections.abc import Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,6 +37,23 @@ def interval_moments(order: Any, count: int) -> tuple[Float[Any, "lag *batch"], 
     return level, ramp / (order + 1)
 
 
+def higher_moments(order: Any, count: int, powers: Sized) -> list[Float[np.ndarray, "lag *batch"]]:
+    """As `interval_moments`, of K * (k + 1 - s)^m for m from 2 up, and in NumPy only.
+
+    Exact on the first interval, and by Gauss-Legendre, exact to rounding, on the others.
+    """
+    if len(powers) <= 2:
+        return []
+    nodes, weights = np.polynomial.legendre.leggauss(24)
+    u = (nodes + 1) / 2
+    lags = np.arange(2.0, count + 1).reshape(-1, *(1,) * order.ndim, 1) - u
+    kernel = lags ** (order[..., None] - 1) * scipy.special.rgamma(order)[..., None] * weights / 2
+    return [
+        np.vstack([math.factorial(m) * scipy.special.rgamma(order + m + 1), kernel @ u**m])
+        for m in range(2, len(powers))
+    ]
+
+
 @dataclass(frozen=True)
 class Ladder:
     """K(s) = sum_q weight_q(b) exp(-rate_q s), for s from 1 to the length of the run, where
@@ -48,6 +66,9 @@ class Ladder:
     slowest onto rate 0 and the lowest rungs, by polynomial interpolation in r, whose moments are
     geometric series. Both are analytic in b, so they hold for all of [0, 2), and at b = 1 they
     leave rate 0 alone, with weight 1.
+
+    For the trapezoid rule on this integral, see Beylkin and Monzon (2010), "Approximation by
+    exponential sums revisited", Applied and Computational Harmonic Analysis 28.
     """
 
     slowest: float
@@ -56,8 +77,12 @@ class Ladder:
     tolerance: float
 
     @classmethod
-    def covering(cls, steps: int, tolerance: float) -> "Ladder":
+    def covering(cls, steps: int, tolerance: float, ratio: int | None = None) -> "Ladder":
+        """With a `ratio`, steps that many times as long have the same rates, some rungs higher."""
         spacing = math.pi**2 / math.log(6 / tolerance)
+        if ratio is not None:
+            spacing = math.log(ratio) / math.ceil(math.log(ratio) / spacing)
+            tolerance = max(6 * math.exp(-(math.pi**2) / spacing), tolerance / 20)
         slowest = 0.15 * min(1.0, (tolerance / 1e-7) ** 0.2) / steps
         fastest = 0.7 * math.log(1 / tolerance)
         rungs = max(math.ceil(math.log(fastest / slowest) / spacing) + 1, _TAIL_NODES - 1)
@@ -76,8 +101,24 @@ class Ladder:
         gap = powers + 1 - order
         # density / expm1(spacing * gap), without its 0/0 at gap 0.
         moments = (-1.0) ** powers * np.sinc(gap) / scipy.special.exprel(self.spacing * gap)
+        return self._lagrange() @ moments
+
+    def lengthened(self, ratio: int) -> Float[np.ndarray, "mode mode"]:
+        """From unweighted modes to those of a step `ratio` times as long.
+
+        They move up the ladder. Those that enter at its foot are interpolated in the rate.
+        """
+        shift = round(math.log(ratio) / self.spacing)
+        matrix = np.eye(self.rungs + 1, k=-shift)
+        entering = self.rates[: shift + 1] / (self.slowest * ratio)
+        powers = np.vander(entering, _TAIL_NODES, increasing=True)
+        matrix[: shift + 1, :_TAIL_NODES] = powers @ self._lagrange().T
+        matrix[0] = np.eye(1, self.rungs + 1)
+        return matrix
+
+    def _lagrange(self) -> Float[np.ndarray, "node power"]:
+        """The polynomials in rate / slowest that interpolate on the lowest modes."""
         nodes = self.rates[:_TAIL_NODES] / self.slowest
         others = [np.delete(nodes, index) for index in range(_TAIL_NODES)]
         pairs = zip(nodes, others, strict=True)
-        lagrange = [np.poly(rest)[::-1] / np.prod(node - rest) for node, rest in pairs]
-        return np.array(lagrange) @ moments
+        return np.array([np.poly(rest)[::-1] / np.prod(node - rest) for node, rest in pairs])

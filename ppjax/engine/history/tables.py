@@ -21,7 +21,7 @@ _ROUNDING = 2e-14
 
 
 @dataclass(frozen=True)
-class Table:
+class OrderPolynomial:
     """value(b) = (1 - b) at_zero + b at_one + b (1 - b) polynomial(b - centre), in each column.
 
     Orders 0 and 1, where the kernel has no memory, are exact. A population may then fall by any
@@ -33,10 +33,13 @@ class Table:
     numbers: Float[np.ndarray, "row *column"]
 
     @classmethod
-    def fit(cls, function: Callable[[np.ndarray], np.ndarray], top: float, error: float) -> "Table":
+    def fit(
+        cls, function: Callable[[np.ndarray], np.ndarray], top: float, error: float
+    ) -> "OrderPolynomial":
         """Approximate each row of `function(orders)` on [0, top], to an absolute `error`."""
-        # At both ends every weight is a multiple of one half.
-        at_zero, at_one = function(np.array([0.0, 1.0])).round(9).T
+        ends = function(np.array([0.0, 1.0])).T
+        halves = np.rint(2 * ends) / 2
+        at_zero, at_one = np.where(np.abs(ends - halves) < 1e-9, halves, ends)
         nodes = chebyshev.chebpts1(_NODES)
         b = (nodes + 1) * top / 2
         rest = function(b).T - np.outer(1 - b, at_zero) - np.outer(b, at_one)
@@ -67,21 +70,22 @@ class Table:
         return order * (at_one + (1 - order) * polynomial) + (1 - order) * at_zero
 
 
-class Tables(NamedTuple):
-    density: Table
-    tail: Table
-    lags: Table
-    edge: Table
+class WeightTables(NamedTuple):
+    density: OrderPolynomial
+    tail: OrderPolynomial
+    lags: OrderPolynomial
+    # One for each sample before the block, newest first.
+    edges: tuple[OrderPolynomial, ...]
 
 
 @functools.lru_cache(maxsize=64)
-def tabulate(rule: Rule, ladder: Ladder, block: int, varying: bool) -> Tables:
+def tabulate(rule: Rule, ladder: Ladder, block: int, varying: bool) -> WeightTables:
     """A varying order stays in [0, 1], and pays at every step for each digit."""
     top, error = (1.0, max(ladder.tolerance / 100, _ROUNDING)) if varying else (2.0, _ROUNDING)
-    functions = (
-        ladder.density,
-        ladder.tail,
-        lambda order: rule.weights(order, block)[0],
-        lambda order: rule.weights(order, block)[1],
-    )
-    return Tables(*(Table.fit(function, top, error) for function in functions))
+    fit = functools.partial(OrderPolynomial.fit, top=top, error=error)
+    lags = fit(lambda order: rule.weights(order, block)[0])
+    edges = [
+        fit(lambda order, age=age: rule.weights(order, block)[1][age])  # type: ignore[misc]
+        for age in range(rule.older)
+    ]
+    return WeightTables(fit(ladder.density), fit(ladder.tail), lags, tuple(edges))

@@ -1,40 +1,44 @@
-"""The whole run as a kernel over members: chunks of blocks forward, and back for gradients."""
+"""The whole run as a kernel over members: stretches forward, and chunks backward for gradients."""
 
 import copy
-import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ppjax.engine.backend import members
-from ppjax.engine.backend.members import Arrays
+from ppjax.engine.backend.cpu.layout import cpu_tile, unrolls
+from ppjax.engine.backend.indexing import fold_rows
+from ppjax.engine.backend.members import Arrays, Tile
 from ppjax.engine.history.memory import Index, State
-from ppjax.engine.loop import driver
-from ppjax.engine.loop.driver import Block, Carry
-from ppjax.engine.loop.layout import unrolls
-from ppjax.engine.loop.watch import Watch
+from ppjax.engine.loop.block import Steps
+from ppjax.engine.loop.monitor import Monitor
+from ppjax.engine.loop.stretch import Carry, Trace, advance_stretch, start
+from ppjax.engine.schemes.window import NODES, REACH
+from ppjax.engine.setup.output import Kept
 from ppjax.engine.setup.problem import Problem
-
-# For each chunk, the positions in it of the steps to keep; None keeps them all.
-Picks = Int[Array, "chunk pick #member"] | None
-
-_SINGLE_STEPS_UNROLLED = 4
 
 
 class Outcome(NamedTuple):
     final: State
-    kept: Float[Array, "chunk pick state *space member"]
+    kept: Float[Array, "slot state *space member"]
     newton_failed: Float[Array, " member"]
-    watch: Watch
+    monitor: Monitor
 
 
-def integrate(problem: Problem, picks: Picks) -> Outcome:
+class _Loop(NamedTuple):
+    carry: Carry
+    trace: Trace
+    kept: Steps
+    record: Carry | None
+
+
+def integrate(problem: Problem, kept: Kept) -> Outcome:
     """Run one member, in a way that `vmap` turns into many along the last axis."""
-    operands, structure = jax.tree.flatten((problem, picks))
+    operands, structure = jax.tree.flatten((problem, kept))
     kernel = _Run(structure, operands)
     return jax.tree.unflatten(kernel.outcome, members.run(kernel, operands))
 
@@ -43,19 +47,14 @@ class _Run(members.Kernel):
     def __init__(self, structure: Any, operands: Arrays) -> None:
         self.structure = structure
         self.records = False
-        problem, picks = jax.tree.unflatten(structure, operands)
-        schedule = problem.plan.schedule
-        self.tile = members.cpu_tile(problem.initial.size)
+        problem, kept = jax.tree.unflatten(structure, operands)
+        self.tile = cpu_tile(problem.initial.size, problem.program.modes)
 
         def shapes(operands: Arrays) -> tuple[Outcome, Carry]:
             one, _ = jax.tree.unflatten(structure, [x[..., None] for x in operands])
-            carry = jax.tree.map(lambda x: x[..., 0], driver.start(one, 1))
-            count = schedule.chunk if picks is None else picks.shape[1]
-            kept = jnp.zeros((schedule.chunks, count, *problem.initial.shape), problem.plan.dtype)
-            stacked = jax.tree.map(
-                lambda x: jnp.broadcast_to(x, (schedule.chunks, *x.shape)), carry
-            )
-            return _outcome(carry, kept), stacked
+            carry = start(one, 1)
+            both = _outcome(carry, _no_states(one, kept, 1)), _no_record(one, carry)
+            return jax.tree.map(lambda x: x[..., 0], both)
 
         outcome, record = jax.eval_shape(shapes, operands)
         self.outputs, self.outcome = jax.tree.flatten(outcome)
@@ -64,22 +63,45 @@ class _Run(members.Kernel):
     def __repr__(self) -> str:
         return "ppjax run"
 
-    def __call__(self, operands: Arrays, width: int, on_cpu: bool) -> Arrays:
-        problem, picks = jax.tree.unflatten(self.structure, operands)
-        unroll, keeps = unrolls(problem, width, on_cpu), picks is None or len(picks[0]) > 0
+    def __call__(self, operands: Arrays, tile: Tile) -> Arrays:
+        problem, kept = jax.tree.unflatten(self.structure, operands)
+        schedule, unroll = problem.program.schedule, _unrolls(problem, tile)
+        per_chunk = schedule.stretches_per_chunk
 
-        # Second derivatives differentiate this loop itself, and would keep every step without it.
-        @functools.partial(jax.checkpoint, prevent_cse=False)
-        def chunk(carry: Carry, place: tuple[Index, Any]) -> tuple[Carry, Any]:
-            after, states = advance_chunk(problem, carry, place[0], keeps, unroll)
-            return after, (pick(states, place[1]), carry if self.records else None)
+        def stretch(number: Index, loop: _Loop) -> _Loop:
+            carry, trace, buffer, record = loop
+            if self.records:
+                # A chunk's first stretch is the last to write to that chunk's place.
+                place = (number + per_chunk - 1) // per_chunk
+                record = jax.tree.map(
+                    lambda all, x: lax.dynamic_update_index_in_dim(all, x, place, 0), record, carry
+                )
+            done = number * schedule.stretch
+            carry, trace = advance_stretch(problem, carry, done, trace, unroll, not tile.transposed)
+            if kept.size and trace.states is not None:
+                buffer = kept.stored(buffer, done, trace.states[NODES:-REACH], tile)
+            return _Loop(carry, trace, buffer, record)
 
-        places = (chunk_starts(problem), picks)
-        carry, (kept, record) = lax.scan(chunk, driver.start(problem, width), places)
-        return jax.tree.leaves((_outcome(carry, kept), record))
+        def goes_on(number: Index, loop: _Loop) -> Bool[Array, ""]:
+            unfinished = number * schedule.stretch < problem.clock.last
+            if self.records:
+                return unfinished.any()
+            y = loop.carry.block.recent.states[0].stacked()
+            return (unfinished & ~jnp.isnan(y)).any()
+
+        first = start(problem, tile.width)
+        record = _no_record(problem, first) if self.records else None
+        trace = Trace.room(problem, first, kept.size > 0)
+        loop = _Loop(first, trace, _no_states(problem, kept, tile.width), record)
+        carry, _, buffer, record = _repeat(goes_on, stretch, loop, schedule.stretches, tile)
+        if self.records:
+            record = jax.tree.map(
+                lambda all, x: jnp.concatenate([all[:-1], x[None]]), record, carry
+            )
+        return jax.tree.leaves((_outcome(carry, buffer), record))
 
     def recording(self) -> "_Run":
-        """Also return the state at the start of every chunk."""
+        """Also return the state at the start of every chunk, and at the end."""
         if self.records:
             return self
         kernel = copy.copy(self)
@@ -92,76 +114,126 @@ class _Run(members.Kernel):
         varied: Sequence[int],
         record: Arrays,
         cotangents: Sequence[Array | None],
-        width: int,
-        on_cpu: bool,
+        tile: Tile,
     ) -> Arrays:
+        """The discrete adjoint, with checkpoints: exact for the numbers that the run computed.
+
+        The forward run recorded its state at the start of every chunk. From the last chunk to the
+        first, each is run again from its record, this time keeping its workings, and transposed.
+        That takes the cotangent of the state at its end, and those of its kept steps, to the
+        cotangent of the state at its start, and adds its share to the parameters' gradient. What
+        reaches the start is pulled back through the initial values. With sqrt(steps) chunks of
+        sqrt(steps) steps, this is the two-level scheme in Griewank and Walther (2008),
+        "Evaluating Derivatives", chapter 12.
+        """
         if self.records:
-            return super().pull_back(operands, varied, record, cotangents, width, on_cpu)
-        problem, picks = jax.tree.unflatten(self.structure, operands)
-        unroll, keeps = unrolls(problem, width, on_cpu), picks is None or len(picks[0]) > 0
-        schedule = problem.plan.schedule
+            return super().pull_back(operands, varied, record, cotangents, tile)
+        problem, kept = jax.tree.unflatten(self.structure, operands)
+        schedule, unroll, width = problem.program.schedule, _unrolls(problem, tile), tile.width
+        length = schedule.stretch * schedule.stretches_per_chunk
         values = [members.widened(operands[position], width) for position in varied]
-
-        def problem_of(values: Arrays) -> Problem:
-            leaves = members.substituted(operands, varied, values)
-            return jax.tree.unflatten(self.structure, leaves)[0]
-
+        checkpoints: Carry = jax.tree.unflatten(self.record, record)
         filled = [
             jnp.zeros((*shape.shape, width), shape.dtype) if seed is None else seed
             for seed, shape in zip(cotangents, self.outputs, strict=True)
         ]
         seeds: Outcome = jax.tree.unflatten(self.outcome, filled)
-        first, pull_start = jax.vjp(lambda v: driver.start(problem_of(v), width), values)
+        last = _last_that_matters(problem, kept, seeds, checkpoints)
+
+        def problem_of(values: Arrays) -> Problem:
+            leaves = members.substituted(operands, varied, values)
+            return jax.tree.unflatten(self.structure, leaves)[0]
+
+        first, pull_start = jax.vjp(lambda v: start(problem_of(v), width), values)
         (last_seed,) = jax.vjp(lambda carry: _outcome(carry, seeds.kept), first)[1](seeds)
+        count = (last.max() + length - 1) // length
 
-        def chunk(later: tuple[Carry, Arrays], place: Any) -> tuple[tuple[Carry, Arrays], None]:
-            carry, done, chosen, kept_seed = place
+        def chunk(back: Index, later: tuple[Carry, Arrays]) -> tuple[Carry, Arrays]:
+            number = count - 1 - back
+            starts = number * length + jnp.arange(0, length, schedule.stretch, dtype=number.dtype)
 
-            states = jax.ShapeDtypeStruct(
-                (schedule.chunk * keeps, *kept_seed.shape[1:]), kept_seed.dtype
-            )
-            (states_seed,) = jax.linear_transpose(lambda all: pick(all, chosen), states)(kept_seed)
+            def advance(values: Arrays, carry: Carry) -> tuple[Carry, Steps]:
+                own = problem_of(values).halted_after(last)
 
-            def advance(values: Arrays, carry: Carry) -> tuple[Carry, Block]:
-                return advance_chunk(problem_of(values), carry, done, keeps, unroll)
+                def stretch(carry: Carry, done: Index) -> tuple[Carry, Steps]:
+                    room: Any = Trace.room(own, carry, kept.size > 0)
+                    carry, room = advance_stretch(own, carry, done, room, unroll, reuse=False)
+                    return carry, room.states[NODES:-REACH] if kept.size else seeds.kept
 
-            gradient, carry_seed = jax.vjp(advance, values, carry)[1]((later[0], states_seed))
-            return (carry_seed, jax.tree.map(jnp.add, later[1], gradient)), None
+                carry, states = lax.scan(stretch, carry, starts)
+                return carry, states.reshape(-1, *states.shape[2:])
 
-        places = (jax.tree.unflatten(self.record, record), chunk_starts(problem), picks, seeds.kept)
-        nothing: Arrays = [jnp.zeros_like(value) for value in values]
-        (first_seed, gradient), _ = lax.scan(chunk, (last_seed, nothing), places, reverse=True)
-        return jax.tree.map(jnp.add, gradient, pull_start(first_seed)[0])
+            carry = jax.tree.map(lambda all: all[number], checkpoints)
+            states_seed = kept.fetched(seeds.kept, starts[0], length)
+            gradient, seed = jax.vjp(advance, values, carry)[1]((later[0], states_seed))
+            updated = (seed, jax.tree.map(jnp.add, later[1], gradient))
+            return jax.tree.map(lambda a, b: jnp.where(starts[0] < last, a, b), updated, later)
 
-
-def chunk_starts(problem: Problem) -> Int[Array, " chunk"]:
-    schedule = problem.plan.schedule
-    return jnp.arange(schedule.chunks, dtype=jnp.int32) * schedule.chunk
-
-
-def advance_chunk(
-    problem: Problem, carry: Carry, done: Index, keeps: bool, unroll: bool
-) -> tuple[Carry, Block]:
-    """Take a chunk of steps, and return their states too if any are to be kept."""
-    schedule = problem.plan.schedule
-
-    def block(carry: Carry, done: Index) -> tuple[Carry, Block]:
-        carry, states = driver.advance_block(problem, carry, done, unroll)
-        return carry, states if keeps else states[:0]
-
-    starts = done + jnp.arange(schedule.blocks_per_chunk, dtype=done.dtype) * schedule.block
-    at_once = _SINGLE_STEPS_UNROLLED if unroll and schedule.block == 1 else 1
-    carry, states = lax.scan(block, carry, starts, unroll=at_once)
-    return carry, states.reshape(-1, *states.shape[2:])
+        loop = (last_seed, [jnp.zeros_like(value) for value in values])
+        seed, gradient = _repeat(lambda back, _: back < count, chunk, loop, schedule.chunks, tile)
+        return jax.tree.map(jnp.add, gradient, pull_start(seed)[0])
 
 
-def pick(states: Array, picks: Array | None) -> Array:
-    if picks is None or not len(picks):
-        return states
-    if picks.shape[-1] == 1:
-        return states[picks[:, 0]]
-    return jnp.take_along_axis(states, jnp.expand_dims(picks, range(1, states.ndim - 1)), axis=0)
+def _repeat(
+    goes_on: Callable[[Index, Any], Array],
+    body: Callable[[Index, Any], Any],
+    loop: Any,
+    most: int,
+    tile: Tile,
+) -> Any:
+    """JAX cannot transpose a loop of unknown length, which some second derivatives ask for."""
+    if tile.transposed:
+
+        @jax.checkpoint
+        def guarded(loop: Any, number: Index) -> tuple[Any, None]:
+            return lax.cond(goes_on(number, loop), body, lambda _, same: same, number, loop), None
+
+        return lax.scan(guarded, loop, jnp.arange(most, dtype=jnp.int32))[0]
+    return lax.while_loop(
+        lambda pair: goes_on(*pair), lambda pair: (pair[0] + 1, body(*pair)), (jnp.int32(0), loop)
+    )[1]
+
+
+def _last_that_matters(
+    problem: Problem, kept: Kept, seeds: Outcome, checkpoints: Carry
+) -> Int[Array, " #member"]:
+    """In a member that failed, the last step with a cotangent; in the others, the run's last.
+
+    A zero cotangent times the NaN of a later failure would spoil the gradient of an earlier time.
+    """
+
+    def seeded(seed: Array, axes: int = 0) -> Array:
+        flags = (seed != 0).reshape(*seed.shape[:axes], -1, seed.shape[-1])
+        return fold_rows(jnp.logical_or, jnp.moveaxis(flags, axes, 0))
+
+    last = problem.clock.last
+    if not kept.size:
+        return last
+    needed = fold_rows(jnp.maximum, jnp.where(seeded(seeds.kept, 1), kept.numbers(), 0))
+    at_end = sum(map(seeded, jax.tree.leaves((seeds.final, seeds.monitor.reduced)))) > 0
+    failed = ~jnp.isfinite(checkpoints.block.monitor.lowest[-1]).reshape(-1, len(needed)).all(0)
+    return jnp.where(failed & ~at_end, jnp.minimum(needed, last), last)
+
+
+def _unrolls(problem: Problem, tile: Tile) -> bool:
+    closures = [problem.rates] + ([] if problem.orders is None else [problem.orders])
+    # Unrolled steps would copy the delays' rings.
+    heavy = problem.diffusion is not None or problem.program.method.is_implicit or problem.taps
+    return not heavy and unrolls(sum(closure.size for closure in closures), tile.width, tile.on_cpu)
+
+
+def _no_states(problem: Problem, kept: Kept, width: int) -> Array:
+    """NaN, for the steps that a run skips once all its members have failed."""
+    unreached = jnp.where(problem.clock.last > 0, jnp.nan, 0).astype(problem.program.dtype)
+    return jnp.broadcast_to(unreached, (kept.size, *problem.initial.shape[:-1], width))
+
+
+def _no_record(problem: Problem, carry: Carry) -> Carry:
+    """A place for each chunk's start, and one for the end."""
+    places = problem.program.schedule.chunks + 1
+    return jax.tree.map(lambda x: jnp.zeros((places, *x.shape), x.dtype), carry)
 
 
 def _outcome(carry: Carry, kept: Array) -> Outcome:
-    return Outcome(carry.front.states[0].stacked(), kept, carry.front.newton_failed, carry.watch)
+    recent = carry.block.recent
+    return Outcome(recent.states[0].stacked(), kept, recent.newton_failed, carry.block.monitor)

@@ -5,41 +5,43 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ppjax.engine.backend.closure import Closure
-from ppjax.engine.backend.cpu.fusion import together
+from ppjax.engine.backend.cpu.fusion import as_step
 from ppjax.engine.backend.members import each_member
 from ppjax.engine.backend.rows import Row, Rows, where
-from ppjax.engine.history.memory import Index, Reading
+from ppjax.engine.history.memory import Index, LagTerm
 from ppjax.engine.history.rules import L1_2
 from ppjax.engine.schemes.diffusion import Diffusion
-from ppjax.engine.schemes.methods import Step
+from ppjax.engine.schemes.methods import Method, Step
 from ppjax.engine.schemes.operators import Equation, Time
-from ppjax.engine.setup.problem import Plan, Problem
+from ppjax.engine.setup.problem import Problem
 
 
-class Front(NamedTuple):
-    """What one step hands to the next. Pairs are newest first."""
+class Recent(NamedTuple):
+    """What one step hands to the next. Sequences are newest first."""
 
     states: tuple[Rows, Rows]
-    reactions: tuple[Rows, Rows]
-    # The last sample before the present block.
-    edge: Rows
+    # x without diffusion. Between blocks it is empty, if the samples are the same.
+    reactions: tuple[Rows, ...]
+    # The samples before the present block.
+    older: tuple[Rows, ...]
     rings: tuple[Array, ...]
     # Flags are floats, like all that the loop carries, so that it is all differentiated alike.
     newton_failed: Float[Array, " member"]
 
 
-class Moment(NamedTuple):
+class StepTerms(NamedTuple):
     """What a block prepares for one of its steps."""
 
     number: Index
     t: Time
+    # Past the run's end, a step leaves the state as it is.
+    idle: Bool[Array, " #member"]
     order: Rows | None
-    readings: tuple[Reading, ...]
+    lag_terms: tuple[LagTerm, ...]
 
 
 class _Inputs(eqx.Module):
@@ -49,92 +51,90 @@ class _Inputs(eqx.Module):
     equation: Equation
     diffusion: Diffusion | None
     t: Time
+    length: Time
     sums: Sequence[tuple[Rows, Rows]]
     states: tuple[Rows, ...]
-    reactions: tuple[Rows, Rows]
+    reactions: tuple[Rows, ...]
     # By delay and stage: the part of its value that is stored, and the weight on the unknown state.
     delayed: Sequence[Sequence[tuple[Row, Row]]]
     delayed_states: tuple[int, ...] = eqx.field(static=True)
-    plan: Plan = eqx.field(static=True)
+    method: Method = eqx.field(static=True)
 
     def rates_at(self, y: Rows, midway: bool = False) -> Rows:
         """x without diffusion: the model's rates, with their past values and fractal factor."""
-        t = self.t - self.plan.grid.step / 2 if midway else self.t
+        t = self.t - self.length / 2 if midway else self.t
         pairs = zip((stages[midway] for stages in self.delayed), self.delayed_states, strict=True)
         delayed = [stored + own * y[state] for (stored, own), state in pairs]
         width = y[0].shape[-1]
-        rates = Rows(each_member(lambda f, *at: f(t, *at), width, self.rates, y, delayed))
+        rates = Rows(each_member(lambda f, *at: f(*at), width, self.rates, t, y, delayed))
         return rates if self.equation.fractal is None else self.equation.fractal.sample(t, rates)
 
 
 def take_step(
-    problem: Problem, front: Front, moment: Moment, recent: Sequence[Rows]
-) -> tuple[Front, Rows]:
+    problem: Problem, recent: Recent, terms: StepTerms, samples: Sequence[Rows]
+) -> tuple[Recent, Rows]:
     """One step and its sample, given the block's earlier samples, newest first."""
-    plan, previous = problem.plan, front.states[0]
+    method, previous = problem.program.method, recent.states[0]
     # L1-2 has no increment before the first, so its first step is linear.
-    linear_start = (moment.number == 1) if L1_2 in plan.method.rules else None
+    linear_start = (terms.number == 1) if L1_2 in method.rules else None
     sums = []
-    for rule, reading in zip(plan.method.rules, moment.readings, strict=True):
-        past = reading.far + reading.edge * front.edge if rule.needs_older else reading.far
-        for lag in reversed(range(len(recent))):
-            past += reading.lags[lag + 1] * recent[lag]
-        own = reading.lags[0]
+    for rule, lag_term in zip(method.rules, terms.lag_terms, strict=True):
+        past, own = lag_term.far, lag_term.lags[0]
+        for age in reversed(range(rule.older * rule.needs_older)):
+            past += lag_term.edges[age] * recent.older[age]
+        for lag in reversed(range(len(samples))):
+            past += lag_term.lags[lag + 1] * samples[lag]
         if linear_start is not None:
-            own = where(linear_start, own + reading.edge, own)
-        sums.append(problem.equation.split(moment.t, previous, past, own, moment.order))
-    idle = (moment.number > plan.grid.steps) if plan.schedule.steps > plan.grid.steps else None
-    if idle is not None:
-        sums = [(where(idle, previous, k), where(idle, 0, w)) for k, w in sums]
+            own = where(linear_start, own + lag_term.edges[0], own)
+        known, weight = problem.equation.split(terms.t, previous, past, own, terms.order)
+        sums.append((where(terms.idle, previous, known), where(terms.idle, 0, weight)))
 
-    taps = list(zip(problem.taps, front.rings, strict=True))
+    # A ring takes in a state just before it is next read. Were it written after its reads, which
+    # nothing orders before that, XLA would copy the whole ring at every step.
+    taps = [
+        (tap, tap.write(ring, terms.number - 1, previous))
+        for tap, ring in zip(problem.taps, recent.rings, strict=True)
+    ]
     inputs = _Inputs(
         rates=problem.rates,
         equation=problem.equation,
         diffusion=problem.diffusion,
-        t=moment.t,
+        t=terms.t,
+        length=jnp.where(terms.idle, 0, problem.clock.step),
         sums=sums,
-        states=front.states if plan.method.reads_states else (),
-        reactions=front.reactions,
+        states=recent.states if method.reads_states else (),
+        reactions=recent.reactions,
         delayed=[
-            [(s.stored_part(ring, moment.number), s.own) for s in tap.stencils]
-            for tap, ring in taps
+            [(s.stored_part(ring, terms.number), s.own) for s in tap.stencils] for tap, ring in taps
         ],
         delayed_states=tuple(tap.state for tap in problem.taps),
-        plan=plan,
+        method=method,
     )
-    y, sample, reaction = _close(inputs)
-    if idle is not None and not sums:
-        y = where(idle, previous, y)
+    y, sample, reaction = _closed(inputs)
 
-    newton_failed = front.newton_failed
-    if plan.method.is_implicit:
+    newton_failed = recent.newton_failed
+    if method.is_implicit:
         # Newton's method fails everywhere at once, so one value of the state tells.
         corner = (0,) * (y[0].ndim - 1)
         was_finite = functools.reduce(
             jnp.logical_and, (jnp.isfinite(k[corner]) for k in sums[0][0])
         )
         newton_failed = jnp.where(jnp.isnan(y[0][corner]) & was_finite, 1, newton_failed)
-    front = Front(
+    older = recent.older
+    recent = Recent(
         states=(y, previous),
-        reactions=(sample if reaction is None else reaction, front.reactions[0]),
-        edge=front.edge if linear_start is None else where(linear_start, sample, front.edge),
-        rings=tuple(tap.write(ring, moment.number, y) for tap, ring in taps),
+        reactions=(sample if reaction is None else reaction, *recent.reactions[:-1]),
+        older=older if linear_start is None else (where(linear_start, sample, older[0]),),
+        rings=tuple(ring for _, ring in taps),
         newton_failed=newton_failed,
     )
-    return front, sample
+    return recent, sample
 
 
-@jax.jit  # Traced, and differentiated, once for all the steps of a block.
-@functools.partial(jax.checkpoint, prevent_cse=False)
 def _close(inputs: _Inputs) -> tuple[Rows, Rows, Rows | None]:
-    """The new state, the memory's sample, and x without diffusion if that is something else.
-
-    Reverse mode recomputes this from its inputs, which costs less than storing its workings.
-    """
-    inputs = together(inputs, "later")
+    """The new state, the memory's sample, and x without diffusion if that is something else."""
     step = Step(
-        length=inputs.plan.grid.step,
+        length=inputs.length,
         sums=inputs.sums,
         states=inputs.states,
         samples=inputs.reactions,
@@ -142,10 +142,13 @@ def _close(inputs: _Inputs) -> tuple[Rows, Rows, Rows | None]:
         rates_midway=functools.partial(inputs.rates_at, midway=True),
         diffusion=inputs.diffusion,
     )
-    y = inputs.plan.method.close(step)
-    if inputs.plan.method.on_derivative:
-        return together((y, y - inputs.states[0], None))
-    if inputs.diffusion is None:
-        return together((y, step.rates(y), None), "pad")
+    y = inputs.method.close(step)
+    if inputs.method.on_derivative:
+        return y, y - inputs.states[0], None
     reaction = step.rates(y)
+    if inputs.diffusion is None:
+        return y, reaction, None
     return y, reaction + inputs.diffusion.apply(y), reaction
+
+
+_closed = as_step(_close)

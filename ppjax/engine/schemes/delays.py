@@ -1,7 +1,7 @@
 """Past values at constant delays, from a ring of the latest steps."""
 
+import dataclasses
 import math
-from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -9,24 +9,36 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ppjax.engine.backend.closure import Closure
+from ppjax.engine.backend.members import each_member
 from ppjax.engine.backend.rows import Rows
-from ppjax.engine.schemes.grid import Grid
+from ppjax.engine.schemes.grid import RATIO, Clock, Grading
+from ppjax.engine.schemes.interpolation import lagrange_weights
 
 Ring = Float[Array, "slot *space member"]
-TAPS = 4
+TAPS, GRADED_TAPS = 4, 6
 
 
-def ring_slots(longest_delay: float, step: float) -> int:
+def taps_for(grading: Grading) -> int:
+    return GRADED_TAPS if grading.levels else TAPS
+
+
+def ring_slots(longest_delay: float, step: float, grading: Grading) -> int:
     """A power of two, so that most new delays reuse a compiled program."""
-    return max(64, 2 ** math.ceil(math.log2(longest_delay / step + TAPS + 1)))
+    needed = max(longest_delay / step, _beyond_level(grading) if grading.levels else 32)
+    return 2 ** math.ceil(math.log2(needed + taps_for(grading) + 1))
+
+
+def _beyond_level(grading: Grading) -> int:
+    """A lag, in a level's steps, that reaches before the start throughout the level."""
+    return grading.lead + grading.length + GRADED_TAPS
 
 
 class Stencil(eqx.Module):
     """y(t - lag) = own * y(t) + sum_j weights[j] * y[n - nearest - j], in the step to y[n].
 
-    Catmull-Rom interpolation: third order, and continuously differentiable in the lag, also
-    where the lag is a whole number of steps. A lag below two steps involves the unknown y(t),
-    which the method then solves for, and a lag of zero is exactly y(t).
+    A lag of a few steps or less involves the unknown y(t), which the method then solves for, and
+    a lag of zero is exactly y(t).
     """
 
     nearest: Int[Array, " #member"]
@@ -35,7 +47,11 @@ class Stencil(eqx.Module):
 
     @classmethod
     def at_end(cls, position: Float[Array, ""], slots: int) -> "Stencil":
-        """For t at the step's end, and a lag of `position` steps."""
+        """For t at the step's end, and a lag of `position` steps.
+
+        Catmull-Rom interpolation: third order, and continuously differentiable in the lag, also
+        where the lag is a whole number of steps.
+        """
         whole = lax.stop_gradient(jnp.floor(position))
         u = position - whole
         cubic = [u * (u * (2 - u) - 1), u * u * (3 * u - 5) + 2, u * (u * (4 - 3 * u) + 1)]
@@ -44,8 +60,20 @@ class Stencil(eqx.Module):
         inside = jnp.stack([near + 3 * ahead, far - 3 * ahead, beyond + ahead, jnp.zeros_like(u)])
         weights = jnp.where(whole < 1, inside, jnp.stack([ahead, near, far, beyond]))
         nearest = jnp.clip(whole - 1, 0, slots - TAPS).astype(jnp.int32)
+        return cls._with_own(nearest, weights)
+
+    @classmethod
+    def quintic(cls, position: Float[Array, " #member"], slots: int) -> "Stencil":
+        """As `at_end`, by Lagrange interpolation of order 6."""
+        first = lax.stop_gradient(jnp.floor(position)) - (GRADED_TAPS // 2 - 1)
+        first = jnp.clip(first, 0, slots - GRADED_TAPS)
+        weights = jnp.stack(lagrange_weights(position - first, GRADED_TAPS))
+        return cls._with_own(first.astype(jnp.int32), weights)
+
+    @classmethod
+    def _with_own(cls, nearest: Array, weights: Array) -> "Stencil":
         own = jnp.where(nearest == 0, weights[0], 0)
-        return cls(nearest, weights.at[0].add(-own), own)
+        return cls(nearest, jnp.concatenate([weights[:1] - own, weights[1:]]), own)
 
     @classmethod
     def midway(cls, position: Float[Array, ""], slots: int) -> "Stencil":
@@ -59,40 +87,78 @@ class Stencil(eqx.Module):
         return cls(late.nearest, late.weights + late.own * to_end - share * to_middle, share)
 
     def stored_part(self, ring: Ring, index: Int[Array, ""]) -> Float[Array, "*space member"]:
-        slots = [(index - self.nearest - tap) & (len(ring) - 1) for tap in range(TAPS)]
+        slots = [(index - self.nearest - tap) & (len(ring) - 1) for tap in range(len(self.weights))]
         parts = [w * _read(ring, slot) for w, slot in zip(self.weights, slots, strict=True)]
         return sum(parts[1:], parts[0])
 
 
 class Tap(eqx.Module):
-    """One delay of one state: its ring at the start, and how each stage of a step reads it."""
+    """One delay of one state: its history, and how each stage of a step reads its ring."""
 
     stencils: tuple[Stencil, ...]
-    history: Ring
+    lag: Float[Array, " #member"]
+    history: Closure
+    # The history at the start. If it jumps there, the mean of both sides centres the jump.
+    just_before: Float[Array, "*space #member"]
     state: int = eqx.field(static=True)
+    slots: int = eqx.field(static=True)
 
     @classmethod
     def build(
         cls,
         state: int,
         lag: Float[Array, ""],
-        history: Callable[[Array], Float[Array, "*space"]],
-        initial: Float[Array, "*space"],
-        grid: Grid,
+        history: Closure,
+        start: float,
+        step: Float[Array, ""],
         slots: int,
         with_midway: bool,
     ) -> "Tap":
         stages = (Stencil.at_end, Stencil.midway)[: 1 + with_midway]
+        stencils = tuple(stage(lag / step, slots) for stage in stages)
+        return cls(stencils, lag, history, history(jnp.full_like(lag, start)), state, slots)
+
+    def at_level(self, clock: Clock) -> "Tap":
+        stencil = Stencil.quintic(self._position(clock), self.slots)
+        return dataclasses.replace(self, stencils=(stencil,))
+
+    def first_ring(self, clock: Clock, initial: Rows) -> Ring:
+        y = initial[self.state]
+        return self._ring(clock, jnp.int32(0), jnp.broadcast_to(y, (self.slots, *y.shape)), y)
+
+    def lengthened(self, ring: Ring, clock: Clock, done: Int[Array, ""], initial: Rows) -> Ring:
+        """The ring for the level of `clock`, which begins after `done` steps."""
+        by_age = jnp.roll(ring, -done - 1, axis=0)[::-RATIO]
+        by_age = jnp.pad(by_age, [(0, self.slots - len(by_age))] + [(0, 0)] * (ring.ndim - 1))
+        solved = jnp.roll(by_age[::-1], done + 1, axis=0)
+        return self._ring(clock, done, solved, initial[self.state])
+
+    def _ring(self, clock: Clock, done: Int[Array, ""], solved: Ring, initial: Array) -> Ring:
+        """The history in each slot before the start, and `solved` in the others."""
+        elapsed = clock.elapsed(done - self._ages(done)[:, None])
+        skipped = self.lag - self._position(clock) * clock.step if clock.grading.levels else 0
         # The history need not be defined further back than the delay.
-        ages = jnp.minimum((-jnp.arange(slots) % slots).astype(lag.dtype) * grid.step, lag)
-        ring = jax.vmap(history)(grid.start - ages)
-        # If the history jumps at the start, the mean of both sides centres the jump there.
-        ring = ring.at[0].set((ring[0] + initial) / 2)
-        return cls(tuple(stage(lag / grid.step, slots) for stage in stages), ring, state)
+        times = clock.start + jnp.clip(elapsed - skipped, -self.lag, 0)
+        width = solved.shape[-1]
+        past = jax.vmap(lambda t: each_member(lambda f, t: f(t), width, self.history, t))(times)
+        steps = jnp.expand_dims(elapsed / clock.step, range(1, solved.ndim - 1))
+        at_start = jnp.where(skipped < clock.step / 2, (past + initial) / 2, past)
+        return jnp.where(steps > 0.5, solved, jnp.where(steps > -0.5, at_start, past))
+
+    def _position(self, clock: Clock) -> Float[Array, " #member"]:
+        """The lag in steps. In a graded start it may pass the ring's length: the ring then holds
+        just the part of the history that the level will read, and the lag is cut to match."""
+        position, farthest = self.lag / clock.step, _beyond_level(clock.grading)
+        cut = (clock.base < clock.grading.steps) & (position > farthest)
+        return jnp.where(cut, farthest, position)
+
+    def _ages(self, done: Int[Array, ""]) -> Int[Array, " slot"]:
+        return (done - jnp.arange(self.slots, dtype=jnp.int32)) & (self.slots - 1)
 
     def write(self, ring: Ring, index: Int[Array, ""], y: Rows) -> Ring:
+        value = jnp.where(index == 0, (self.just_before + y[self.state]) / 2, y[self.state])
         return lax.dynamic_update_index_in_dim(
-            ring, y[self.state], index & (len(ring) - 1), 0, allow_negative_indices=False
+            ring, value, index & (len(ring) - 1), 0, allow_negative_indices=False
         )
 
 

@@ -1,26 +1,28 @@
 """Methods: each closes the step  y = known + weight * x(y)  that an operator has set up."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from ppjax.engine.backend.rows import Rows, each_row
-from ppjax.engine.history.rules import L1, L1_2, RECTANGLE, TRAPEZOID, Rule
+from ppjax.engine.history.rules import ADAMS_6, BDF_5, L1, L1_2, RECTANGLE, STIFF_4, TRAPEZOID, Rule
 from ppjax.engine.schemes import newton
 from ppjax.engine.schemes.diffusion import Diffusion
 
 
 @dataclass(frozen=True)
 class Step:
-    """What a method knows of a step. Pairs are newest first."""
+    """What a method knows of a step. Sequences of the past are newest first."""
 
-    length: float
+    length: Float[Array, " #member"]
     # `known` and `weight`, for each of the method's rules.
     sums: Sequence[tuple[Rows, Rows]]
     # Empty unless the method `reads_states`, so that reverse mode need not store them.
     states: tuple[Rows, ...]
-    samples: tuple[Rows, Rows]
+    samples: tuple[Rows, ...]
     # x without diffusion, at the step's end and halfway through it.
     rates: Callable[[Rows], Rows]
     rates_midway: Callable[[Rows], Rows]
@@ -34,9 +36,15 @@ class Step:
 
 
 def adams(step: Step) -> Rows:
-    """The product trapezoid rule, with x predicted as 2 x[n-1] - x[n-2]. Order 2."""
-    predicted = step.close(2 * step.samples[0] - step.samples[1])
-    return step.close(step.rates(predicted))
+    """Extrapolate x through the last p samples, and correct once by the rule. Order p.
+
+    With p = 2 and the product trapezoid rule, x is predicted as 2 x[n-1] - x[n-2].
+    """
+    count = len(step.samples)
+    first, *rest = (
+        (-1) ** age * math.comb(count, age + 1) * sample for age, sample in enumerate(step.samples)
+    )
+    return step.close(step.rates(step.close(sum(rest, first))))
 
 
 def pece(step: Step) -> Rows:
@@ -84,6 +92,15 @@ class Method:
     order: Callable[[float], float]
     # Whether it discretises the derivative itself, and not the integral equation.
     on_derivative: bool = False
+    # Whether it starts on a graded grid, and so keeps its order where y begins like t^order.
+    graded: bool = False
+    # How many past samples of x `close` reads.
+    samples: int = 1
+
+    @property
+    def older(self) -> int:
+        """How many samples before a block its rules read."""
+        return max((rule.older for rule in self.rules), default=0)
 
     @property
     def is_implicit(self) -> bool:
@@ -101,12 +118,20 @@ class Method:
 METHODS = {
     method.name: method
     for method in (
-        Method("adams", adams, (TRAPEZOID,), lambda order: 2),
+        Method("adams", adams, (TRAPEZOID,), lambda order: 2, samples=2),
         Method("pece", pece, (TRAPEZOID, RECTANGLE), lambda order: min(2, 1 + order)),
         Method("trapezoid", implicit, (TRAPEZOID,), lambda order: 2),
         Method("l1", implicit, (L1,), lambda order: 2 - order, on_derivative=True),
-        Method("l1-2", implicit, (L1_2,), lambda order: 2, on_derivative=True),
+        Method("l1-2", implicit, (L1_2,), lambda order: 3 - order, on_derivative=True),
         Method("adams-bashforth", adams_bashforth, (TRAPEZOID,), lambda order: 1 + (order == 1)),
         Method("rk4", runge_kutta, (), lambda order: 4),
+        Method("adams6", adams, (ADAMS_6,), lambda order: 6, graded=True, samples=6),
+        Method("moulton6", implicit, (ADAMS_6,), lambda order: 6, graded=True),
+        Method("stiff4", implicit, (STIFF_4,), lambda order: 4, graded=True),
+        Method(
+            "bdf5", implicit, (BDF_5,), lambda order: 6 - order, on_derivative=True, graded=True
+        ),
     )
 }
+# Diffusion is stiff on any fine grid, so in space `adams6` corrects by the stiff rule.
+ADAMS_6_IN_SPACE = Method("adams6", adams, (STIFF_4,), lambda order: 4, graded=True, samples=4)

@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ppjax.engine.backend.cpu.fusion import together
+from ppjax.engine.backend.cpu.fusion import one_loop, one_loop_before
 from ppjax.engine.backend.rows import Row, Rows, each_row, where
 from ppjax.engine.schemes.diffusion import Diffusion
 
@@ -24,12 +24,13 @@ _MOST_EARNED = 1e-4
 LARGEST_WRITTEN_OUT = 5
 
 
+@one_loop_before
 def solve_step(rates: Function, known: Rows, weight: Rows, guess: Rows) -> Rows:
     """The solution, or NaN in each member that has none nearby. Converges quadratically.
 
     Derivatives come from the implicit function theorem, not from the iterations.
     """
-    known, weight, guess = together((known, weight, lax.stop_gradient(guess)))
+    guess = lax.stop_gradient(guess)
 
     def iterate(residual: Function, start: Rows) -> Rows:
         return _damped_newton(residual, where(jnp.isfinite(_largest(known)), start, jnp.nan))
@@ -60,16 +61,19 @@ def solve_step_in_space(
 
 class _Iterate(NamedTuple):
     y: Rows
-    # Where the last move began, the residual there, and the fraction of Newton's step that the
-    # move was. That fraction is negative once a member has finished.
+    # Where the last move began, and the residual there.
     origin: Rows
     size: PerMember
+    # The share of Newton's step that the last move was; 0 before the first.
     damping: PerMember
+    # 1 once a member has converged or failed, and 0 until then.
+    finished: PerMember
 
 
 def _damped_newton(residual: Function, guess: Rows) -> Rows:
     tolerance, rounding = _tolerance(guess), 8 * float(jnp.finfo(guess[0].dtype).eps)
 
+    @one_loop
     def advance(last: _Iterate) -> _Iterate:
         value, change = _newton_change(residual, last.y)
         size, floor = _largest(value), rounding * _largest(last.y)
@@ -77,29 +81,27 @@ def _damped_newton(residual: Function, guess: Rows) -> Rows:
         earned = jnp.minimum((tolerance * last.size / size) ** 2, _MOST_EARNED)
         allowed = jnp.where((last.damping == 1) & (earned > tolerance), earned, tolerance)
         small = each_row(lambda d, y: jnp.abs(d) <= allowed * jnp.abs(y) + floor, change, last.y)
-        converged, finished = functools.reduce(jnp.logical_and, small), last.damping < 0
+        converged = functools.reduce(jnp.logical_and, small)
         # Where the residual grew, or the equations are undefined, take back half of the move.
         retreat = ~converged & ~(size <= last.size) & (last.damping > _SHORTEST_DAMPING)
         y = where(retreat, (last.y + last.origin) / 2, last.y - change)
-        damping = jnp.where(retreat, last.damping / 2, 1)
         hopeless = ~retreat & jnp.isnan(size)
-        return together(
-            _Iterate(
-                # A finished member stands still, so that its neighbours cannot change it.
-                where(finished, last.y, where(hopeless, jnp.nan, y)),
-                where(retreat, last.origin, last.y),
-                jnp.where(retreat, last.size, size),
-                jnp.where(finished | converged | hopeless, -1, damping),
-            )
+        return _Iterate(
+            # A finished member stands still, so that its neighbours cannot change it.
+            y=where(last.finished > 0, last.y, where(hopeless, jnp.nan, y)),
+            origin=where(retreat, last.origin, last.y),
+            size=jnp.where(retreat, last.size, size),
+            damping=jnp.where(retreat, last.damping / 2, 1),
+            finished=jnp.where(converged | hopeless, 1, last.finished),
         )
 
     def unfinished(loop: tuple[Int[Array, ""], _Iterate]) -> Array:
-        return (loop[0] < MAX_ITERATIONS) & (loop[1].damping >= 0).any()
+        return (loop[0] < MAX_ITERATIONS) & (loop[1].finished == 0).any()
 
     nothing = jnp.zeros_like(guess[0])
-    first = (jnp.int32(0), _Iterate(guess, guess, nothing, nothing))
+    first = (jnp.int32(0), _Iterate(guess, guess, nothing, nothing, nothing))
     _, last = lax.while_loop(unfinished, lambda loop: (loop[0] + 1, advance(loop[1])), first)
-    return where(last.damping < 0, last.y, jnp.nan)
+    return where(last.finished > 0, last.y, jnp.nan)
 
 
 def _tolerance(like: Rows) -> float:
@@ -113,13 +115,20 @@ def _largest(rows: Rows) -> PerMember:
 
 
 def _newton_change(function: Function, y: Rows, right: Rows | None = None) -> tuple[Rows, Rows]:
-    """function(y), and the inverse of its Jacobian applied to `right`, by default to that value."""
+    """function(y), and the inverse of its Jacobian applied to `right`, by default to that value.
+
+    An iteration leaves out any infinite slope, such as a root's at 0, which would stop it dead.
+    """
     size = len(y)
+
+    def usable(slope: Array, identity: Any) -> Array:
+        return slope if right is not None else jnp.where(jnp.isfinite(slope), slope, identity)
+
     if size > LARGEST_WRITTEN_OUT:
         stacked = y.stacked()
         flat, apply = jax.linearize(lambda y: function(Rows.of(y)).stacked(), stacked)
         units = jnp.eye(size, dtype=flat.dtype).reshape(size, size, *(1,) * y[0].ndim)
-        columns = jax.vmap(apply)(jnp.broadcast_to(units, (size, *stacked.shape)))
+        columns = usable(jax.vmap(apply)(jnp.broadcast_to(units, (size, *stacked.shape))), units)
         vector = jnp.moveaxis(flat if right is None else right.stacked(), 0, -1)[..., None]
         solution = jnp.linalg.solve(jnp.moveaxis(columns, (1, 0), (-2, -1)), vector)
         return Rows.of(flat), Rows.of(solution[..., 0], -1)
@@ -133,7 +142,11 @@ def _newton_change(function: Function, y: Rows, right: Rows | None = None) -> tu
         for state, row in enumerate(y)
     ]
     value = results[0][0]
-    return value, eliminate([column for _, column in results], value if right is None else right)
+    jacobian = [
+        Rows(usable(slope, float(row == state)) for row, slope in enumerate(column))
+        for state, (_, column) in enumerate(results)
+    ]
+    return value, eliminate(jacobian, value if right is None else right)
 
 
 def eliminate(columns: Sequence[Rows], right: Rows) -> Rows:

@@ -8,6 +8,7 @@ and a kind of operator is a choice of `instant`, `gain` and `b`. The derivative 
 derivative itself,  I^(1 - order) y'(t) = x(t).  With a fractal dimension k, x = k t^(k-1) f.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,9 +20,8 @@ from jaxtyping import Array, Float
 
 from ppjax.engine.backend.rows import Rows, each_row
 from ppjax.engine.history.memory import PerState, State
-from ppjax.engine.schemes.grid import Grid
 
-Time = Float[Array, ""]
+Time = Float[Array, " #member"]
 
 
 class Coefficients(NamedTuple):
@@ -56,15 +56,15 @@ class Fractal(eqx.Module):
 
     @classmethod
     def starting(
-        cls, dimension: Float[Array, ""], rates: State, grid: Grid, may_split: bool
+        cls, dimension: Float[Array, ""], rates: State, start: float, step: Time, may_split: bool
     ) -> tuple["Fractal", State]:
-        """The factor, and the first sample of x, given f at the start."""
-        if grid.start > 0:
-            return cls(dimension, None), dimension * power(grid.start, dimension - 1) * rates
+        """The factor, and the first sample of x, given f at the start and the first step."""
+        if start > 0:
+            return cls(dimension, None), dimension * power(start, dimension - 1) * rates
         # At k = 1 nothing is singular, and a split would drown tiny populations in its rounding.
         # There the first sample has Navot's end correction, so that the derivative in k is right.
         regular = dimension == 1
-        first = rates * (1 + (dimension - 1) * (1 + math.log(grid.step / (2 * math.pi))))
+        first = rates * (1 + (dimension - 1) * (1 + jnp.log(step / (2 * math.pi))))
         split = Rows.of(jnp.where(regular, 0, rates)) if may_split else None
         return cls(dimension, split), jnp.where(regular, first, 0)
 
@@ -107,21 +107,25 @@ class IntegralEquation(eqx.Module):
     instant: Rows | None
     singular: SingularShare | None
     fractal: Fractal | None
-    grid: Grid = eqx.field(static=True)
+    step: Time
+    start: float = eqx.field(static=True)
 
     def kernel_order(self, order: Rows) -> Rows:
         return order
+
+    def shortened(self, shrinkage: Float[Array, ""]) -> "IntegralEquation":
+        return dataclasses.replace(self, step=self.step * shrinkage)
 
     def split(
         self, t: Time, y: Rows, past: Rows, own: Rows, order: Rows | None
     ) -> tuple[Rows, Rows]:
         """`known` and `weight`, from the memory's sum and the weight of the step's own sample."""
         if order is not None:
-            scale = each_row(power, self.grid.step, order)
+            scale = each_row(power, self.step, order)
             past, own = scale * past, scale * own
         known = past if self.offset is None else past + self.offset
         if self.slope is not None:
-            known += self.slope * (t - self.grid.start)
+            known += self.slope * (t - self.start)
         if self.singular is not None and self.fractal is not None:
             known += self.singular.at(t, self.fractal)
         return known, own if self.instant is None else own + self.instant
@@ -130,10 +134,18 @@ class IntegralEquation(eqx.Module):
 class DerivativeEquation(eqx.Module):
     """The memory holds the increments of y, and the derivative is their sum over step^order."""
 
-    # step^order, or None where the order varies.
+    # The order and step^order, or None where the order varies.
+    order: Rows | None
     scale: Rows | None
     fractal: Fractal | None
-    grid: Grid = eqx.field(static=True)
+    step: Time
+
+    @classmethod
+    def of(cls, order: Rows | None, fractal: Fractal | None, step: Time) -> "DerivativeEquation":
+        return cls(order, None if order is None else each_row(power, step, order), fractal, step)
+
+    def shortened(self, shrinkage: Float[Array, ""]) -> "DerivativeEquation":
+        return self.of(self.order, self.fractal, self.step * shrinkage)
 
     def kernel_order(self, order: Rows) -> Rows:
         return 1 - order
@@ -141,7 +153,7 @@ class DerivativeEquation(eqx.Module):
     def split(
         self, t: Time, y: Rows, past: Rows, own: Rows, order: Rows | None
     ) -> tuple[Rows, Rows]:
-        scale = self.scale if order is None else each_row(power, self.grid.step, order)
+        scale = self.scale if order is None else each_row(power, self.step, order)
         inverse = 1 / own
         return y - past * inverse, inverse * scale
 

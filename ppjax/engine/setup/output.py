@@ -1,66 +1,189 @@
 """Which steps a run keeps, and the values at the times that were asked for."""
 
+import dataclasses
 import math
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ppjax.engine.loop.run import Outcome, Picks
-from ppjax.engine.schemes.grid import Grid, Schedule
+from ppjax.engine.backend.cpu.fusion import apart
+from ppjax.engine.backend.indexing import gather_rows, scatter_rows
+from ppjax.engine.backend.members import Tile
+from ppjax.engine.schemes.grid import Clock, Grid
+from ppjax.engine.schemes.interpolation import lagrange_weights
+from ppjax.engine.setup.plan import Plan, Schedule
 from ppjax.errors import InputError, shorten
 from ppjax.model.arguments import Numbers
 
 MAX_KEPT_NUMBERS = 250_000_000
 
-_STENCIL = 4
 # A time this close to a step, in steps, is that step.
 _SNAP = 1e-9
 
+Steps = Float[Array, "step state *space member"]
 
-class Output(eqx.Module):
-    """ys[k] = sum_j weights[k, j] * (the state at places[k, j])."""
 
-    ts: Float[ArrayLike, " time"]
-    weights: Float[ArrayLike, "time stencil"] | None
-    picks: Any
-    # Positions among the initial state, the final one, and then the kept ones.
-    places: Int[ArrayLike, "time stencil"]
-    in_range: Bool[ArrayLike, ""]
+class Kept(eqx.Module):
+    """Where the time loop stores steps: `width` of them from each of `firsts`, or else all."""
 
-    def values(self, initial: Array, outcome: Outcome) -> Float[Array, "time state *space"]:
-        kept = outcome.kept.reshape(-1, *initial.shape)
-        ys = jnp.concatenate([initial[None], outcome.final[None], kept])[self.places]
+    firsts: Int[Array, "time #member"] | None
+    width: int = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+
+    def slots(self, numbers: Int[Array, " step"]) -> Int[Array, " step"]:
+        """For one member. A step that is not kept gets a slot beyond the last."""
+        if self.firsts is None:
+            return numbers - 1
+        after = jnp.searchsorted(self.firsts, numbers, "right", method="scan_unrolled")
+        time = after.astype("int32") - 1
+        offset = numbers - self.firsts[jnp.maximum(time, 0)]
+        beyond = self.size + jnp.arange(len(numbers), dtype="int32")
+        return jnp.where((time >= 0) & (offset < self.width), time * self.width + offset, beyond)
+
+    def numbers(self) -> Int[Array, "slot #member"]:
+        """The step that each slot is for."""
+        if self.firsts is None:
+            return jnp.arange(1, self.size + 1, dtype="int32")[:, None]
+        offsets = jnp.arange(self.width, dtype="int32")[:, None]
+        return (self.firsts[:, None] + offsets).reshape(self.size, -1)
+
+    def stored(self, buffer: Steps, done: Int[Array, ""], states: Steps, tile: Tile) -> Steps:
+        if self.firsts is None:
+            return lax.dynamic_update_slice_in_dim(buffer, states, done, 0)
+        return scatter_rows(buffer, self._slots_after(done, len(states)), states, tile.whole)
+
+    def fetched(self, buffer: Steps, done: Int[Array, ""], count: int) -> Steps:
+        """The transpose of `stored`, for `count` steps."""
+        if not self.size:
+            return buffer
+        return gather_rows(buffer, self._slots_after(done, count))
+
+    def _slots_after(self, done: Int[Array, ""], count: int) -> Int[Array, "step #member"]:
+        numbers = done + jnp.arange(1, count + 1, dtype=done.dtype)
+        if self.firsts is None:
+            return self.slots(numbers)[:, None]
+        return jax.vmap(lambda own: own.slots(numbers), -1, -1)(self)
+
+
+class Stencils(NamedTuple):
+    """ys[k] = sum_j weights[k, j] * (the state after step numbers[k, j])."""
+
+    numbers: Int[Array, "time stencil"]
+    weights: Float[Array, "time stencil"] | None
+    kept: Kept
+
+    def values(
+        self, initial: Array, final: Array, buffer: Array
+    ) -> Float[Array, "time state *space"]:
+        if not self.kept.size:
+            return jnp.broadcast_to(final, (len(self.numbers), *final.shape))
+        slots = self.kept.slots(self.numbers.ravel()).reshape(self.numbers.shape)
+        axes = range(2, 2 + initial.ndim)
+        ys = buffer.at[apart(slots)].get(mode="clip")
+        ys = jnp.where(jnp.expand_dims(self.numbers == 0, axes), initial, ys)
         if self.weights is None:
             return ys[:, 0]
-        weights = jnp.asarray(self.weights, ys.dtype)
-        return jnp.sum(jnp.expand_dims(weights, range(2, ys.ndim)) * ys, axis=1)
+        weights = jnp.unstack(jnp.expand_dims(apart(self.weights), axes), axis=1)
+        first, *rest = (w * y for w, y in zip(weights, jnp.unstack(ys, axis=1), strict=True))
+        return apart(sum(rest, first))
+
+
+class Output(eqx.Module):
+    """The times that were asked for. Nothing here depends on the step, unless `steps` is given."""
+
+    ts: Float[np.ndarray | Array, " time"]
+    # Since the start; apart from `ts`, because float32 would lose it in a calendar year.
+    elapsed: Float[np.ndarray | Array, " time"]
+    # The steps, where every time lies on one.
+    steps: Int[ArrayLike, " time"] | None
+    in_range: Bool[ArrayLike, ""]
+    width: int = eqx.field(static=True)
+    ordered: bool = eqx.field(static=True)
+    only_the_end: bool = eqx.field(static=True, default=False)
+
+    def slots(self, schedule: Schedule) -> int:
+        """How many steps the loop stores."""
+        count = 0 if self.only_the_end else np.size(self.ts) * self.width
+        return schedule.steps if 2 * count > schedule.steps else count
+
+    def stencils(self, clock: Clock, schedule: Schedule) -> Stencils:
+        """For one member. Lagrange interpolation on the steps of one level, of order `width`."""
+        weights = None
+        if self.steps is not None:
+            firsts = jnp.asarray(self.steps)
+        else:
+            elapsed, top = jnp.asarray(self.elapsed, clock.step.dtype), clock.last
+            if clock.grading.levels:
+                level = clock.level_at(elapsed)
+                clock = clock.at_level(level)
+                top = jnp.where(level > 0, clock.grading.length, clock.last - clock.base)
+            position = elapsed / clock.step - clock.offset
+            first = jnp.floor(position).astype(jnp.int32) - (self.width // 2 - 1)
+            first = jnp.maximum(jnp.minimum(first, top + 1 - self.width), 0)
+            weights = jnp.stack(
+                lagrange_weights(position - first.astype(position.dtype), self.width), 1
+            )
+            firsts = clock.base + first
+        size = self.slots(schedule)
+        listed = (
+            None if size in (0, schedule.steps) else firsts if self.ordered else jnp.sort(firsts)
+        )
+        numbers = firsts[:, None] + jnp.arange(self.width, dtype="int32")
+        return Stencils(numbers, weights, Kept(listed, self.width, size))
+
+    def padded(self, count: int) -> "Output":
+        """With the last time repeated, up to `count` times."""
+
+        def longer(array: Any) -> Any:
+            return None if array is None else np.pad(array, (0, count - len(array)), mode="edge")
+
+        arrays = {name: longer(getattr(self, name)) for name in ("ts", "elapsed", "steps")}
+        return dataclasses.replace(self, **arrays)
 
 
 def plan_output(
-    grid: Grid, schedule: Schedule, times: Numbers | None, every: int | None, state_size: int
+    plan: Plan, times: Numbers | None, every: int | None, state_size: int, any_times: bool = False
 ) -> Output:
-    """Every `every`-th step and the last, or `times`, by cubic interpolation between steps."""
+    """Every `every`-th step of the plan's grid and the last, or `times`.
+
+    With `any_times`, no use is made of their lying on steps, so others share the program.
+    """
+    grid, steps = plan.grid, None
     if times is not None and every is not None:
         raise InputError("give times or every, not both.")
+    on_grid = plan.tolerance is None and not plan.method.graded
+    width = min(plan.stencil, grid.steps + 1) if on_grid else plan.stencil
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(times)):
+        traced = jnp.atleast_1d(jnp.asarray(times, float))
+        if traced.ndim != 1:
+            raise InputError("times: must be a flat list of one or more numbers.")
+        in_range = _inside(grid, traced, traced.dtype).all()
+        return Output(traced, traced - grid.start, None, in_range, width, ordered=False)
     if times is None:
         if every is not None and (not isinstance(every, numbers.Integral) or every < 1):
             raise InputError(f"every: must be a whole number of 1 or more, not {shorten(every)}.")
         _check_size(math.ceil(grid.steps / (every or 1)) + 1, state_size)
         steps = np.append(np.arange(0, grid.steps, min(every or 1, grid.steps)), grid.steps)
-        return _on_steps(grid, schedule, grid.times(steps), steps[:, None], None)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(times)):
-        return _traced(grid, schedule, jnp.atleast_1d(jnp.asarray(times, float)))
-    ts = _checked_times(grid, times)
-    _check_size(len(ts), state_size)
-    position = np.clip((ts - grid.start) / grid.step, 0, grid.steps)
-    if np.all(np.abs(position - np.rint(position)) < _SNAP):
-        return _on_steps(grid, schedule, ts, np.rint(position).astype(int)[:, None], None)
-    return _on_steps(grid, schedule, ts, *_stencil(position, grid.steps, np))
+        ts, elapsed = grid.times(steps), steps * grid.step
+    else:
+        ts = _checked_times(grid, times)
+        _check_size(len(ts), state_size)
+        elapsed = np.clip(ts - grid.start, 0, grid.span)
+        if not any_times and np.all(
+            np.abs(elapsed / grid.step - np.rint(elapsed / grid.step)) < _SNAP
+        ):
+            steps = np.rint(elapsed / grid.step)
+    ordered = bool(np.all(np.diff(ts) >= 0))
+    only_the_end = steps is not None and bool(np.all(steps == grid.steps))
+    if steps is not None and (on_grid or only_the_end):
+        return Output(ts, elapsed, steps.astype(np.int32), np.True_, 1, ordered, only_the_end)
+    return Output(ts, elapsed, None, np.True_, width, ordered)
 
 
 def _check_size(count: int, state_size: int) -> None:
@@ -91,48 +214,3 @@ def _inside(grid: Grid, ts: Any, dtype: Any) -> Any:
     eps = np.finfo(dtype if np.issubdtype(dtype, np.floating) else float).eps
     slack = 4 * float(eps) * max(abs(grid.start), abs(grid.end))
     return (ts >= grid.start - slack) & (ts <= grid.end + slack)
-
-
-def _stencil(position: Any, last: int, library: Any) -> tuple[Any, Any]:
-    """The steps around each position, and their Lagrange weights. Order 4."""
-    size = min(_STENCIL, last + 1)
-    first = library.clip(library.floor(position) - 1, 0, last + 1 - size)
-    u = position - first
-    weights = [math.prod((u - k) / (j - k) for k in range(size) if k != j) for j in range(size)]
-    steps = [first.astype("int32") + j for j in range(size)]
-    return library.stack(steps, axis=1), library.stack(weights, axis=1)
-
-
-def _on_steps(
-    grid: Grid, schedule: Schedule, ts: np.ndarray, steps: np.ndarray, weights: np.ndarray | None
-) -> Output:
-    # The first and the last state are at hand anyway, at places 0 and 1.
-    inner = np.sort(steps[(steps > 0) & (steps < grid.steps)])
-    inner = inner[np.diff(inner, prepend=0) > 0]
-    chunk, offset = np.divmod(inner - 1, schedule.chunk)
-    rank = np.arange(len(inner)) - np.searchsorted(chunk, chunk)
-    width = int(rank.max(initial=-1)) + 1
-    picks: Any = None
-    if 2 * width > schedule.chunk:
-        places = steps + 1
-    else:
-        picks = np.zeros((schedule.chunks, width), np.int32)
-        picks[chunk, rank] = offset
-        places = np.append(chunk * width + rank + 2, 0)[np.searchsorted(inner, steps)]
-    places = np.select([steps == 0, steps == grid.steps], [0, 1], places).astype(np.int32)
-    return Output(ts, weights, picks, places, np.True_)
-
-
-def _traced(grid: Grid, schedule: Schedule, ts: Float[Array, " time"]) -> Output:
-    if ts.ndim != 1:
-        raise InputError("times: must be a flat list of one or more numbers.")
-    steps, weights = _stencil((ts - grid.start) / grid.step, grid.steps, jnp)
-    picks: Picks = None
-    places = steps + 1
-    if 2 * steps.size <= schedule.chunk:
-        # Any chunk may hold any of the times.
-        chunk, offset = jnp.divmod(steps - 1, schedule.chunk)
-        picks = jnp.broadcast_to(offset.ravel(), (schedule.chunks, steps.size))
-        places = chunk * steps.size + jnp.arange(steps.size, dtype="int32").reshape(steps.shape) + 2
-    in_range = _inside(grid, ts, ts.dtype).all()
-    return Output(ts, weights, picks, jnp.where(steps == 0, 0, places), in_range)

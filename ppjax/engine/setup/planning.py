@@ -5,11 +5,12 @@ import math
 import jax
 import numpy as np
 
-from ppjax.engine.history.power_law import DEFAULT_TOLERANCE, Ladder
-from ppjax.engine.schemes.delays import ring_slots
-from ppjax.engine.schemes.grid import Grid, make_grid
-from ppjax.engine.setup.problem import Plan, schedule_for
-from ppjax.engine.setup.support import choose_method
+from ppjax.engine.history.power_law import DEFAULT_TOLERANCE
+from ppjax.engine.schemes.grid import Grid, checked_end, make_grid
+from ppjax.engine.schemes.methods import Method
+from ppjax.engine.setup.plan import FINEST_KERNEL, Plan
+from ppjax.engine.setup.support import choose_methods
+from ppjax.engine.setup.tolerance import kernel_tolerance, make_tolerance
 from ppjax.errors import InputError, located
 from ppjax.model.formula import finite_number
 from ppjax.model.model import Model, check_is_model, internals
@@ -19,6 +20,8 @@ from ppjax.model.ranges import check_ranges
 PRECISIONS = ("float32", "float64")
 MAX_FULL_SUM_STEPS = 200_000
 MAX_DELAY_NUMBERS = 2**27
+# The rows of a model that gives no step.
+_DEFAULT_ROWS = 1000
 
 
 def make_plan(
@@ -27,6 +30,9 @@ def make_plan(
     end: float | None = None,
     step: float | None = None,
     method: str | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int | None = None,
     precision: str = "float64",
     memory_tolerance: float = DEFAULT_TOLERANCE,
     max_delay: float | None = None,
@@ -35,64 +41,81 @@ def make_plan(
     check_is_model(model)
     definition = internals(model).definition
     with located(internals(model).source):
-        end = definition.end if end is None else end
-        grid = make_grid(definition.start, end, definition.step if step is None else step)
-        chosen = choose_method(definition, method)
+        dtype, start = choice("precision", precision, PRECISIONS), definition.start
+        end = checked_end(start, definition.end if end is None else end)
+        step = definition.step if step is None else step
+        grid = Grid(start, end, _DEFAULT_ROWS) if step is None else make_grid(start, end, step)
         check_shapes(model)
-        check_ranges(model, grid.end, grid.steps)
         _check_inputs(model, grid)
-        for formula in definition.orders if chosen.on_derivative else ():
-            order = formula.concrete(model.values)
-            if order is not None and order > 1:
-                raise InputError(
-                    f"time.method: {chosen.name} does not support orders above 1, such as "
-                    f"{order:g}. Use adams or pece or trapezoid."
-                )
-        ladder = _ladder(grid, memory_tolerance)
-        return Plan(
-            grid=grid,
-            method=chosen,
-            schedule=schedule_for(definition, chosen, grid, full_sum=ladder is None),
-            dtype=choice("precision", precision, PRECISIONS),
-            ladder=ladder,
-            delay_slots=_delay_slots(model, grid, max_delay),
+        longest_delay = _longest_delay(model, max_delay)
+        affordable = _most_steps_for_delay(model, grid, longest_delay)
+        tolerance = make_tolerance(
+            model, grid, step is None, rtol, atol, max_steps, dtype, affordable
         )
+        methods = choose_methods(definition, method, tolerance is not None)
+        check_ranges(model, grid.end, grid.steps)
+        _check_orders(model, methods[0])
+        steps = grid.steps if tolerance is None else tolerance.max_steps
+        if longest_delay is not None and steps > affordable:
+            raise InputError(
+                f"a delay of {longest_delay:g} at step {grid.span / steps:g} would store more past "
+                f"values than the limit of {MAX_DELAY_NUMBERS:,}. Take a larger step or a shorter "
+                "delay."
+            )
+        has_memory = definition.kind in ("caputo", "atangana-baleanu") or methods[0].on_derivative
+        kernel = _checked_kernel(memory_tolerance, steps, methods[0], has_memory)
+        if tolerance is not None:
+            kernel = min(kernel, kernel_tolerance(tolerance, methods[0]))
+        return Plan(grid, methods, dtype, has_memory, kernel, longest_delay, tolerance)
 
 
 def state_size(model: Model) -> int:
     return len(model.states) * math.prod(internals(model).definition.space_shape)
 
 
-def _ladder(grid: Grid, tolerance: float) -> Ladder | None:
+def _check_orders(model: Model, method: Method) -> None:
+    for formula in internals(model).definition.orders if method.on_derivative else ():
+        order = formula.concrete(model.values)
+        if order is not None and order > 1:
+            raise InputError(
+                f"time.method: {method.name} does not support orders above 1, such as "
+                f"{order:g}. Use adams or pece or trapezoid."
+            )
+
+
+def _checked_kernel(tolerance: float, steps: int, method: Method, has_memory: bool) -> float:
     with located("memory_tolerance"):
-        if finite_number(tolerance) != 0:
-            if not 1e-12 <= tolerance <= 1e-3:
+        if (tolerance := finite_number(tolerance)) != 0:
+            if not FINEST_KERNEL <= tolerance <= 1e-3:
                 raise InputError("must be from 1e-12 to 1e-3, or 0 for the full sum.")
-            return Ladder.covering(grid.steps, tolerance)
-        if grid.steps > MAX_FULL_SUM_STEPS:
+        elif method.graded and has_memory:
+            raise InputError(
+                f"{method.name} has no full sum. Use 1e-12, or a method such as adams."
+            )
+        elif steps > MAX_FULL_SUM_STEPS and has_memory:
             raise InputError(
                 f"the full sum is limited to {MAX_FULL_SUM_STEPS:,} steps. Use a tolerance."
             )
+        return tolerance
+
+
+def _longest_delay(model: Model, max_delay: float | None) -> float | None:
+    inner = internals(model)
+    if not inner.definition.delays:
         return None
-
-
-def _delay_slots(model: Model, grid: Grid, max_delay: float | None) -> int:
-    delays = internals(model).definition.delays
-    if not delays:
-        return 0
-    longest = internals(model).longest_known_delay()
+    longest = inner.longest_known_delay()
     if max_delay is not None:
         with located("max_delay"):
-            longest = max(longest, finite_number(max_delay))
-    elif any(delay.lag.concrete(model.values) is None for delay in delays):
-        longest = max(longest, internals(model).delay_allowance)
-    numbers = len(delays) * math.prod(internals(model).definition.space_shape) * longest / grid.step
-    if numbers > MAX_DELAY_NUMBERS:
-        raise InputError(
-            f"a delay of {longest:g} at step {grid.step:g} would store {numbers:.3g} past values, "
-            f"over the limit of {MAX_DELAY_NUMBERS:,}. Take a larger step or a shorter delay."
-        )
-    return ring_slots(longest, grid.step)
+            return max(longest, finite_number(max_delay))
+    if any(delay.lag.concrete(model.values) is None for delay in inner.definition.delays):
+        return max(longest, inner.delay_allowance)
+    return longest
+
+
+def _most_steps_for_delay(model: Model, grid: Grid, longest: float | None) -> float:
+    definition = internals(model).definition
+    numbers = len(definition.delays) * math.prod(definition.space_shape)
+    return MAX_DELAY_NUMBERS * grid.span / (numbers * longest) if longest else math.inf
 
 
 def check_shapes(model: Model) -> None:

@@ -1,8 +1,8 @@
 """From a model to the numbers that the time loop needs, for one member."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
@@ -21,13 +21,10 @@ from ppjax.engine.history.memory import (
     State,
     VaryingExponentials,
 )
-from ppjax.engine.history.power_law import Ladder
 from ppjax.engine.history.rules import Rule
-from ppjax.engine.reductions import Reduction
-from ppjax.engine.schemes.delays import TAPS, Tap
+from ppjax.engine.schemes.delays import Tap, taps_for
 from ppjax.engine.schemes.diffusion import Diffusion
-from ppjax.engine.schemes.grid import Grid, Schedule, make_schedule
-from ppjax.engine.schemes.methods import Method
+from ppjax.engine.schemes.grid import Clock, Extent
 from ppjax.engine.schemes.operators import (
     KINDS,
     Coefficients,
@@ -38,37 +35,11 @@ from ppjax.engine.schemes.operators import (
     SingularShare,
     power,
 )
+from ppjax.engine.setup.plan import Program
 from ppjax.engine.status import Status
 from ppjax.model import ranges
 from ppjax.model.definition import Definition
 from ppjax.model.model import Model, internals
-
-BLOCK = 8
-
-
-@dataclass(frozen=True)
-class Plan:
-    """Every choice that shapes the compiled program, apart from the model's structure."""
-
-    grid: Grid
-    method: Method
-    schedule: Schedule
-    dtype: str
-    # None for the full sum.
-    ladder: Ladder | None
-    delay_slots: int
-    reductions: tuple[Reduction, ...] = ()
-    # The first step that reductions see, unless they cover the whole run.
-    first_reduced: int = 0
-
-    @property
-    def memory_tolerance(self) -> float:
-        return self.ladder.tolerance if self.ladder else 0.0
-
-
-def schedule_for(definition: Definition, method: Method, grid: Grid, full_sum: bool) -> Schedule:
-    has_memory = definition.kind in ("caputo", "atangana-baleanu") or method.on_derivative
-    return make_schedule(grid.steps, BLOCK if has_memory and not full_sum else 1)
 
 
 class Problem(eqx.Module):
@@ -84,76 +55,105 @@ class Problem(eqx.Module):
     memories: tuple[Memory, ...]
     taps: tuple[Tap, ...]
     diffusion: Diffusion | None
-    plan: Plan = eqx.field(static=True)
+    clock: Clock
+    transient: Float[Array, " #member"]
+    first_reduced: Int[Array, " #member"]
+    program: Program = eqx.field(static=True)
     definition: Definition = eqx.field(static=True)
 
+    @property
+    def samples_are_reactions(self) -> bool:
+        return self.diffusion is None and not self.program.method.on_derivative
 
-def build_problem(model: Model, plan: Plan) -> tuple[Problem, Int[Array, ""]]:
+    def after(self, done: Int[Array, ""]) -> "Problem":
+        """With the step of the stretch that begins after `done` steps."""
+        if not self.program.method.graded:
+            return self
+        level = self.clock.level_after(done)
+        clock, shrinkage = self.clock.at_level(level), self.clock.shrinkage(level)
+        memories: Any = self.memories
+        return dataclasses.replace(
+            self,
+            clock=clock,
+            equation=self.equation.shortened(shrinkage),
+            memories=tuple(memory.shortened(shrinkage) for memory in memories),
+            taps=tuple(tap.at_level(clock) for tap in self.taps),
+        )
+
+    def halted_after(self, last: Int[Array, " #member"]) -> "Problem":
+        return dataclasses.replace(self, clock=dataclasses.replace(self.clock, halt=last))
+
+
+def build_problem(model: Model, program: Program, extent: Extent) -> tuple[Problem, Int[Array, ""]]:
     """The problem, and the status that its numbers earn before any step is taken."""
-    definition, grid, method = internals(model).definition, plan.grid, plan.method
-    cast = functools.partial(jnp.asarray, dtype=plan.dtype)
-    start = cast(grid.start)
-    initial = cast(model.initial_state())
+    inner, method = internals(model), program.method
+    definition = inner.definition
+    cast = functools.partial(jnp.asarray, dtype=program.dtype)
+    clock = Clock.of(definition.start, extent, program.grading, program.dtype)
+    start, initial = cast(clock.start), cast(model.initial_state())
+    first_step = clock.step * clock.shrinkage(jnp.int32(program.grading.levels))
 
     def per_state(values: Array) -> PerState:
         return cast(values).reshape(-1, *(1,) * len(definition.space_shape))
 
-    orders = internals(model).orders(start)
-    order, norm = per_state(orders), per_state(internals(model).normalizations(orders))
+    orders = inner.orders(start)
+    order, norm = per_state(orders), per_state(inner.normalizations(orders))
     coefficients = KINDS[definition.kind](order, norm)
-    lags = cast(internals(model).constants([delay.lag for delay in definition.delays]))
-    diffusivities = per_state(internals(model).constants(definition.diffusion))
-    dimension = (
-        cast(internals(model).constants([definition.fractal])[0]) if definition.fractal else None
-    )
+    lags = cast(inner.constants([delay.lag for delay in definition.delays]))
+    diffusivities = per_state(inner.constants(definition.diffusion))
+    dimension = cast(inner.constants([definition.fractal])[0]) if definition.fractal else None
 
-    taps, delayed = _taps(model, plan, lags, initial)
+    taps, delayed = _taps(model, program, clock, lags, initial)
     rates = functools.partial(_rates, model)
     reaction = jnp.stack(rates(start, list(initial), delayed))
     fractal = None
     if dimension is not None:
-        fractal, reaction = Fractal.starting(dimension, reaction, grid, not method.on_derivative)
+        may_split = not method.on_derivative
+        fractal, reaction = Fractal.starting(
+            dimension, reaction, clock.start, first_step, may_split
+        )
     diffusion = Diffusion(diffusivities, definition.space) if definition.space else None
     sample = reaction
     if diffusion is not None:
         # The diffusion after one backward Euler step, not at the start: on a rough field the
         # trapezoid rule would otherwise ring at full amplitude. The order stays the same.
-        euler = power(grid.step, order) / jax.scipy.special.gamma(order + 1)
+        euler = power(first_step, order) / jax.scipy.special.gamma(order + 1)
         sample += diffusion.apply(diffusion.solve(Rows.of(initial), Rows.of(euler))).stacked()
 
     equation: Equation
     if method.on_derivative:
-        scale = None if definition.variable_order else Rows.of(power(grid.step, order))
-        equation = DerivativeEquation(scale, fractal, grid)
+        constant = None if definition.variable_order else Rows.of(order)
+        equation = DerivativeEquation.of(constant, fractal, clock.step)
         coefficients, sample = Coefficients(None, 1.0, 1 - order), jnp.zeros_like(initial)
-        memories = _memories(definition, plan, coefficients, sample, order)
+        memories = _memories(definition, program, clock, coefficients, sample, order)
     else:
         instant = coefficients.instant
         offset = initial if instant is None else initial - instant * sample
-        memories = _memories(definition, plan, coefficients, offset, order)
+        memories = _memories(definition, program, clock, coefficients, offset, order)
         carried = all(isinstance(memory, RunningSum | Exponentials) for memory in memories)
-        equation = _integral_equation(
-            model, plan, coefficients, fractal, None if carried else offset
-        )
+        uncarried = None if carried else offset
+        equation = _integral_equation(model, clock, coefficients, fractal, uncarried)
+
+    def orders_at(t: Array) -> list[Array]:
+        return [cast(each).reshape(order.shape[1:]) for each in inner.order_list(t)]
+
     problem = Problem(
         initial=initial,
         first_sample=sample,
         first_reaction=reaction,
         rates=Closure.of(rates, start, list(initial), delayed),
-        orders=Closure.of(
-            lambda t: [cast(o).reshape(order.shape[1:]) for o in internals(model).order_list(t)],
-            start,
-        )
-        if definition.variable_order
-        else None,
+        orders=Closure.of(orders_at, start) if definition.variable_order else None,
         equation=equation,
         memories=memories,
         taps=taps,
         diffusion=diffusion,
-        plan=plan,
+        clock=clock,
+        transient=cast(extent.transient),
+        first_reduced=jnp.asarray(extent.first_reduced, jnp.int32),
+        program=program,
         definition=definition,
     )
-    return problem, _initial_status(definition, plan, order, norm, dimension, lags, diffusivities)
+    return problem, _initial_status(problem, order, norm, dimension, lags, diffusivities)
 
 
 def _rates(
@@ -168,91 +168,87 @@ def _rates(
 
 
 def _taps(
-    model: Model, plan: Plan, lags: Float[Array, " delay"], initial: State
+    model: Model, program: Program, clock: Clock, lags: Float[Array, " delay"], initial: State
 ) -> tuple[tuple[Tap, ...], list[Array]]:
     """The delays' taps, and their exact values at the start."""
     definition, scope = internals(model).definition, internals(model).start_scope()
 
     def history(state: int, t: Array) -> Array:
-        value = jnp.asarray(definition.history[state](scope | {"t": t}), plan.dtype)
+        value = jnp.asarray(definition.history[state](scope | {"t": t}), program.dtype)
         return jnp.broadcast_to(value, definition.space_shape)
 
     taps, delayed = [], []
     for delay, lag in zip(definition.delays, lags, strict=True):
         state = model.states.index(delay.state)
-        past = functools.partial(history, state)
+        past = Closure.of(functools.partial(history, state), lag)
+        midway = program.method.has_midway
         taps.append(
-            Tap.build(
-                state,
-                lag,
-                past,
-                initial[state],
-                plan.grid,
-                plan.delay_slots,
-                plan.method.has_midway,
-            )
+            Tap.build(state, lag, past, clock.start, clock.step, program.delay_slots, midway)
         )
-        delayed.append(jnp.where(lag > 0, past(plan.grid.start - lag), initial[state]))
+        delayed.append(jnp.where(lag > 0, past(clock.start - lag), initial[state]))
     return tuple(taps), delayed
 
 
 def _integral_equation(
     model: Model,
-    plan: Plan,
+    clock: Clock,
     coefficients: Coefficients,
     fractal: Fractal | None,
     offset: State | None,
 ) -> IntegralEquation:
-    instant, _, order = coefficients
+    (instant, _, order), inner = coefficients, internals(model)
     slope = None
-    if (
-        internals(model).definition.slopes
-        and order is not None
-        and not internals(model).definition.variable_order
-    ):
-        scope = internals(model).start_scope()
-        slopes = internals(model).field_of(
-            [formula(scope) for formula in internals(model).definition.slopes or ()]
-        )
-        slope = jnp.where(order > 1, slopes.astype(plan.dtype), 0)
+    if inner.definition.slopes and order is not None and not inner.definition.variable_order:
+        scope = inner.start_scope()
+        slopes = inner.field_of([formula(scope) for formula in inner.definition.slopes])
+        slope = jnp.where(order > 1, slopes.astype(order.dtype), 0)
     singular = None
     if fractal is not None and fractal.split is not None:
         singular = SingularShare.build(fractal.dimension, fractal.split.stacked(), coefficients)
     rows = [None if array is None else Rows.of(array) for array in (offset, slope, instant)]
-    return IntegralEquation(rows[0], rows[1], rows[2], singular, fractal, plan.grid)
+    return IntegralEquation(rows[0], rows[1], rows[2], singular, fractal, clock.step, clock.start)
 
 
 def _memories(
-    definition: Definition, plan: Plan, coefficients: Coefficients, base: State, like: PerState
+    definition: Definition,
+    program: Program,
+    clock: Clock,
+    coefficients: Coefficients,
+    base: State,
+    like: PerState,
 ) -> tuple[Memory, ...]:
     _, gain, order = coefficients
-    step, steps, ladder = plan.grid.step, plan.schedule.steps, plan.ladder
+    schedule, ladder, of_increments = program.schedule, program.ladder, program.method.on_derivative
 
     def memory(rule: Rule) -> Memory:
         if order is None:
-            return RunningSum(Rows.of(base), Rows.of(jnp.full_like(like, step) * gain), rule)
+            return RunningSum(Rows.of(base), Rows.of(jnp.ones_like(like) * clock.step * gain), rule)
         if definition.variable_order:
-            return VaryingExponentials(rule, ladder) if ladder else FullSum(None, rule, steps)
-        scale = jnp.ones_like(like) if plan.method.on_derivative else gain * power(step, order)
+            if ladder:
+                return VaryingExponentials(rule, ladder, of_increments)
+            return FullSum(None, rule, schedule.steps)
+        scale = None if of_increments else gain * power(clock.step, order)
         if ladder:
-            return Exponentials.build(rule, ladder, plan.schedule.block, base, order, scale)
-        lags, edge = rule.weights(order, steps + 1)
-        return FullSum((scale * lags, scale * edge), rule, steps)
+            return Exponentials.build(rule, ladder, schedule.block, base, order, scale)
+        lags, (edge,) = rule.weights(order, schedule.steps + 1)
+        weights = (lags, edge) if scale is None else (scale * lags, scale * edge)
+        return FullSum(weights, rule, schedule.steps)
 
-    return tuple(map(memory, plan.method.rules))
+    return tuple(map(memory, program.method.rules))
 
 
 def _initial_status(
-    definition: Definition,
-    plan: Plan,
+    problem: Problem,
     order: PerState,
     norm: PerState,
     dimension: Float[Array, ""] | None,
     lags: Float[Array, " delay"],
     diffusivities: PerState,
 ) -> Int[Array, ""]:
+    definition, program = problem.definition, problem.program
+    stored = (program.delay_slots - taps_for(program.grading)) * problem.clock.step
     in_range = [ranges.order_in_range(definition, order), norm > 0, diffusivities >= 0]
-    if plan.method.on_derivative and not definition.variable_order:
+    if program.method.on_derivative and not definition.variable_order:
         in_range.append(order <= 1)
     well_posed = True
     if dimension is not None:
@@ -262,7 +258,7 @@ def _initial_status(
         Status.OUT_OF_RANGE: jnp.stack([holds.all() for holds in in_range]),
         Status.ILL_POSED_START: well_posed,
         Status.NEGATIVE_DELAY: lags >= 0,
-        Status.DELAY_TOO_LONG: lags <= (plan.delay_slots - TAPS) * plan.grid.step,
+        Status.DELAY_TOO_LONG: lags <= stored,
     }
     status = jnp.int32(Status.SUCCESS)
     for code, holds in reversed(conditions.items()):

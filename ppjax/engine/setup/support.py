@@ -1,12 +1,12 @@
 """What combines with what, and which method a model gets when it names none."""
 
-from ppjax.engine.schemes.methods import METHODS, Method
+from ppjax.engine.schemes.methods import ADAMS_6_IN_SPACE, METHODS, Method
 from ppjax.errors import InputError, located
 from ppjax.model.definition import Definition
 from ppjax.model.parts import choice
 
-_INTEGRAL = ("adams", "pece", "trapezoid")
-_DERIVATIVE = ("l1-2", "l1")
+_INTEGRAL = ("adams", "pece", "trapezoid", "adams6", "moulton6", "stiff4")
+_DERIVATIVE = ("l1-2", "l1", "bdf5")
 _ALL_BUT_RK4 = (*_INTEGRAL, *_DERIVATIVE, "adams-bashforth")
 
 # The methods that each feature of a model allows.
@@ -19,21 +19,42 @@ ALLOWED: dict[str, tuple[str, ...]] = {
     "a variable order in integral form": _INTEGRAL,
     "a fractal dimension": _ALL_BUT_RK4,
     "delays": (*_ALL_BUT_RK4, "rk4"),
-    "space": ("adams", "trapezoid", *_DERIVATIVE),
+    "space": ("adams", "trapezoid", "adams6", "stiff4", *_DERIVATIVE),
 }
 
 
-def choose_method(definition: Definition, name: str | None) -> Method:
-    """The method asked for or the default, or an error that names the unsupported combination."""
+def choose_methods(
+    definition: Definition, name: str | None, controlled: bool
+) -> tuple[Method, ...]:
+    """The method asked for or the default, or an error that names the unsupported combination.
+
+    Under a tolerance, the default may be followed by a second one for stiff members.
+    """
     check_combination(definition)
+    name = name or definition.method
+    names = (
+        (name,) if name else _of_high_order(definition) if controlled else (_default(definition),)
+    )
+    return tuple(_supported(definition, name) for name in names)
+
+
+def _supported(definition: Definition, name: str) -> Method:
     with located("time.method"):
-        name = choice("method", name or definition.method or _default(definition), METHODS)
-        features = _features(definition)
+        name, features = choice("method", name, METHODS), _features(definition)
         for feature in features:
             if name not in ALLOWED[feature]:
                 usable = [m for m in METHODS if all(m in ALLOWED[f] for f in features)]
                 raise InputError(f"{name} does not support {feature}. Use {' or '.join(usable)}.")
-    return METHODS[name]
+    return ADAMS_6_IN_SPACE if name == "adams6" and definition.space else METHODS[name]
+
+
+def _of_high_order(definition: Definition) -> tuple[str, ...]:
+    """Explicit and implicit for the reasons of `_default`."""
+    if definition.variable_order and definition.form == "derivative":
+        return ("bdf5",)
+    if definition.variable_order or definition.kind not in ("ordinary", "caputo"):
+        return ("stiff4",) if definition.space else ("moulton6", "stiff4")
+    return ("adams6", "stiff4")
 
 
 def _default(definition: Definition) -> str:

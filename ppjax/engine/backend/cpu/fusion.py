@@ -6,7 +6,8 @@ joint sum of each array and a zero: the same numbers, from one loop. It changes 
 other devices, which fuse several results by themselves, it is nothing at all.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, TypeVar
 
 import jax
@@ -16,7 +17,10 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from ppjax.engine.backend.cpu.switch import HINTS
+
 Tree = TypeVar("Tree")
+Function = TypeVar("Function", bound=Callable[..., Any])
 # How the zero is put beside an array. Padding also draws divisions into the loop, but only a
 # short loop then vectorises. "later" leaves the arrays alone, and joins their cotangents.
 Way = Literal["pad", "select", "later"]
@@ -28,8 +32,46 @@ NARROWEST_JOINED = 32
 _SMALLEST_FIELD = 256
 
 
+def one_loop(function: Function, way: Way = "select") -> Function:
+    """The same function, with its results computed in one loop."""
+
+    @functools.wraps(function)
+    def joined(*arguments: Any) -> Any:
+        return together(function(*arguments), way)
+
+    return joined  # type: ignore[return-value]
+
+
+def one_loop_before(function: Function) -> Function:
+    """The same function, with its arguments computed in one loop."""
+
+    @functools.wraps(function)
+    def joined(first: Any, *arrays: Any) -> Any:
+        return function(first, *together(arrays))
+
+    return joined  # type: ignore[return-value]
+
+
+def as_step(function: Function) -> Function:
+    """A step's work, traced and differentiated once for all the steps of a block.
+
+    Reverse mode recomputes it from its inputs, which costs less than storing its workings.
+    """
+
+    def joined(inputs: Any) -> Any:
+        results = function(together(inputs, "later"))
+        if inputs.method.on_derivative:
+            return together(results)
+        # A transform's results are whole fields already.
+        return together(results, "pad") if inputs.diffusion is None else results
+
+    return jax.jit(jax.checkpoint(joined, prevent_cse=False))  # type: ignore[return-value]
+
+
 def together(tree: Tree, way: Way = "select") -> Tree:
     """The same arrays, those of one shape computed in one loop; their tangents likewise."""
+    if not HINTS:
+        return tree
     leaves, structure = jax.tree.flatten(tree)
     groups: dict[tuple, list[int]] = {}
     for position, leaf in enumerate(leaves):
@@ -42,7 +84,7 @@ def together(tree: Tree, way: Way = "select") -> Tree:
 
 def apart(array: Array) -> Array:
     """The same array, computed in a loop of its own and not again by each user."""
-    return _together_p.bind(array, way="select")[0]
+    return _together_p.bind(array, way="select")[0] if HINTS else array
 
 
 def _bind_at(values: Sequence[Any], positions: Sequence[int], way: Way) -> list[Any]:

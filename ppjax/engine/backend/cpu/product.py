@@ -1,9 +1,11 @@
 """A constant matrix times the leading axis of an array: one product for all members."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,8 +13,11 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 from jaxtyping import Array, Float
 
+from ppjax.engine.backend.cpu.switch import HINTS
+
 # Up to this many numbers in a state, a call to a matrix library costs more than the arithmetic.
 NARROW_PRODUCT = 48
+_LONGEST_WRITTEN_OUT = 64
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,7 +29,37 @@ def shared_product(
     matrix: Float[np.ndarray, "row inner"], operand: Float[Array, "inner *rest"]
 ) -> Float[Array, "row *rest"]:
     """A primitive, because the transpose that JAX derives would reorder the members twice."""
-    return _product_p.bind(operand, matrix=_Matrix(matrix))
+    return _product_p.bind(operand, matrix=_Matrix(matrix)) if HINTS else _dot(matrix, operand)
+
+
+def weighted_product(
+    weights: Float[Array, "row #state *rest"] | None,
+    matrix: Float[np.ndarray, "row inner"],
+    operand: Float[Array, "inner state *rest"],
+) -> Float[Array, "row state *rest"]:
+    """weights * (matrix @ operand). Reverse mode stores the operand, which has the fewer rows."""
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def product(weights: Array | None, operand: Array) -> Array:
+        rows = shared_product(matrix, operand)
+        if weights is None:
+            return rows
+        return _weighted(weights, rows) if HINTS else weights * rows
+
+    return product(weights, operand)
+
+
+@jax.custom_jvp
+def _weighted(weights: Array, rows: Array) -> Array:
+    return weights * rows
+
+
+@_weighted.defjvp
+def _weighted_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
+    """Repeated by state, so that its transpose adds rows where a CPU would reduce slowly."""
+    (weights, rows), (weights_dot, rows_dot) = primals, tangents
+    repeated = jnp.concatenate([weights_dot] * (rows.shape[1] // weights.shape[1]), axis=1)
+    return weights * rows, repeated * rows + weights * rows_dot
 
 
 def weighted_sum(weights: Sequence[Array], parts: Float[Array, "part *rest"]) -> Array:
@@ -39,12 +74,21 @@ def leading(values: Float[np.ndarray, " first"], like: Array) -> Array:
 
 
 def _multiply(operand: Array, *, matrix: _Matrix) -> Array:
-    if operand[0].size <= NARROW_PRODUCT:
-        return weighted_sum([leading(column, operand) for column in matrix.entries.T], operand)
-    # Without "highest", NVIDIA cards round to TF32.
-    return jnp.tensordot(
-        jnp.asarray(matrix.entries, operand.dtype), operand, 1, precision="highest"
+    entries = matrix.entries
+    if operand[0].size > NARROW_PRODUCT:
+        return _dot(entries, operand)
+    if len(operand) <= _LONGEST_WRITTEN_OUT:
+        return weighted_sum([leading(column, operand) for column in entries.T], operand)
+    columns = jnp.asarray(
+        entries.T.reshape(*entries.T.shape, *(1,) * (operand.ndim - 1)), operand.dtype
     )
+    total = jnp.zeros((len(entries), *operand.shape[1:]), operand.dtype)
+    return lax.scan(lambda total, x: (total + x[0] * x[1], None), total, (columns, operand))[0]
+
+
+def _dot(matrix: np.ndarray, operand: Array) -> Array:
+    # Without "highest", NVIDIA cards round to TF32.
+    return jnp.tensordot(jnp.asarray(matrix, operand.dtype), operand, 1, precision="highest")
 
 
 def _abstract(operand: Any, *, matrix: _Matrix) -> Any:

@@ -13,6 +13,8 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
+from ppjax.engine.backend.cpu.switch import HINTS
+
 Number = Float[Array, "*#shape"]
 
 
@@ -20,7 +22,7 @@ Number = Float[Array, "*#shape"]
 def quotient(numerator: Number, denominator: Number) -> Number:
     # The signs cancel exactly. They leave the division one reader, without which JAX 0.10 gives it
     # a loop of its own on a CPU.
-    return -lax.div(-numerator, denominator)
+    return -lax.div(-numerator, denominator) if HINTS else lax.div(numerator, denominator)
 
 
 @functools.partial(quotient.defjvp, symbolic_zeros=True)

@@ -1,0 +1,54 @@
+"""A fit under a tolerance.
+
+A step that changed with the parameters would make the likelihood jump. So a fit runs at one step
+and method: first what its starting values need, and then, if that is more, what its estimates need.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ppjax.calibration.problem import InverseProblem
+from ppjax.calibration.unknowns import Vector
+from ppjax.engine.setup.planning import make_plan
+from ppjax.engine.solve import solve
+from ppjax.engine.status import Status
+
+# Other starts, profiles and refits lie around the values that the step was chosen for.
+_MARGIN = 1.4
+_STEPS_IF_HOPELESS = 8192
+
+
+class Accuracy(NamedTuple):
+    """What meeting the tolerance took at some values, and how that went."""
+
+    steps: int
+    method: str
+    status: int
+    error: dict[str, float]
+
+
+def accuracy_at(asked: InverseProblem, values: Vector) -> Accuracy:
+    model = asked.model.with_values(**asked.unknowns.named(values))
+    with jax.enable_x64(True):
+        found = jax.device_get(solve(model, times=asked.sampling.times))
+    steps = round(asked.plan.grid.span / float(found.step))
+    if found.status not in (Status.SUCCESS, Status.STEP_LIMIT):
+        # More steps would not help these values, and would slow the search for better ones.
+        steps = min(steps, _STEPS_IF_HOPELESS)
+    error = dict(zip(model.states, np.asarray(found.error).tolist(), strict=True))
+    return Accuracy(steps, asked.plan.methods[bool(found.stiff)].name, int(found.status), error)
+
+
+def at_fixed_step(asked: InverseProblem, accuracy: Accuracy) -> InverseProblem:
+    step = asked.plan.grid.span / round(_MARGIN * accuracy.steps)
+    model = asked.model.with_settings(step=step, method=accuracy.method, rtol=None, atol=None)
+    kernel = asked.plan.memory_tolerance
+    plan = make_plan(model, max_delay=asked.max_delay, memory_tolerance=kernel)
+    return dataclasses.replace(asked, model=model, plan=plan)
+
+
+def suffices(problem: InverseProblem, accuracy: Accuracy) -> bool:
+    return problem.plan.method.name == accuracy.method and problem.plan.steps >= accuracy.steps

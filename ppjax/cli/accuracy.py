@@ -1,0 +1,99 @@
+"""What the commands say of a fixed step's error."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+from ppjax.cli.reporting import note
+from ppjax.cli.runtime import computing
+from ppjax.errors import InputError, PpjaxWarning
+
+if TYPE_CHECKING:
+    from ppjax.engine.control.step_error import StepError
+    from ppjax.engine.setup.plan import Plan
+    from ppjax.engine.solve import Solution
+    from ppjax.model.model import Model
+
+SPOT_SAMPLES = 64
+# As a share of a state's size: the third digit of a result is then wrong.
+_LARGE_ERROR = 1e-3
+_REMEDY = "Ask for an accuracy with --rtol 1e-6, or pass --no-check to skip this estimate."
+
+
+def spot_check(model: "Model", vary: Mapping[str, Any], **settings: Any) -> None:
+    """Of a sweep, on a few of its members."""
+    from ppjax.ensemble.spot import spot_error
+
+    with computing(), _halving():
+        if (found := spot_error(model, vary, **settings)) is not None:
+            _warn_if_large(found.worst, f" in the worst of {found.members:,} members tried")
+
+
+def spot_check_one(
+    model: "Model", plan: "Plan", solution: "Solution", kept: dict[str, Any]
+) -> None:
+    """Of what `solve` returned, given the arguments that it was `kept` by."""
+    import numpy as np
+
+    from ppjax.engine.solve import solve
+    from ppjax.ensemble.spot import relative_error
+
+    if kept["times"] is None:
+        rows = {"times": solution.ts, "every": None}
+        kept = kept | (
+            {"every": 2 * (kept["every"] or 1)} if plan.steps == plan.grid.steps else rows
+        )
+    with _halving():
+        finer = np.asarray(solve(model, step=plan.step / 2, **kept).ys)
+        error = 2 * np.abs(finer - solution.ys).max(axis=0)
+        sizes = np.maximum(np.abs(solution.ys).max(axis=0), np.abs(model.initial_state()))
+        _warn_if_large(float(relative_error(error[None], sizes[None])[0]), "")
+
+
+def warn_of_step_error(error: "StepError", whose: str = "") -> None:
+    if error.chaotic:
+        note(
+            f"warning: the runs{whose} agree until t = {error.agrees_until:.3g}, and then drift "
+            "apart exponentially, as in chaos. No step can prevent that. After that time, trust "
+            "only the trajectory's statistics."
+        )
+    elif not error.converging:
+        note(
+            f"warning: halving the step does not settle the solution{whose}, so its error may be "
+            "larger than estimated. Take a much smaller --step, or use --rtol."
+        )
+    elif error.worst > _LARGE_ERROR:
+        note(
+            f"warning: the step's error{whose} is about {_share(error.worst)}. "
+            "Take a smaller --step, or use --rtol."
+        )
+
+
+def explain_worst(member: "Model") -> None:
+    from ppjax.engine.control.step_error import step_error
+
+    with computing(), _halving():
+        warn_of_step_error(step_error(member), " of the worst member")
+
+
+@contextlib.contextmanager
+def _halving() -> Iterator[None]:
+    """The run itself has given its warnings, and may be too long to repeat at half the step."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PpjaxWarning)
+        try:
+            yield
+        except InputError as error:
+            note(f"warning: the step's error is unknown. At half the step, {error}")
+
+
+def _warn_if_large(error: float, where: str) -> None:
+    if error == float("inf"):
+        note(f"warning: at half the step the run fails{where}, so it may be wrong. {_REMEDY}")
+    elif error > _LARGE_ERROR:
+        note(f"warning: the error is about {_share(error)} of a state's size{where}. {_REMEDY}")
+
+
+def _share(error: float) -> str:
+    return f"{error:.1%}" if error < 0.1 else f"{error:.0%}"

@@ -1,0 +1,1 @@
+"""Error control: comparing runs, to estimate an error or to meet a tolerance."""

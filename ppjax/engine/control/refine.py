@@ -1,0 +1,196 @@
+"""Meeting a tolerance: running each member again, at more steps, until its search ends."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ppjax.engine.backend.members import broadcasting
+from ppjax.engine.control.damping import TIMES_LOOKED_AT, damps_growth, linearised
+from ppjax.engine.control.divergence import PROBES, share_of_run
+from ppjax.engine.control.estimate import Sample
+from ppjax.engine.control.search import (
+    Track,
+    advanced,
+    chosen,
+    next_run,
+    step_counts,
+    stiff_is_best,
+)
+from ppjax.engine.execute import Run, execute
+from ppjax.engine.schemes.grid import Extent
+from ppjax.engine.setup.output import Output
+from ppjax.engine.setup.plan import Plan, Program
+from ppjax.engine.status import Status
+from ppjax.model.model import Model
+
+# Traced, every run has room for the longest, and that includes the stored past of its delays.
+MOST_TRACED_STEPS_WITH_DELAYS = 2**17
+
+
+class Refined(NamedTuple):
+    """Each member's best run, with the search's status in it."""
+
+    run: Run
+    error: Float[Array, "*member state"]
+    step: Float[Array, "*member"]
+    stiff: Bool[Array, "*member"]
+    agrees_until: Float[Array, "*member"]
+
+
+class Batch(NamedTuple):
+    """Members that take the same run."""
+
+    steps: int
+    stiff: bool
+    members: Int[np.ndarray, " member"]
+
+
+# For each batch, what `attempted` gives, with members first.
+Attempts = Callable[[Sequence[Batch]], Iterable[tuple[Run, Any]]]
+
+
+def with_probes(plan: Plan, output: Output) -> Output:
+    """The times at which runs are compared, and then those of `output`."""
+    xp: Any = jnp if isinstance(output.ts, jax.Array) else np
+    elapsed = xp.concatenate([PROBES * plan.grid.span, output.elapsed])
+    width = plan.stencil
+    return Output(plan.grid.start + elapsed, elapsed, None, output.in_range, width, ordered=False)
+
+
+def attempted(model: Model, output: Output, program: Program, extent: Extent) -> tuple[Run, Any]:
+    """One member's run and, if its method is implicit, the model linearised along it."""
+    run = execute(model, program, extent, output)
+    if not program.method.is_implicit:
+        return run, None
+    looked_at = np.linspace(len(PROBES) // 2, len(PROBES) - 1, TIMES_LOOKED_AT).astype(int)
+    return run, linearised(model, output.ts[looked_at], run.ys[looked_at])
+
+
+def _damped(plan: Plan, linear: Any, steps: Any, stiff: bool, xp: Any) -> Any:
+    if linear is None:
+        return xp.zeros((), bool)
+    step = xp.asarray(plan.grid.span / xp.maximum(steps, 1), plan.dtype)
+    return damps_growth(linear, step, plan.grid.span, plan.methods[stiff].order(1.0), xp)
+
+
+def refine(plan: Plan, count: int, width: int, lanes: int, attempts: Attempts) -> Refined:
+    """Of `count` members, in NumPy. Batches have up to `width`, and run `lanes` at a time."""
+    tracks: tuple[Track, ...] = ()
+    best: list[Run] = []
+    steps, stiff = np.full(count, step_counts(plan)[0]), np.zeros(count, bool)
+    while batches := _next_batches(steps, stiff, width, lanes):
+        for (taken, is_stiff, members), (run, linear) in zip(
+            batches, attempts(batches), strict=True
+        ):
+            sample = Sample.of(plan, run, np)
+            if not tracks:
+                shapes = jax.tree.map(
+                    lambda x: np.empty((count, *x.shape[1:]), x.dtype), (sample, run)
+                )
+                tracks = tuple(Track.before(shapes[0], np) for _ in plan.methods)
+                best = [jax.tree.map(np.zeros_like, shapes[1]) for _ in plan.methods]
+            before = jax.tree.map(lambda x, own=members: x[own], tracks[is_stiff])
+            with np.errstate(all="ignore"):
+                damped = _damped(plan, linear, taken, is_stiff, np)
+                after = advanced(plan, before, plan.order(is_stiff), sample, run.status, damped, np)
+            _assign(tracks[is_stiff], members, after, slice(None))
+            _assign(best[is_stiff], members[after.steps == taken], run, after.steps == taken)
+        steps, stiff = next_run(plan, tracks, np)
+    stiff = stiff_is_best(tracks, np)
+    return _concluded(plan, tracks, stiff, chosen(stiff, best[-1], best[0], np), np)
+
+
+def _assign(whole: Any, places: np.ndarray, part: Any, selected: Any) -> None:
+    for array, values in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+        array[places] = values[selected]
+
+
+def _next_batches(steps: np.ndarray, stiff: np.ndarray, width: int, lanes: int) -> list[Batch]:
+    """Every full tile. Others wait for members still on shorter runs, or for a free lane."""
+    batches = [
+        Batch(count, bool(is_stiff), members[first : first + width])
+        for count, is_stiff in np.unique(np.stack([steps, stiff], 1)[steps > 0], axis=0).tolist()
+        for members in [np.flatnonzero((steps == count) & (stiff == is_stiff))]
+        for first in range(0, len(members), width)
+    ]
+    full = [batch for batch in batches if len(batch.members) == width]
+    partial = [batch for batch in batches if len(batch.members) < width]
+    # The longest first, so that the lanes finish together.
+    return sorted(full + partial[: -len(full) % lanes if full else lanes], key=lambda b: -b.steps)
+
+
+@broadcasting
+def refine_traced(model: Model, plan: Plan, output: Output) -> Refined:
+    """Of one member, under any of JAX's transformations. `output` has the probes.
+
+    The search is not differentiated. The run that it chose is repeated, and that one is.
+    """
+    assert plan.tolerance is not None
+    if plan.longest_delay is not None and not plan.tolerance.limit_given:
+        most = min(plan.tolerance.max_steps, MOST_TRACED_STEPS_WITH_DELAYS)
+        plan = dataclasses.replace(
+            plan, tolerance=dataclasses.replace(plan.tolerance, max_steps=most)
+        )
+    return _refine_traced(model, plan, output)
+
+
+@eqx.filter_jit
+def _refine_traced(model: Model, plan: Plan, output: Output) -> Refined:
+    most, kinds = int(step_counts(plan)[-1]), (False, True)[: len(plan.methods)]
+
+    def each_method(inputs: tuple[Model, Output], steps: Any, stiff: Any) -> list[Any]:
+        """A method that is not wanted takes no steps."""
+        model, output = inputs
+        extents = [plan.extent(jnp.where(stiff == kind, steps, 0)) for kind in kinds]
+        programs = [plan.program(most, kind, tight=True) for kind in kinds]
+        return [attempted(model, output, *pair) for pair in zip(programs, extents, strict=True)]
+
+    arrays, rest = eqx.partition((model, output), eqx.is_array)
+    fixed = eqx.combine(lax.stop_gradient(arrays), rest)
+
+    def attempt(tracks: tuple[Track, ...]) -> tuple[Track, ...]:
+        steps, stiff = next_run(plan, tracks, jnp)
+        # A Python model may close over numbers that are being differentiated.
+        results = lax.stop_gradient(each_method(fixed, steps, stiff))
+        updated = []
+        for kind, track, (run, linear) in zip(kinds, tracks, results, strict=True):
+            sample, damped = Sample.of(plan, run, jnp), _damped(plan, linear, steps, kind, jnp)
+            after = advanced(plan, track, plan.order(kind), sample, run.status, damped, jnp)
+            updated.append(chosen(stiff == kind, after, track, jnp))
+        return tuple(updated)
+
+    nothing = (jnp.int32(0), jnp.bool_(False))
+    shapes = jax.eval_shape(lambda: Sample.of(plan, each_method(fixed, *nothing)[0][0], jnp))
+    tracks = tuple(Track.before(shapes, jnp) for _ in kinds)
+    tracks = lax.while_loop(lambda tracks: next_run(plan, tracks, jnp)[0] > 0, attempt, tracks)
+    stiff = stiff_is_best(tracks, jnp)
+    steps = jnp.where(stiff, tracks[-1].steps, tracks[0].steps)
+    runs = [run for run, _ in each_method((model, output), steps, stiff)]
+    return _concluded(plan, tracks, stiff, chosen(stiff, runs[-1], runs[0], jnp), jnp)
+
+
+def _concluded(plan: Plan, tracks: tuple[Track, ...], stiff: Any, run: Run, xp: Any) -> Refined:
+    track, dtype = chosen(stiff, tracks[-1], tracks[0], xp), run.ys.dtype
+    # The best run's method may have been cut short by the other's verdict.
+    status = xp.where(track.status == int(Status.NOT_COMPUTED), tracks[0].status, track.status)
+    status = xp.where(run.status == 0, status, run.status)
+    failed = (run.status != 0)[..., None]
+    error = xp.where(failed, np.nan, track.error)
+    undershoot = xp.where(run.undershoot > 2 * xp.max(track.error, axis=-1), run.undershoot, 0)
+    ys = run.ys[(slice(None),) * run.status.ndim + (slice(len(PROBES), None),)]
+    share = share_of_run(xp.maximum(track.agreeing, 0), xp)
+    until = xp.where(share == 1, plan.grid.end, plan.grid.start + share * plan.grid.span)
+    return Refined(
+        Run(ys, status.astype(np.int32), undershoot, run.reduced),
+        error.astype(dtype),
+        (plan.grid.span / track.steps).astype(dtype),
+        stiff,
+        until.astype(dtype),
+    )

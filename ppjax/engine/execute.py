@@ -1,0 +1,85 @@
+"""One run of one member: the compiled program that everything else calls."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ppjax.engine.backend.members import broadcasting
+from ppjax.engine.loop.monitor import finish
+from ppjax.engine.loop.run import integrate
+from ppjax.engine.schemes.grid import Extent
+from ppjax.engine.setup.output import Output
+from ppjax.engine.setup.plan import Program
+from ppjax.engine.setup.problem import build_problem
+from ppjax.engine.status import Status
+from ppjax.model.model import Model, internals
+
+# A transform, or a rule of high order, leaves noise of this many roundings around zero.
+_NOISE = 64
+
+
+class Run(NamedTuple):
+    ys: Float[Array, "time state *space"]
+    status: Int[Array, ""]
+    # How far any state went below zero, beyond rounding; else 0.
+    undershoot: Float[Array, ""]
+    reduced: tuple[Array, ...]
+
+
+def execute(model: Model, program: Program, extent: Extent, output: Output) -> Run:
+    return _execute(untimed(model), program, extent, output)
+
+
+def untimed(model: Model) -> Model:
+    """Without what a plan has taken over, so that a new end or step is no new program."""
+    nothing: dict[str, Any] = dict.fromkeys(("end", "step", "method", "rtol", "atol"))
+    inner = internals(model)
+    return inner.replaced(definition=dataclasses.replace(inner.definition, **nothing))
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether one of JAX's transformations is at work on these, or `jit` on everything."""
+    leaves = [*jax.tree.leaves(trees), jax.lax.iota("int32", 0)]
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+@eqx.filter_jit
+@broadcasting
+def _execute(model: Model, program: Program, extent: Extent, output: Output) -> Run:
+    values = jax.tree.map(functools.partial(_cast, program.dtype), model.values)
+    problem, refusal = build_problem(internals(model).replaced(values=values), program, extent)
+    stencils = output.stencils(problem.clock, program.schedule)
+    outcome = integrate(problem, stencils.kept)
+    monitor = outcome.monitor
+    refused = (refusal != 0) | (monitor.order_left_range > 0) | ~jnp.asarray(output.in_range)
+    failures = {
+        Status.OUT_OF_RANGE: refused,
+        Status.NEWTON_FAILED: outcome.newton_failed > 0,
+        Status.NOT_FINITE: ~jnp.isfinite(monitor.lowest).all(),
+    }
+    status = jnp.select([refusal != 0, *failures.values()], [refusal, *map(jnp.int32, failures)])
+    ys = stencils.values(problem.initial, outcome.final, outcome.kept)
+    # Selecting the NaN instead would make a refused member's gradient read as zero.
+    ys *= jnp.where(refused, jnp.nan, 1).astype(ys.dtype)
+    noise: Any = 0.0
+    if problem.diffusion is not None or program.method.graded:
+        scale = jnp.maximum(jnp.abs(problem.initial).max(), jnp.abs(outcome.final).max())
+        noise = _NOISE * jnp.finfo(ys.dtype).eps * scale
+    lowest = monitor.lowest.min()
+    reduced = tuple(
+        jnp.where(status == 0, finish(reduction, value).astype(program.dtype), jnp.nan)
+        for reduction, value in zip(program.reductions, monitor.reduced, strict=True)
+    )
+    return Run(ys, status, jnp.where((lowest < -noise) & (status == 0), -lowest, 0), reduced)
+
+
+def _cast(dtype: str, leaf: Any) -> Any:
+    is_number = isinstance(leaf, jax.Array) and not jnp.issubdtype(leaf.dtype, jnp.bool_)
+    if is_number and (leaf.ndim == 0 or jnp.issubdtype(leaf.dtype, jnp.floating)):
+        return leaf.astype(dtype)
+    return leaf

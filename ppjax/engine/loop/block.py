@@ -1,0 +1,104 @@
+"""A block of steps, over which the memory advances. Every array here ends in the member axis."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ppjax.engine.backend.members import each_member
+from ppjax.engine.backend.rows import Rows
+from ppjax.engine.history.memory import Index, stacked_block
+from ppjax.engine.loop.monitor import Monitor, observe_block
+from ppjax.engine.loop.step import Recent, StepTerms, take_step
+from ppjax.engine.setup.problem import Problem
+from ppjax.model.ranges import order_in_range
+
+Steps = Float[Array, "step state *space member"]
+
+
+class BlockCarry(NamedTuple):
+    memories: tuple[Any, ...]
+    recent: Recent
+    monitor: Monitor
+
+
+def advance_block(
+    problem: Problem, carry: BlockCarry, done: Index, unroll: bool
+) -> tuple[BlockCarry, Steps, Steps]:
+    """Take a block of steps after the `done` already taken; also their states and samples."""
+    program, clock, monitor = problem.program, problem.clock, carry.monitor
+    numbers = done + jnp.arange(1, program.schedule.block + 1, dtype=done.dtype)
+    times = clock.times(numbers[:, None])
+    orders = kernel_orders = None
+    if problem.orders is not None:
+        width = max(leaf.shape[-1] for leaf in [times, *problem.orders.captured])
+        at = functools.partial(each_member, lambda f, t: f(t), width, problem.orders)
+        orders = Rows(jax.vmap(at)(times))
+        inside = [order_in_range(problem.definition, row).reshape(-1, width) for row in orders]
+        outside = ~functools.reduce(jnp.logical_and, [row for rows in inside for row in rows])
+        monitor = monitor._replace(order_left_range=jnp.where(outside, 1, monitor.order_left_range))
+        kernel_orders = problem.equation.kernel_order(orders)
+    pairs: list[tuple[Any, Any]] = list(zip(problem.memories, carry.memories, strict=True))
+    lag_terms = tuple(memory.read(state, done, kernel_orders) for memory, state in pairs)
+
+    terms = StepTerms(numbers, times, numbers[:, None] > clock.halt, orders, lag_terms)
+    recent, shared = carry.recent, problem.samples_are_reactions
+    if shared:
+        recent = recent._replace(reactions=recent.older[: program.method.samples])
+    recent, states, samples = _steps(problem, recent, terms, unroll)
+    history = [*recent.older[::-1], *samples]
+    read = history[len(recent.older) - program.method.older :]
+    memories = tuple(memory.write(state, read) for memory, state in pairs)
+    older = tuple(history[::-1][: len(recent.older)])
+    recent = recent._replace(older=older, reactions=() if shared else recent.reactions)
+    monitor = observe_block(problem, monitor, numbers[:, None], states)
+    # The memory has stacked the same rows.
+    own = stacked_block(read)[program.method.older :]
+    return BlockCarry(memories, recent, monitor), stacked_block(states), own
+
+
+def _steps(
+    problem: Problem, recent: Recent, terms: StepTerms, unroll: bool
+) -> tuple[Recent, Sequence[Rows], Sequence[Rows]]:
+    """Unrolled steps run fastest on many members; a loop compiles fastest."""
+    length, shared = len(terms.number), terms.lag_terms
+    if terms.order is None:
+        terms = terms._replace(lag_terms=tuple(term._replace(lags=()) for term in shared))
+
+    def step(recent: Recent, own: StepTerms, samples: Sequence[Rows]) -> tuple[Recent, Rows]:
+        if own.order is None:
+            pairs = zip(own.lag_terms, shared, strict=True)
+            own = own._replace(lag_terms=tuple(a._replace(lags=b.lags) for a, b in pairs))
+        return take_step(problem, recent, own, samples)
+
+    if unroll or length == 1:
+        states: list[Rows] = []
+        samples: list[Rows] = []
+        for own in _unstacked(terms):
+            recent, sample = step(recent, own, samples[::-1])
+            states.append(recent.states[0])
+            samples.append(sample)
+        return recent, states, samples
+
+    def looped(inner: tuple[Recent, Steps], own: StepTerms) -> tuple[tuple[Recent, Steps], Steps]:
+        recent, sample = step(inner[0], own, _unstacked(Rows.of(inner[1], 1)))
+        earlier = jnp.concatenate([stacked_block([sample]), inner[1][:-1]])
+        return (recent, earlier), stacked_block([recent.states[0], sample])
+
+    y = recent.states[0]
+    earlier = jnp.zeros((length - 1, len(y), *y[0].shape), problem.program.dtype)
+    (recent, _), both = lax.scan(looped, (recent, earlier), terms)
+    states, samples = (_unstacked(Rows.of(block, 1)) for block in jnp.unstack(both, axis=1))
+    return recent, states, samples
+
+
+def _unstacked(tree: Any) -> list[Any]:
+    """A list of trees, from a tree whose leaves share their first axis."""
+    leaves, structure = jax.tree.flatten(tree)
+    return [
+        jax.tree.unflatten(structure, one) for one in zip(*map(jnp.unstack, leaves), strict=True)
+    ]

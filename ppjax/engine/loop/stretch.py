@@ -1,0 +1,157 @@
+"""A stretch of equal steps and, in a graded start, the change to longer ones after it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ppjax.engine.backend.members import widened
+from ppjax.engine.backend.rows import Rows
+from ppjax.engine.history.memory import Index, stacked_block
+from ppjax.engine.loop.block import BlockCarry, Steps, advance_block
+from ppjax.engine.loop.monitor import observe_stretch, start_monitor
+from ppjax.engine.loop.step import Recent
+from ppjax.engine.reductions import WindowFold
+from ppjax.engine.schemes.grid import RATIO
+from ppjax.engine.schemes.window import NODES, REACH
+from ppjax.engine.setup.problem import Problem
+
+_SINGLE_STEPS_UNROLLED = 4
+
+
+class Carry(NamedTuple):
+    block: BlockCarry
+    # The memories' unweighted modes, in a graded start.
+    unweighted: tuple[Any, ...]
+    # The last NODES states, for summaries between steps.
+    leading: Steps | None
+
+
+def start(problem: Problem, width: int) -> Carry:
+    program, method = problem.program, problem.program.method
+    y, sample, reaction = (
+        Rows.of(widened(array, width))
+        for array in (problem.initial, problem.first_sample, problem.first_reaction)
+    )
+    first = problem.after(jnp.int32(0))
+    recent = Recent(
+        states=(y, y),
+        reactions=() if problem.samples_are_reactions else (reaction,) * method.samples,
+        older=(sample,) * max(method.older, method.samples * problem.samples_are_reactions),
+        rings=tuple(tap.first_ring(first.clock, y) for tap in problem.taps),
+        newton_failed=jnp.zeros(width, program.dtype),
+    )
+    memories: Any = problem.memories
+    has_windows = any(isinstance(fold, WindowFold) for fold in program.reductions)
+    return Carry(
+        BlockCarry(tuple(each.empty(y) for each in memories), recent, start_monitor(problem, y)),
+        tuple(each.unweighted(y) for each in memories) if method.graded else (),
+        stacked_block([y] * NODES) if has_windows else None,
+    )
+
+
+class Trace(NamedTuple):
+    """A stretch's states and samples, each laid out as in a `Window`. None where not needed."""
+
+    states: Steps | None
+    samples: Steps | None
+
+    @classmethod
+    def room(cls, problem: Problem, carry: Carry, keeps: bool) -> "Trace":
+        program, y = problem.program, carry.block.recent.states[0]
+        zeros = jnp.zeros(
+            (NODES + program.schedule.stretch + REACH, len(y), *y[0].shape), program.dtype
+        )
+        needs_states = keeps or program.method.graded or carry.leading is not None
+        return cls(zeros if needs_states else None, zeros if program.method.graded else None)
+
+
+def advance_stretch(
+    problem: Problem, carry: Carry, done: Index, trace: Trace, unroll: bool, reuse: bool
+) -> tuple[Carry, Trace]:
+    """Take a stretch of steps after `done`.
+
+    To `reuse` the arrays of `trace` is the faster way forward, and the slower to transpose.
+    """
+    schedule, grading, level = (
+        problem.program.schedule,
+        problem.program.grading,
+        problem.after(done),
+    )
+    older = stacked_block(carry.block.recent.older[::-1]) if grading.levels else None
+    for_leads = zip(trace, (carry.leading, older), strict=True)
+    trace = Trace(
+        *(x if new is None else _written(x, new, NODES - len(new)) for x, new in for_leads)
+    )
+
+    def block(loop: tuple[BlockCarry, Any], offset: Index) -> tuple[tuple[BlockCarry, Any], Any]:
+        inner, *steps = advance_block(level, loop[0], done + offset, unroll)
+        wanted = Trace(*(None if x is None else new for x, new in zip(trace, steps, strict=True)))
+        if not reuse:
+            return (inner, None), wanted
+        return (
+            inner,
+            jax.tree.map(lambda x, new: _written(x, new, NODES + offset), loop[1], wanted),
+        ), None
+
+    offsets = jnp.arange(0, schedule.stretch, schedule.block, dtype=done.dtype)
+    at_once = _SINGLE_STEPS_UNROLLED if unroll and schedule.block == 1 else 1
+    first = (carry.block, trace if reuse else None)
+    filled: Any
+    (inner, filled), blocks = lax.scan(block, first, offsets, unroll=at_once)
+    if not reuse:
+        filled = jax.tree.map(
+            lambda x, new: jnp.concatenate([x[:NODES], new.reshape(-1, *x.shape[1:]), x[-REACH:]]),
+            trace,
+            blocks,
+        )
+    leading = None
+    if carry.leading is not None:
+        leading = filled.states[-NODES - REACH : -REACH]
+        inner = inner._replace(monitor=observe_stretch(level, inner.monitor, done, filled.states))
+    after = Carry(inner, carry.unweighted, leading)
+    if grading.levels:
+
+        def lengthened(after: Carry) -> Carry:
+            samples = filled.samples[NODES - problem.program.method.older : -REACH]
+            return _lengthened(
+                problem, after, done + schedule.stretch, filled.states[:-REACH], samples
+            )
+
+        after = lax.cond(done < grading.steps, lengthened, lambda same: same, after)
+    return after, filled
+
+
+def _written(steps: Any, new: Steps, position: Any) -> Steps:
+    return lax.dynamic_update_slice_in_dim(steps, new, position, 0, allow_negative_indices=False)
+
+
+def _lengthened(
+    problem: Problem, carry: Carry, done: Index, states: Steps, samples: Steps
+) -> Carry:
+    """The same past, as the level that begins after `done` steps would have recorded it."""
+    level, method, recent = problem.after(done), problem.program.method, carry.block.recent
+    ys = [Rows.of(y) for y in states[::-RATIO][:NODES]]
+    if method.on_derivative:
+        xs = [newer - older for newer, older in zip(ys, ys[1:], strict=False)]
+    else:
+        xs = [Rows.of(x) for x in samples[::-RATIO][:NODES]]
+    reactions = xs[: len(recent.reactions)]
+    if problem.diffusion is not None and not method.on_derivative:
+        reactions = [x - problem.diffusion.apply(y) for x, y in zip(reactions, ys, strict=False)]
+    initial = Rows.of(widened(problem.initial, states.shape[-1]))
+    taps = zip(problem.taps, recent.rings, strict=True)
+    recent = recent._replace(
+        states=(ys[0], ys[1]),
+        reactions=tuple(reactions),
+        older=tuple(xs[: len(recent.older)]),
+        rings=tuple(tap.lengthened(ring, level.clock, done, initial) for tap, ring in taps),
+    )
+    parts: Any = zip(level.memories, carry.block.memories, carry.unweighted, strict=True)
+    memories, unweighted = zip(
+        *(memory.lengthened(state, plain, samples, RATIO) for memory, state, plain in parts),
+        strict=True,
+    )
+    leading = None if carry.leading is None else stacked_block(ys[::-1])
+    return Carry(BlockCarry(memories, recent, carry.block.monitor), unweighted, leading)

@@ -1,0 +1,131 @@
+"""The solution between steps: extremes, integrals and crossings of its interpolant. Order 7."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+from numpy.polynomial import polynomial
+
+from ppjax.engine.backend.cpu.fusion import apart, one_loop
+from ppjax.engine.backend.cpu.product import weighted_sum
+from ppjax.engine.schemes.interpolation import derivative, horner, to_powers
+
+NODES = 7
+# A method of order 6 needs more steps than this for a cycle, so these hold one peak at most.
+_STEPS_PER_PEAK = 16
+REACH = NODES // 2
+
+Field = Float[Array, "state *space member"]
+
+
+class Window(NamedTuple):
+    """A stretch of equal steps, led by NODES earlier ones. Position 0 is the last of those.
+
+    REACH rows of no meaning follow, so that every group of steps can be read alike.
+    """
+
+    states: Float[Array, "step state *space member"]
+    # The positions that count, which are none if `low` is above `high`. `high` is a step.
+    low: Float[Array, " #member"]
+    high: Float[Array, " #member"]
+    # The position of the earliest state that is the solution's.
+    earliest: Int[Array, ""]
+    time_at_zero: Float[Array, " #member"]
+    step: Float[Array, " #member"]
+
+    @property
+    def length(self) -> int:
+        return len(self.states) - NODES - REACH
+
+
+def extreme(window: Window, sign: int) -> Field:
+    """The greatest value, or for a negative sign the least; infinitely bad if nothing counts.
+
+    In each group of steps, Newton's method climbs the polynomial around the best step.
+    """
+    nodes, u, low, high = _around_best_steps(window, sign)
+    curve = _polynomial(nodes)
+    slope = derivative(curve)
+    for _ in range(2):
+        # Where the curve is not concave, the move is long and uphill, and stops at a bound.
+        bend = jnp.maximum(-horner(derivative(slope), u), jnp.finfo(u.dtype).tiny)
+        u = jnp.clip(u + horner(slope, u) / bend, low, high)
+    peaks = apart(jnp.where(low <= high, horner(curve, u), -jnp.inf))
+    return sign * functools.reduce(jnp.maximum, jnp.unstack(peaks))
+
+
+@one_loop
+def _around_best_steps(window: Window, sign: int) -> tuple[list[Array], Array, Array, Array]:
+    """By group: NODES values, and the best step and its bounds as positions about their middle."""
+    groups, dtype = window.length // _STEPS_PER_PEAK, window.states.dtype
+    # Each group's steps, from 2 REACH before its first to REACH after its last.
+    steps = [
+        sign * window.states[NODES - 1 + offset :: _STEPS_PER_PEAK][:groups]
+        for offset in range(-2 * REACH, _STEPS_PER_PEAK + REACH + 1)
+    ]
+    first = _STEPS_PER_PEAK * lax.broadcasted_iota(dtype, steps[0].shape, 0)
+    low, high = window.low - first, window.high - first
+    best, where = jnp.full_like(first, -jnp.inf), jnp.full_like(first, -2)
+    for offset in range(_STEPS_PER_PEAK + 1):
+        values = steps[2 * REACH + offset]
+        better = (low <= offset) & (offset <= high) & (values > best)
+        best, where = jnp.where(better, values, best), jnp.where(better, offset, where)
+    earliest = window.earliest.astype(dtype) - first
+    centre = jnp.maximum(jnp.minimum(where, high - REACH), earliest + REACH)
+    # Shifting by each power of two in turn takes fewer operations than selecting every node.
+    shift = centre + REACH
+    for power in (16, 8, 4, 2, 1):
+        moves = shift >= power
+        kept = min(len(steps), NODES + power - 1)
+        later = steps[power:] + steps[-1:] * power
+        steps = [jnp.where(moves, a, b) for a, b in zip(later[:kept], steps, strict=False)]
+        shift = jnp.where(moves, shift - power, shift)
+    bottom = jnp.where(where < 0, jnp.inf, jnp.maximum(where - 1, low))
+    return steps, where - centre, bottom - centre, jnp.minimum(where + 1, high) - centre
+
+
+def integral(window: Window) -> tuple[Field, Float[Array, " #member"]]:
+    """Of the states over the time that counts, and that time. Each step looks NODES back."""
+    steps = jnp.arange(window.length, dtype=window.low.dtype)[:, None]
+    begins = jnp.clip(window.low - steps, 0, 1)
+    counts = steps < window.high
+    # A step's polynomial is about its stencil's middle, and the step is the stencil's last.
+    ends, shift = counts.astype(begins.dtype), NODES // 2 - 1
+    antiderivatives = polynomial.polyint(to_powers(NODES)).T.tolist()
+    weights = 0
+    for node, antiderivative in enumerate(antiderivatives):
+        area = float(horner(antiderivative, shift + 1)) - horner(antiderivative, shift + begins)
+        share = jnp.where(counts & (begins < 1), area, 0)
+        weights += jnp.pad(share, [(node, NODES - 1 - node), (0, 0)])  # type: ignore[assignment]
+    total = weighted_sum(list(weights), window.states[1:-REACH])[0]  # type: ignore[call-overload]
+    return window.step * total, window.step * (ends * (1 - begins)).sum(axis=0)
+
+
+def first_negative(window: Window) -> Float[Array, " member"]:
+    """The time at which a window of one number a step first falls below zero, or infinity."""
+    values = window.states[NODES:-REACH]
+    positions = 1 + lax.broadcasted_iota("int32", values.shape, 0)
+    below = (values < 0) & (positions.astype(values.dtype) <= window.high)
+    where = 1 + jnp.argmax(below, axis=0).astype(jnp.int32)
+    centre = jnp.minimum(where, window.high.astype(jnp.int32) - REACH)
+    centre = jnp.maximum(centre, window.earliest + REACH)
+    places = centre + np.arange(NODES - 1 - REACH, NODES + REACH, dtype=np.int32)[:, None]
+    curve = _polynomial(list(jnp.take_along_axis(window.states, places, 0, mode="clip")))
+    high = (where - centre).astype(values.dtype)
+    before, after = horner(curve, high - 1), horner(curve, high)
+    u = jnp.clip(high - after / jnp.where(before > after, after - before, -1), high - 1, high)
+    for _ in range(3):
+        fall = jnp.minimum(horner(derivative(curve), u), -jnp.finfo(u.dtype).tiny)
+        u = jnp.clip(u - horner(curve, u) / fall, high - 1, high)
+    position = u + centre.astype(u.dtype)
+    return jnp.where(below.any(axis=0), window.time_at_zero + position * window.step, jnp.inf)
+
+
+def _polynomial(nodes: list[Array]) -> list[Any]:
+    """Its coefficients about the middle node. Differences from that keep a constant exact."""
+    rises = [node - nodes[REACH] for node in nodes]
+    rows = to_powers(NODES)[1:].tolist()
+    return [nodes[REACH], *(sum(c * x for c, x in zip(row, rises, strict=True)) for row in rows)]

@@ -1,0 +1,170 @@
+"""What a request comes to: a plan, and the compiled programs that carry it out."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from ppjax.engine.history.power_law import Ladder
+from ppjax.engine.reductions import Builtin, Reduction, WindowFold
+from ppjax.engine.schemes.delays import ring_slots
+from ppjax.engine.schemes.grid import MAX_STEPS, RATIO, UNIFORM, Extent, Grading, Grid
+from ppjax.engine.schemes.methods import Method
+
+BLOCK = 8
+FINEST_KERNEL = 1e-12
+_FINE_KERNEL = 1e-10
+_SHORTEST_PROGRAM, SHORT_SEARCH = 2**10, 2**16
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Steps run in blocks, over which the memory advances; blocks in stretches, over which the
+    step is constant; and stretches in chunks.
+
+    Reverse mode keeps one state per chunk and recomputes one chunk at a time, so about
+    sqrt(steps) of each is what makes its memory grow as the square root of the steps.
+    """
+
+    block: int
+    stretch: int
+    # The most that a run may take. How many it does take is known only as it runs.
+    stretches: int
+
+    @property
+    def steps(self) -> int:
+        return self.stretch * self.stretches
+
+    @property
+    def stretches_per_chunk(self) -> int:
+        return math.ceil(math.sqrt(self.steps) / self.stretch)
+
+    @property
+    def chunks(self) -> int:
+        return math.ceil(self.stretches / self.stretches_per_chunk)
+
+
+@dataclass(frozen=True)
+class Program:
+    """Every choice that shapes the compiled program, apart from the model's structure."""
+
+    method: Method
+    grading: Grading
+    schedule: Schedule
+    dtype: str
+    # None for the full sum, and where there is no memory.
+    ladder: Ladder | None
+    delay_slots: int
+    reductions: tuple[Reduction | WindowFold, ...]
+
+    @property
+    def modes(self) -> int:
+        return len(self.ladder.rates) if self.ladder else 0
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """Every number returned is within `atol` plus `rtol` times its state's largest size."""
+
+    rtol: float
+    atol: float
+    # The fewest steps that can see all of the model's inputs, and the limit on work.
+    least_steps: int
+    max_steps: int
+    limit_given: bool
+    # Whether nothing in the model makes the rates jump or kink.
+    smooth: bool
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything about a run that is known before tracing."""
+
+    # The steps asked for. Under a tolerance they only space the rows.
+    grid: Grid
+    # Under a tolerance there may be a second, for stiff members.
+    methods: tuple[Method, ...]
+    dtype: str
+    has_memory: bool
+    memory_tolerance: float
+    longest_delay: float | None
+    tolerance: Tolerance | None
+    reductions: tuple[Reduction, ...] = ()
+    transient: float = 0.0
+
+    @property
+    def method(self) -> Method:
+        return self.methods[0]
+
+    @property
+    def grading(self) -> Grading:
+        if not self.method.graded:
+            return UNIFORM
+        grading = Grading.within(self.memory_tolerance)
+        return grading if self.tolerance is None else grading.no_deeper_than(self.tolerance.rtol)
+
+    @property
+    def steps(self) -> int:
+        """Those of a run at a fixed step. A graded start must be followed by a block or more."""
+        return max(self.grid.steps, self.grading.lead + BLOCK if self.method.graded else 1)
+
+    @property
+    def step(self) -> float:
+        return self.grid.span / self.steps
+
+    @property
+    def stencil(self) -> int:
+        """How many steps a value between steps is interpolated from, which is also its order."""
+        return 8 if self.method.graded else 4
+
+    def order(self, stiff: bool) -> float:
+        """The highest that the method can show."""
+        return max(self.methods[stiff].order(0.0), self.methods[stiff].order(1.0))
+
+    def extent(self, steps: Any = None) -> Extent:
+        return Extent.of(self.grid, self.steps if steps is None else steps, self.transient)
+
+    def program(
+        self, steps: int | None = None, stiff: bool = False, tight: bool = False
+    ) -> Program:
+        """One for `steps` and, unless it is `tight`, for all runs of like length."""
+        steps = self.steps if steps is None else steps
+        method, kernel = self.methods[stiff], self.memory_tolerance
+        # A search goes through many step counts, so its first program covers more of them.
+        covered = like_count(steps, SHORT_SEARCH if self.tolerance else _SHORTEST_PROGRAM)
+        # A long run of high order is paying for many digits, so its kernel gets all it can have.
+        long = covered > (SHORT_SEARCH if self.tolerance else 8 * _SHORTEST_PROGRAM)
+        if kernel and long and method.graded and not (tight and self.tolerance):
+            kernel = min(kernel, _FINE_KERNEL)
+        covered = min(covered, self.tolerance.max_steps if self.tolerance else MAX_STEPS)
+        ladder = None
+        if self.has_memory and kernel:
+            ratio = RATIO if method.graded else None
+            ladder = Ladder.covering(covered, kernel, ratio)
+        grading = self.grading
+        # The full sum's work at every step is in proportion to its room.
+        room = steps if tight or (self.has_memory and not kernel) else covered
+        stretches = grading.levels + math.ceil((room - grading.lead) / grading.length)
+        slots = 0
+        if self.longest_delay is not None:
+            stored = max(steps, min(covered, like_count(steps, 2**13))) if self.tolerance else steps
+            slots = ring_slots(self.longest_delay, self.grid.span / stored, grading)
+        between_steps = method.graded or self.tolerance is not None
+        return Program(
+            method=method,
+            grading=grading,
+            schedule=Schedule(BLOCK if ladder else 1, grading.length, stretches),
+            dtype=self.dtype,
+            ladder=ladder,
+            delay_slots=slots,
+            reductions=tuple(
+                each.between_steps if between_steps and isinstance(each, Builtin) else each
+                for each in self.reductions
+            ),
+        )
+
+
+def like_count(count: int, least: int) -> int:
+    """The next of least, 8 least, 64 least...: the sizes that programs are compiled for."""
+    while least < count:
+        least *= 8
+    return least

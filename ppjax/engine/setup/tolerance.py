@@ -1,0 +1,109 @@
+"""Checking a request for accuracy, and what it needs to know of the model."""
+
+import math
+
+import jax
+import numpy as np
+
+from ppjax.engine.backend.jaxprs import all_equations
+from ppjax.engine.schemes.grid import MAX_STEPS, Grid
+from ppjax.engine.schemes.methods import Method
+from ppjax.engine.setup.plan import FINEST_KERNEL, Tolerance
+from ppjax.errors import InputError, located
+from ppjax.model.arguments import not_negative, whole_number
+from ppjax.model.formula import finite_number
+from ppjax.model.model import Model, internals
+
+DEFAULT_RTOL = 1e-6
+SMALLEST_RTOL = {"float64": 1e-12, "float32": 1e-4}
+DEFAULT_MAX_STEPS = 2**20
+_FEWEST_MAX_STEPS = 256
+# By default, one run of a large field takes no more steps times numbers than this.
+_MOST_WORK = 2**32
+# Operations that put a jump or a kink into the rates.
+_NOT_SMOOTH = frozenset(
+    {"lt", "le", "gt", "ge", "abs", "min", "max", "clamp", "sign", "floor", "ceil", "round", "rem"}
+)
+
+
+def make_tolerance(
+    model: Model,
+    grid: Grid,
+    needed: bool,
+    rtol: float | None,
+    atol: float | None,
+    max_steps: int | None,
+    dtype: str,
+    most_for_delays: float,
+) -> Tolerance | None:
+    """None for a run at a fixed step. One is `needed` where there is no step."""
+    definition, smallest = internals(model).definition, SMALLEST_RTOL[dtype]
+    rtol = definition.rtol if rtol is None else rtol
+    atol = definition.atol if atol is None else atol
+    if rtol is None and atol is None and not needed:
+        if max_steps is not None:
+            raise InputError("max_steps: limits the search for a tolerance. Give rtol too.")
+        return None
+    absolute = 0.0 if atol is None else not_negative("atol", atol)
+    if rtol is None and atol is not None and not absolute:
+        raise InputError(
+            f"atol: alone it must be positive. Or give an rtol, of {smallest:g} or more."
+        )
+    if rtol is None:
+        rtol = smallest if absolute else max(DEFAULT_RTOL, smallest)
+    with located("rtol"):
+        if not smallest <= (rtol := finite_number(rtol)) < 1:
+            raise InputError(
+                f"must be below 1, and in {dtype} the smallest that can be met is {smallest:g}; "
+                f"not {rtol:g}."
+            )
+    if max_steps is None:
+        size = len(model.states) * math.prod(definition.space_shape)
+        affordable = max(
+            min(DEFAULT_MAX_STEPS, _MOST_WORK / size, most_for_delays), _FEWEST_MAX_STEPS
+        )
+        most = 2 ** math.floor(math.log2(affordable))
+    else:
+        most = whole_number("max_steps", max_steps, _FEWEST_MAX_STEPS, MAX_STEPS)
+    least = min(_steps_for_inputs(model, grid), most // 4)
+    return Tolerance(rtol, absolute, least, most, max_steps is not None, is_smooth(model))
+
+
+def kernel_tolerance(tolerance: Tolerance, method: Method) -> float:
+    """A model may amplify the kernel's error a thousandfold, as it does the step's.
+
+    A graded method's ladder is finer than it is asked to be, by a hundred times or so.
+    """
+    wanted = tolerance.rtol * (1e-2 if method.graded else 1e-4)
+    return max(FINEST_KERNEL, 10.0 ** (2 * math.floor(math.log10(wanted) / 2 + 1e-9)))
+
+
+def is_smooth(model: Model) -> bool:
+    """A delay has a kink where the history meets the solution, and an input at each point."""
+    inner = internals(model)
+    definition = inner.definition
+    if definition.delays or definition.inputs:
+        return False
+    position = {axis.name: 0.0 for axis in definition.space.axes} if definition.space else {}
+
+    def everything(t: jax.Array, y: jax.Array) -> object:
+        return inner.point_rates(t, list(y), [], position), inner.order_list(t)
+
+    jaxpr = jax.make_jaxpr(everything)(0.0, np.zeros(len(model.states))).jaxpr
+    varying = set(jaxpr.invars)
+    for equation in jaxpr.eqns:
+        if any(not hasattr(atom, "val") and atom in varying for atom in equation.invars):
+            varying.update(equation.outvars)
+            if any(each.primitive.name in _NOT_SMOOTH for each in all_equations([equation])):
+                return False
+    return True
+
+
+def _steps_for_inputs(model: Model, grid: Grid) -> int:
+    """Runs that all stepped over a measurement would agree, and be wrong."""
+    shortest = grid.span
+    for _, series in internals(model).definition.inputs:
+        times = np.array(series.times)
+        inside = (times[1:] > grid.start) & (times[:-1] < grid.end)
+        shortest = min(shortest, np.diff(times)[inside].min())
+    return math.ceil(2 * grid.span / shortest)

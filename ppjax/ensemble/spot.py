@@ -1,0 +1,53 @@
+"""A quick estimate of a sweep's error at a fixed step, from a few of its members."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ppjax.ensemble.design import make_design, member_count
+from ppjax.ensemble.devices import Tiler, joined, tile_width
+from ppjax.ensemble.task import make_task
+from ppjax.model.arguments import Numbers
+from ppjax.model.model import Model
+
+# One tile costs the same however full it is.
+_FEWEST, _MOST = 2, 256
+
+
+class SpotError(NamedTuple):
+    members: int
+    # As a share of a state's size. Infinite if a member that succeeded failed at half the step.
+    worst: float
+
+
+def spot_error(
+    model: Model, vary: Mapping[str, Numbers], samples: int | None, seed: int = 0, **settings: Any
+) -> SpotError | None:
+    """None under a tolerance. The sweep's own program is used again where it can be."""
+    design = make_design(vary, False, samples, seed)
+    task, count = make_task(model, design, **settings), member_count(design)
+    if task.plan.tolerance is not None:
+        return None
+    width, settings["check"] = tile_width(task, count), True
+    task = make_task(model, design, **settings)
+    # Equal strides could all fall in one column of a grid. The ends hold its extreme corners.
+    drawn = np.random.default_rng(0).choice(count, min(count, _MOST), replace=False)
+    places = list(dict.fromkeys([count - 1, 0, *drawn.tolist()]))[: np.clip(width, _FEWEST, _MOST)]
+    results = Tiler(task, width)(joined([design.members(at, at + 1) for at in places]))
+    sizes = np.max([np.abs(results[name]) for name in ("min", "max", "final")], axis=0)
+    # A state that has died out by the summaries' time is measured against its start.
+    sizes = np.maximum(sizes, np.abs(model.initial_state()))
+    errors = relative_error(results["error"], sizes)[results["status"] == 0]
+    return SpotError(len(places), float(errors.max(initial=0)))
+
+
+def relative_error(
+    errors: Float[np.ndarray, "member state *space"],
+    sizes: Float[np.ndarray, "member state *space"],
+) -> Float[np.ndarray, " member"]:
+    """The largest over the states. NaN counts as infinite."""
+    error, size = (x.reshape(*x.shape[:2], -1).max(axis=2) for x in (errors, sizes))
+    shares = (error / np.maximum(size, np.finfo(size.dtype).tiny)).max(axis=1)
+    return np.where(np.isnan(shares), np.inf, shares)

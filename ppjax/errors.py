@@ -8,7 +8,16 @@ from types import ModuleType
 
 
 class InputError(ValueError):
-    """The input is at fault. The message names the cause and the remedy."""
+    """The input is at fault. The message names the cause and the remedy.
+
+    Example:
+        >>> import ppjax as pp
+        >>> try:
+        ...     pp.load_model("lotka-volterra").with_values(hares=10)
+        ... except pp.InputError as error:
+        ...     print("Did you mean 'hare'?" in str(error))
+        True
+    """
 
 
 class ComputationError(RuntimeError):

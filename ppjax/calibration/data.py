@@ -124,6 +124,18 @@ def read_data(
         time_unit: what dates become: calendar "years", or "weeks", "days" or "hours" since the
             first. By default years if they are a month or more apart, and otherwise days.
         decimal: the decimal mark, "." or ",", where the table does not show it.
+
+    Returns:
+        The observations, each with an entry in `times`, `states` and `values`, and any `errors`.
+
+    Raises:
+        InputError: for a table that cannot be read or matched to the states, or an ambiguous cell.
+
+    Example:
+        >>> import ppjax as pp
+        >>> table = {"year": [2001, 2002, 2003], "Hares": [30, 47, 70]}
+        >>> pp.read_data(table, ["hare"], columns={"hare": "Hares"}).values.tolist()
+        [30.0, 47.0, 70.0]
     """
     states, axes = _names(model)
     named, known = _by_state("columns", columns, states), _by_state("errors", errors, states)

@@ -82,6 +82,20 @@ def log_density(
     `prior` takes the values by name and returns their log prior density. The scale is called
     `noise`, or `noise_STATE` with `separate_noise`. Like `solve`, the result follows JAX's 64-bit
     setting.
+
+    Returns:
+        A `LogDensity`, to call on positions such as its `initial`.
+
+    Raises:
+        InputError: for data that cannot be read or matched to the model, or an unknown name.
+
+    Example:
+        >>> import ppjax as pp
+        >>> decay = pp.Model({"n": "-k * n"}, {"n": 1.0}, {"k": 1.0}, step=0.1)
+        >>> counts = {"t": [0, 1, 2, 3], "n": [1.0, 0.61, 0.36, 0.23]}
+        >>> density = pp.log_density(decay, counts, "k", lambda v: -v["k"] - v["noise"])
+        >>> list(density.initial), float(density.constrain(density.initial)["k"])
+        (['k', 'noise'], 1.0)
     """
     model, data = timed_for(
         model, data, start, None, step=step, method=method, rtol=rtol, atol=atol

@@ -27,6 +27,18 @@ class Model(eqx.Module):
     the order of `states`. `y` is the vector of states. `p` holds by name the parameters, the
     inputs, the axes, and the past values that `delays` declares as `{name: (state, delay)}`.
     A parameter of a Python function may also be an array or an Equinox module.
+
+    Raises:
+        InputError: for an expression that cannot be read, an unknown name, or a state that has no
+            equation.
+
+    Example:
+        >>> import ppjax as pp
+        >>> logistic = pp.Model({"n": "r * n * (1 - n / K)"}, {"n": 0.5}, {"r": 1, "K": 5}, end=10)
+        >>> logistic.states, logistic.parameters
+        (('n',), ('r', 'K'))
+        >>> float(logistic.with_values(K=8).values["K"])
+        8.0
     """
 
     values: dict[str, Any]

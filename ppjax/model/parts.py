@@ -32,6 +32,14 @@ class Operator:
 
     `order` is a number, an expression, or a mapping of them by state. An expression that uses
     `t`, or a function `order(t, p)`, is a variable order.
+
+    It is checked when a `Model` is built from it, which raises `InputError` for a bad one.
+
+    Example:
+        >>> import ppjax as pp
+        >>> memory = pp.Operator("caputo", "eta")
+        >>> pp.Model({"n": "-n"}, {"n": 1}, {"eta": 0.9}, operator=memory).parameters
+        ('eta',)
     """
 
     kind: str = "ordinary"
@@ -60,7 +68,16 @@ class Axis:
 
 @dataclass(frozen=True, init=False)
 class Space:
-    """A line or a rectangle: `Space("neumann", x=(1.0, 64))` has length 1 in 64 cells."""
+    """A line or a rectangle: `Space("neumann", x=(1.0, 64))` has length 1 in 64 cells.
+
+    Raises:
+        InputError: for an unknown boundary, no axis or over two, or too few or too many cells.
+
+    Example:
+        >>> import ppjax as pp
+        >>> pp.Space("periodic", x=(10.0, 32), y=(5.0, 16)).shape
+        (32, 16)
+    """
 
     boundary: str
     axes: tuple[Axis, ...]
@@ -106,7 +123,17 @@ def _axis(name: str, length: float, cells: int) -> Axis:
 
 @dataclass(frozen=True, init=False)
 class Input:
-    """A measured driver, interpolated linearly between its times and never beyond them."""
+    """A measured driver, interpolated linearly between its times and never beyond them.
+
+    Raises:
+        InputError: unless there are two or more rising times, with a finite value for each.
+
+    Example:
+        >>> import ppjax as pp
+        >>> rain = pp.Input(times=[2000, 2002], values=[1.0, 0.4])
+        >>> pp.Model({"n": "n * (rain - n)"}, {"n": 1}, inputs={"rain": rain}, start=2000).states
+        ('n',)
+    """
 
     times: tuple[float, ...] = field(repr=False)
     values: tuple[float, ...] = field(repr=False)

@@ -29,7 +29,19 @@ _TOP_LEVEL = (*_NAMED_SECTIONS, "operator", "time", "space", "inputs", "descript
 
 
 def load_model(name_or_path: PathLike) -> Model:
-    """A model from the catalogue by its name, or from a model file."""
+    """A model from the catalogue by its name, or from a model file.
+
+    Returns:
+        A `Model`. Nothing in the file is ever executed.
+
+    Raises:
+        InputError: if there is no such model, or its file is at fault. The message names the key.
+
+    Example:
+        >>> import ppjax as pp
+        >>> pp.load_model("lotka-volterra").states
+        ('hare', 'lynx')
+    """
     if isinstance(name_or_path, str) and name_or_path in catalogue_names():
         return parse_model(catalogue_text(name_or_path), name_or_path)
     path = user_path(name_or_path)

@@ -16,7 +16,17 @@ _SINCE_FORMAT_2 = ("rtol", "atol")
 
 
 def save_model(model: Model, path: PathLike) -> None:
-    """Write a model made of expressions, with its present values, as a model file."""
+    """Write a model made of expressions, with its present values, as a model file.
+
+    Raises:
+        InputError: if the model holds Python functions or arrays, or the path is read-only.
+
+    Example:
+        >>> import ppjax as pp
+        >>> pp.save_model(pp.load_model("lotka-volterra").with_values(a=0.6), "slower.toml")
+        >>> float(pp.load_model("slower.toml").values["a"])
+        0.6
+    """
     write_text(path, model_text(model))
 
 

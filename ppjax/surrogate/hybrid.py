@@ -65,6 +65,25 @@ def train_hybrid(
 
     A network is a parameter that is an Equinox module, such as a `NeuralTerm`. Adam takes `steps`
     steps over a growing part of the series, and L-BFGS up to as many over the whole.
+
+    Returns:
+        A `Hybrid`, whose `model` holds the trained networks and the `estimates`.
+
+    Raises:
+        InputError: as `fit` does, and if no name in `free` is a network.
+        ComputationError: if the model cannot be solved.
+
+    Example:
+        >>> import numpy as np
+        >>> import ppjax as pp
+        >>> def rates(t, y, p):
+        ...     return [y[0] * (1 - p.crowding(y[0]))]
+        >>> unknown = {"crowding": pp.NeuralTerm([(0, 5)], size=0.5)}
+        >>> model, times = pp.Model(rates, {"n": 0.5}, unknown, step=0.1), np.arange(0, 8, 0.5)
+        >>> logistic = {"t": times, "n": 5 / (1 + 9 * np.exp(-times))}
+        >>> trained = pp.train_hybrid(model, logistic, "crowding", steps=50)
+        >>> round(float(trained.model.values["crowding"](4.0)), 1)
+        0.8
     """
     steps = whole_number("steps", steps, 1, 1_000_000)
     weight_decay = not_negative("weight_decay", weight_decay)

@@ -202,5 +202,19 @@ class Surrogate(Contents):
 
 
 def load_surrogate(path: PathLike) -> Surrogate:
-    """Read what `Surrogate.save` wrote. Nothing in the file is ever executed."""
+    """Read what `Surrogate.save` wrote. Nothing in the file is ever executed.
+
+    Returns:
+        A `Surrogate`.
+
+    Raises:
+        InputError: for a file that is missing, damaged, or of a newer format.
+
+    Example:
+        This reads the file from the example of `train_surrogate`.
+
+        >>> import ppjax as pp
+        >>> list(pp.load_surrogate("resource.surrogate").box)
+        ['f', 'm']
+    """
     return Surrogate(**vars(read_contents(path)))

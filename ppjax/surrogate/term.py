@@ -21,6 +21,15 @@ class NeuralTerm(eqx.Module):
         ranges: the (low, high) that each input is expected to cover.
         size: the expected size of the output, near which it starts.
         positive: keep the output above zero.
+
+    Raises:
+        InputError: for an empty range, or a width or depth that is out of bounds.
+
+    Example:
+        >>> import ppjax as pp
+        >>> crowding = pp.NeuralTerm([(0, 5)], size=0.5)
+        >>> round(float(crowding(2.5)), 1)
+        0.5
     """
 
     weights: list[Float[ArrayLike, "outputs inputs"]]

@@ -71,6 +71,21 @@ def train_surrogate(
         tolerance: stop at this validation error, as a share of how much the trajectories vary.
         max_steps: stop after this many steps at the latest. Each solves a fresh batch.
         progress: called with the steps done and the most there may be.
+
+    Returns:
+        A `Surrogate`. Its `accuracy` is measured on members that it never saw.
+
+    Raises:
+        InputError: for an unknown name, or a range or setting that is out of bounds.
+        ComputationError: if the solver fails on too much of the box.
+
+    Example:
+        >>> import ppjax as pp
+        >>> model, box = pp.load_model("resource"), {"f": (0.5, 1.5), "m": (0.25, 0.35)}
+        >>> surrogate = pp.train_surrogate(model, box, end=10, max_steps=5)
+        >>> surrogate.predict({"f": 1.2}).ys.shape == (len(surrogate.ts), 2)
+        True
+        >>> surrogate.save("resource.surrogate")
     """
     check_is_model(model)
     box = make_box(vary)

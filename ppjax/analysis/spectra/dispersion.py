@@ -9,7 +9,7 @@ from ppjax.analysis.spectra.linear import LinearEquation
 from ppjax.analysis.spectra.modes import allowed_modes, modes_needed
 from ppjax.analysis.spectra.roots import characteristic_roots
 from ppjax.analysis.spectra.rules import STABLE, UNSTABLE, classify, sector_margins
-from ppjax.engine.schemes.diffusion import decay_rates
+from ppjax.engine.schemes.transform import decay_rates
 
 # Finding roots costs far more than finding eigenvalues.
 _MOST_LISTED, _MOST_LISTED_WITH_ROOTS = 1000, 24

@@ -1,17 +1,27 @@
-"""Diffusion on cell centres: the three-point Laplacian (second order) and its fast inverse."""
+"""Diffusion on cell centres: the three-point Laplacian (second order) and its implicit step.
 
+Ahead of a front, any error that is not small beside the cell's own value grows into a population.
+So the step is solved by a local stencil, and by a transform only where no cell is near empty.
+"""
+
+import functools
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jax.scipy.fft import dctn, idctn
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool
 
-from ppjax.engine.backend.rows import Rows
-from ppjax.engine.history.memory import PerState, State
+from ppjax.engine.backend.rows import Rows, each_row
+from ppjax.engine.history.memory import PerState
+from ppjax.engine.schemes import stencil
+from ppjax.engine.schemes.stencil import Field, Number
+from ppjax.engine.schemes.transform import by_transform
 from ppjax.model.parts import Space
+
+# A transform costs about as much as this many passes of the stencil.
+_PASSES_PER_TRANSFORM = 4
 
 
 class Diffusion(eqx.Module):
@@ -21,46 +31,71 @@ class Diffusion(eqx.Module):
     space: Space = eqx.field(static=True)
 
     def apply(self, rows: Rows) -> Rows:
-        y = rows.stacked()
-        total = jnp.zeros_like(y)
-        for position, axis in enumerate(self.space.axes, start=1):
-            first, last = (lax.index_in_dim(y, end, position) for end in (0, axis.cells - 1))
-            ghosts = {"neumann": (first, last), "dirichlet": (-first, -last)}
-            before, after = ghosts.get(self.space.boundary, (last, first))
-            padded = jnp.concatenate([before, y, after], position)
-            total += jnp.diff(padded, 2, axis=position) / axis.spacing**2
-        return Rows.of(self.coefficients * total)
+        def diffused(y: Field, coefficient: Number) -> Field:
+            return stencil.exchange(y, _numbers(coefficient, self.space), self.space.boundary)
 
-    def solve(self, right: Rows, weight: Rows) -> Rows:
-        """The y with y - weight * D * Laplacian y = right."""
-        return Rows.of(self._by_transform(right.stacked(), weight.stacked()))
+        return each_row(diffused, rows, Rows.of(self.coefficients))
 
-    def _by_transform(self, right: State, weight: PerState) -> State:
-        axes = tuple(range(1, 1 + len(self.space.axes)))
+    def solve(
+        self, right: Rows, weight: Rows, tolerance: float = 0.0, state: Rows | None = None
+    ) -> Rows:
+        """The y with y - weight * D * Laplacian y = right.
 
-        def spread(values: np.ndarray) -> Array:
-            trailing = (1,) * (right.ndim - 1 - values.ndim)
-            return jnp.asarray(values.reshape(1, *values.shape, *trailing), right.dtype)
-
-        damping = 1 / (1 + weight * self.coefficients * spread(decay_rates(self.space)))
-        if self.space.boundary == "periodic":
-            spectrum = jnp.fft.rfftn(right, axes=axes)
-            return jnp.fft.irfftn(spectrum * damping.astype(spectrum.dtype), self.space.shape, axes)
-        if self.space.boundary == "neumann":
-            return idctn(dctn(right, axes=axes) * damping, axes=axes)
-        # The sine transform is the cosine transform of alternating signs, in reverse order.
-        signs = spread((-1.0) ** np.indices(self.space.shape).sum(axis=0))
-        return signs * idctn(dctn(signs * right, axes=axes) * damping, axes=axes)
+        The error is `tolerance` times y - right nearby, or rounding. Whether any space is empty
+        is read from `state`, by default `right`.
+        """
+        tolerance = max(tolerance, float(jnp.finfo(right[0].dtype).eps))
+        solve = functools.partial(_solve, space=self.space, tolerance=tolerance)
+        scale = weight * Rows.of(self.coefficients)
+        return each_row(solve, right, scale, right if state is None else state)
 
 
-def decay_rates(space: Space) -> Float[np.ndarray, "*mode"]:
-    """Minus the Laplacian's eigenvalues, in the order that the transform gives its modes."""
-    rates = []
-    for axis in space.axes:
-        modes = np.arange(axis.cells, dtype=float)
-        if space.boundary == "periodic":
-            modes = 2 * (modes[: axis.cells // 2 + 1] if axis is space.axes[-1] else modes)
-        elif space.boundary == "dirichlet":
-            modes = axis.cells - modes
-        rates.append((2 * np.sin(math.pi * modes / (2 * axis.cells)) / axis.spacing) ** 2)
-    return np.sum(np.meshgrid(*rates, indexing="ij"), axis=0)
+@functools.partial(jax.jit, static_argnames=("space", "tolerance"))
+def _solve(right: Field, scale: Number, state: Field, space: Space, tolerance: float) -> Field:
+    """Derivatives solve the same symmetric system, in the same way."""
+    right = jnp.broadcast_to(right, jnp.broadcast_shapes(right.shape, scale.shape))
+    fixed, boundary = lax.stop_gradient(scale), space.boundary
+    numbers = _numbers(fixed, space)
+
+    def operator(y: Field) -> Field:
+        return y - stencil.exchange(y, _numbers(scale, space), boundary)
+
+    if len(space.axes) == 1:
+
+        def on_line(_: object, right: Field) -> Field:
+            return stencil.cyclic_reduction(right, numbers[0], boundary, tolerance)
+
+        return lax.custom_linear_solve(operator, right, on_line, symmetric=True)
+
+    transforms = _is_occupied(lax.stop_gradient(state), numbers) & (
+        stencil.chebyshev_passes(numbers, tolerance) > _PASSES_PER_TRANSFORM
+    )
+
+    def on_rectangle(_: object, right: Field) -> Field:
+        def local(y: Field) -> Field:
+            return stencil.chebyshev(y, numbers, boundary, tolerance, ~transforms)
+
+        def in_modes(y: Field) -> Field:
+            return jnp.where(transforms, by_transform(y, fixed, space), y)
+
+        y = lax.cond(transforms.any(), in_modes, lambda same: same, right)
+        return lax.cond(transforms.all(), lambda same: same, local, y)
+
+    return lax.custom_linear_solve(operator, right, on_rectangle, symmetric=True)
+
+
+def _numbers(scale: Number, space: Space) -> list[Number]:
+    return [scale / axis.spacing**2 for axis in space.axes]
+
+
+def _is_occupied(state: Field, numbers: list[Number]) -> Bool[Array, "1 1 *member"]:
+    """Whether every cell will keep two thirds of its digits beside the largest one's rounding.
+
+    It will if it has them now, or if one step spreads that much from corner to corner.
+    Where absorbing walls take it on the way, they take the rounding error too.
+    """
+    least, size = float(jnp.finfo(state.dtype).eps) ** (1 / 3), jnp.abs(state)
+    filled = size.min((0, 1), keepdims=True) > least * size.max((0, 1), keepdims=True)
+    # A step spreads a point as exp(-cells / sqrt(c)).
+    squared_distance = sum(cells**2 / c for cells, c in zip(state.shape, numbers, strict=False))
+    return filled | (squared_distance < math.log(least) ** 2)

@@ -12,6 +12,9 @@ from ppjax.engine.history.rules import ADAMS_6, BDF_5, L1, L1_2, RECTANGLE, STIF
 from ppjax.engine.schemes import newton
 from ppjax.engine.schemes.diffusion import Diffusion
 
+# Of the diffusion in a predicted state, which reaches the result only through weight * x.
+_PREDICTOR_TOLERANCE = 1e-6
+
 
 @dataclass(frozen=True)
 class Step:
@@ -28,11 +31,11 @@ class Step:
     rates_midway: Callable[[Rows], Rows]
     diffusion: Diffusion | None
 
-    def close(self, sample: Rows) -> Rows:
+    def close(self, sample: Rows, tolerance: float = 0.0) -> Rows:
         """The new state if the reaction were `sample`. Diffusion is always implicit."""
         known, weight = self.sums[0]
         y = known + weight * sample
-        return y if self.diffusion is None else self.diffusion.solve(y, weight)
+        return y if self.diffusion is None else self.diffusion.solve(y, weight, tolerance, known)
 
 
 def adams(step: Step) -> Rows:
@@ -44,7 +47,7 @@ def adams(step: Step) -> Rows:
     first, *rest = (
         (-1) ** age * math.comb(count, age + 1) * sample for age, sample in enumerate(step.samples)
     )
-    return step.close(step.rates(step.close(sum(rest, first))))
+    return step.close(step.rates(step.close(sum(rest, first), _PREDICTOR_TOLERANCE)))
 
 
 def pece(step: Step) -> Rows:

@@ -18,6 +18,8 @@ PerMember = Float[Array, " member"]
 
 MAX_ITERATIONS = 60
 SWEEPS_IN_SPACE = 10
+# Each sweep corrects the one before, so its diffusion need not be solved closely.
+_SWEEP_TOLERANCE = 1e-3
 _SHORTEST_DAMPING = 1 / 64
 _MOST_EARNED = 1e-4
 # Batched LAPACK is slow on tiny systems, and written-out elimination compiles slowly on large.
@@ -51,8 +53,8 @@ def solve_step_in_space(
 
     def sweep(y: Rows, _: None) -> tuple[Rows, PerMember]:
         frozen = known + weight * diffusion.apply(y)
-        local = _newton_change(lambda y: y - frozen - weight * rates(y), y)[1]
-        change = diffusion.solve(local, weight)
+        local = _newton_change(lambda y: y - frozen - weight * rates(y), y, by_size=True)[1]
+        change = diffusion.solve(local, weight, _SWEEP_TOLERANCE, y)
         return y - change, _largest(lax.stop_gradient(change))
 
     y, changes = lax.scan(sweep, guess, length=SWEEPS_IN_SPACE)
@@ -114,12 +116,19 @@ def _largest(rows: Rows) -> PerMember:
     return largest.max(axis=tuple(range(largest.ndim - 1))) if largest.ndim > 1 else largest
 
 
-def _newton_change(function: Function, y: Rows, right: Rows | None = None) -> tuple[Rows, Rows]:
+def _newton_change(
+    function: Function, y: Rows, right: Rows | None = None, by_size: bool = False
+) -> tuple[Rows, Rows]:
     """function(y), and the inverse of its Jacobian applied to `right`, by default to that value.
 
     An iteration leaves out any infinite slope, such as a root's at 0, which would stop it dead.
+    With `by_size`, each equation is divided by the size of its state before pivots are chosen.
+    Otherwise a species that is absent can be handed the rounding error of one that is present.
     """
     size = len(y)
+    if by_size:
+        floor = float(jnp.finfo(y[0].dtype).tiny) ** 0.25
+        factors = 1 / (each_row(jnp.abs, lax.stop_gradient(y)) + floor)
 
     def usable(slope: Array, identity: Any) -> Array:
         return slope if right is not None else jnp.where(jnp.isfinite(slope), slope, identity)
@@ -129,7 +138,10 @@ def _newton_change(function: Function, y: Rows, right: Rows | None = None) -> tu
         flat, apply = jax.linearize(lambda y: function(Rows.of(y)).stacked(), stacked)
         units = jnp.eye(size, dtype=flat.dtype).reshape(size, size, *(1,) * y[0].ndim)
         columns = usable(jax.vmap(apply)(jnp.broadcast_to(units, (size, *stacked.shape))), units)
-        vector = jnp.moveaxis(flat if right is None else right.stacked(), 0, -1)[..., None]
+        vector = flat if right is None else right.stacked()
+        if by_size:
+            columns, vector = columns * factors.stacked(), vector * factors.stacked()
+        vector = jnp.moveaxis(vector, 0, -1)[..., None]
         solution = jnp.linalg.solve(jnp.moveaxis(columns, (1, 0), (-2, -1)), vector)
         return Rows.of(flat), Rows.of(solution[..., 0], -1)
 
@@ -146,7 +158,10 @@ def _newton_change(function: Function, y: Rows, right: Rows | None = None) -> tu
         Rows(usable(slope, float(row == state)) for row, slope in enumerate(column))
         for state, (_, column) in enumerate(results)
     ]
-    return value, eliminate(jacobian, value if right is None else right)
+    target = value if right is None else right
+    if by_size:
+        jacobian, target = [column * factors for column in jacobian], target * factors
+    return value, eliminate(jacobian, target)
 
 
 def eliminate(columns: Sequence[Rows], right: Rows) -> Rows:

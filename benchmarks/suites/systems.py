@@ -1,7 +1,7 @@
-"""Delays beside JiTCDDE, the long Caputo-Fabrizio runs, and a field beside py-pde.
+"""Delays beside JiTCDDE, the long Caputo-Fabrizio runs, and peak memory.
 
-Each peer gets the cheapest setting that matches ppjax's error. Errors are relative: against
-JiTCDDE at tolerance 1e-12, against half the step, and against py-pde's Runge-Kutta at a short step.
+The peer gets the cheapest setting that matches ppjax's error. Errors are relative: against
+JiTCDDE at tolerance 1e-12, and against half the step.
 """
 
 from collections.abc import Iterator
@@ -10,13 +10,12 @@ import numpy as np
 
 import ppjax as pp
 from benchmarks.harness import Figure, run_python, timed
-from benchmarks.peers import delayed, spatial
+from benchmarks.peers import delayed
 
 
 def run(quick: bool) -> Iterator[Figure]:
     yield from _delays(16 if quick else 4096)
     yield from _immigration(1 if quick else 5000)
-    yield from _field(8 if quick else 128, 1 if quick else 100)
     for name, vary, end in (
         ("allee", "tau1=0.1:2:512", 100),
         ("warming", "eta=0.8:1:512", 100),
@@ -73,23 +72,3 @@ def _immigration(end: float) -> Iterator[Figure]:
         error = _relative(timing.result["trajectory"], wanted)
         name = f"nine immigration runs of {100 * end:,} steps, {method} (error at t = {end / 25:g})"
         yield Figure(name, timing.seconds, "s", error, timing.compile_seconds)
-
-
-def _field(cells: int, end: float) -> Iterator[Figure]:
-    space = pp.Space("neumann", x=(10.0, cells), y=(10.0, cells))
-    model = pp.load_model("resource-diffusion").with_settings(space=space, end=end)
-    start = np.asarray(model.initial_state())
-    wanted = spatial.compile_resource(start, 0.005, "runge-kutta")(end)
-    ours = timed(lambda: pp.solve(model, times=[end]).ys[0], repeats=2)
-    error = _relative(ours.result, wanted)
-    yield Figure(f"a field of {cells} x {cells}", ours.seconds, "s", error, ours.compile_seconds)
-    # Explicit diffusion is unstable beyond steps of 1/48 and 1/65.
-    for solver, rate in (("runge-kutta", 50), ("adams-bashforth", 140)):
-        peer = spatial.compile_resource(start, 1 / rate, solver)
-        theirs = timed(lambda peer=peer: peer(end), repeats=1)
-        yield Figure(
-            f"py-pde, {solver} at its longest stable step",
-            theirs.seconds,
-            "s",
-            _relative(theirs.result, wanted),
-        )

@@ -26,5 +26,7 @@ def test_delays_against_jitcdde():
 
 def test_a_field_against_py_pde():
     ours = pp.solve(pp.load_model("resource-diffusion"), end=2, step=0.0025, every=800).ys
-    peer = spatial.compile_resource(np.asarray(ours[0]), 0.05, "runge-kutta", backend="numpy")
+    peer = spatial.compile_field(
+        spatial.RESOURCE, 10, np.asarray(ours[0]), 0.05, "runge-kutta", "numpy"
+    )
     np.testing.assert_allclose(ours[-1], peer(2), rtol=1e-5)

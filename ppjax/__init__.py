@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from ppjax.model.model import Model as Model
     from ppjax.model.parts import Input as Input
     from ppjax.model.parts import Operator as Operator
+    from ppjax.model.parts import Pulse as Pulse
     from ppjax.model.parts import Space as Space
     from ppjax.model.reading import load_model as load_model
     from ppjax.model.writing import save_model as save_model
@@ -46,6 +47,7 @@ _HOMES = {
     "Input": "model.parts",
     "Model": "model.model",
     "Operator": "model.parts",
+    "Pulse": "model.parts",
     "Space": "model.parts",
     "load_model": "model.reading",
     "save_model": "model.writing",

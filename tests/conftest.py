@@ -37,6 +37,13 @@ class Result:
         return json.loads(self.out)
 
 
+@pytest.fixture(autouse=True)
+def quick_compiler(request):
+    """Most tests spend their time compiling, so LLVM optimises only for those marked `optimised`."""
+    wanted = request.node.get_closest_marker("optimised") is not None
+    jax.config.update("jax_disable_most_optimizations", not wanted)
+
+
 @pytest.fixture
 def command(capsys, tmp_path, monkeypatch):
     """Run `ppjax ARGUMENTS...` in this process, in an empty folder."""

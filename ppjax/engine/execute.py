@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ppjax.engine.backend.members import broadcasting
 from ppjax.engine.loop.monitor import finish
@@ -29,6 +29,8 @@ class Run(NamedTuple):
     # How far any state went below zero, beyond rounding; else 0.
     undershoot: Float[Array, ""]
     reduced: tuple[Array, ...]
+    # Whether some step held more events than it could resolve.
+    unresolved: Bool[Array, ""]
 
 
 def execute(model: Model, program: Program, extent: Extent, output: Output) -> Run:
@@ -75,7 +77,8 @@ def _execute(model: Model, program: Program, extent: Extent, output: Output) -> 
         jnp.where(status == 0, finish(reduction, value).astype(program.dtype), jnp.nan)
         for reduction, value in zip(program.reductions, monitor.reduced, strict=True)
     )
-    return Run(ys, status, jnp.where((lowest < -noise) & (status == 0), -lowest, 0), reduced)
+    undershoot = jnp.where((lowest < -noise) & (status == 0), -lowest, 0)
+    return Run(ys, status, undershoot, reduced, (outcome.unresolved > 0).any())
 
 
 def _cast(dtype: str, leaf: Any) -> Any:

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ppjax.engine.control.damping import TIMES_LOOKED_AT, damps_growth, linearised, warn_of_damping
+from ppjax.engine.control.damping import TIMES_LOOKED_AT, damps_growth, linearised
+from ppjax.engine.control.doubts import DAMPED, UNRESOLVED, warn_of
 from ppjax.engine.control.refine import (
     Batch,
     Refined,
@@ -157,9 +158,14 @@ def solve_planned(model: Model, plan: Plan, output: Output) -> Solution:
         run, error, step, *rest = _refined(untimed(model), plan, with_probes(plan, output))
         accuracy = [step, error, *rest]
     # Slicing on the device would compile a program for every length.
-    ys, undershoot = (run.ys, run.undershoot) if is_traced(run) else jax.device_get(run[::2])
-    if plan.tolerance is None and plan.method.is_implicit and not is_traced(run):
-        _look_for_damping(model, plan, np.asarray(output.ts)[:count], ys[:count])
+    ys, undershoot = (
+        (run.ys, run.undershoot) if is_traced(run) else jax.device_get((run.ys, run.undershoot))
+    )
+    if plan.tolerance is None and not is_traced(run):
+        if run.unresolved:
+            warn_of(UNRESOLVED)
+        if plan.method.is_implicit:
+            _look_for_damping(model, plan, np.asarray(output.ts)[:count], ys[:count])
     ys, status, negative = map(_on_device, (ys[:count], run.status, undershoot > 0))
     space = internals(model).definition.space
     return Solution(ts, ys, status, negative, model.states, space, *map(_on_device, accuracy))
@@ -175,7 +181,7 @@ def _look_for_damping(model: Model, plan: Plan, ts: np.ndarray, ys: Any) -> None
     linear = jax.device_get(linearised(untimed(model), ts[rows], ys[rows]))
     with np.errstate(all="ignore"):
         if damps_growth(linear, plan.step, plan.grid.span, plan.method.order(1.0), np):
-            warn_of_damping("")
+            warn_of(DAMPED)
 
 
 def _refined(model: Model, plan: Plan, output: Output) -> Refined:

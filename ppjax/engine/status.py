@@ -42,7 +42,7 @@ _MESSAGES = {
         "if that fails too, the solution probably blows up"
     ),
     Status.OUT_OF_RANGE: (
-        "an order, fractal dimension, normalization, diffusivity or requested time is outside "
+        "an order, fractal dimension, normalization, diffusivity, pulse period or requested time is outside "
         "the range that the operator and the method allow. Keep it inside"
     ),
     Status.NEGATIVE_DELAY: "a negative delay would look into the future. Keep delays at 0 or more",

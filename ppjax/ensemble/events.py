@@ -63,7 +63,7 @@ def _crossing(state: int, threshold: float, side: int) -> Reduction:
         return jnp.where(room_of(y[state][None])[0] < 0, t, jnp.inf).astype(y.dtype)
 
     def update_between(found: Any, window: Window) -> Any:
-        crossing = first_negative(window._replace(states=room_of(window.states[:, state])))
+        crossing = first_negative(window, lambda states: room_of(states[:, state]))
         return jnp.minimum(found, crossing)
 
     between = WindowFold(start_between, update_between, whole_run=True)

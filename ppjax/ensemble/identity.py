@@ -75,12 +75,17 @@ def _python_model(model: Model) -> Any:
         scope = internals(model).start_scope() | {"t": t}
         constants = [*definition.diffusion, *(delay.lag for delay in definition.delays)]
         formulas = [*constants, *definition.history, *(definition.slopes or ()), definition.fractal]
+        formulas += [f for pulse in definition.pulses for f in (pulse.at, pulse.every)]
+        now = scope
+        if definition.pulses:
+            now = scope | dict(zip(model.states, y, strict=True)) | internals(model).time_scope(t)
         return (
             internals(model).point_rates(t, list(y), list(past), position),
             model.initial_state(),
             internals(model).normalizations(internals(model).orders(t)),
             internals(model).orders(t),
             [formula(scope) for formula in formulas if formula],
+            [{state: f(now) for state, f in pulse.changes} for pulse in definition.pulses],
         )
 
     axes = {axis.name: 0.0 for axis in definition.space.axes} if definition.space else {}

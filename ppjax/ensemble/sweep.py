@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray
 
-from ppjax.engine.control.damping import warn_of_damping
+from ppjax.engine.control.doubts import DOUBTS, warn_of
 from ppjax.engine.history.power_law import DEFAULT_TOLERANCE
 from ppjax.engine.reductions import Reduction
 from ppjax.engine.setup.planning import state_size
@@ -18,7 +18,7 @@ from ppjax.ensemble.cluster import connected
 from ppjax.ensemble.design import Design, make_design, member_count
 from ppjax.ensemble.devices import Finished, Span, compute_here, tile_width
 from ppjax.ensemble.store import check_store, open_store, read_store
-from ppjax.ensemble.task import DAMPED, Task, make_task
+from ppjax.ensemble.task import Task, make_task
 from ppjax.errors import InputError
 from ppjax.files import PathLike, check_folder
 from ppjax.model.arguments import Numbers
@@ -136,14 +136,16 @@ def sweep(
 
 
 def _watched(compute: Compute, spans: Iterable[Span]) -> Finished:
-    """The same results, with a warning at the end if a step damped growth."""
-    damped = 0
+    """The same results, with a warning at the end for each doubt about the step."""
+    counts = dict.fromkeys(DOUBTS, 0)
     with closing(compute(spans)) as finished:
         for span, results in finished:
-            damped += int(np.sum(results.pop(DAMPED, 0)))
+            for doubt in counts:
+                counts[doubt] += int(np.sum(results.pop(doubt, 0)))
             yield span, results
-    if damped:
-        warn_of_damping(f" in {damped:,} members")
+    for doubt, count in counts.items():
+        if count:
+            warn_of(doubt, f"in {count:,} members, ")
 
 
 def _tiles_per_chunk(task: Task, count: int, width: int) -> int:

@@ -16,6 +16,7 @@ from jaxtyping import Array
 
 from ppjax.engine.backend.cpu.layout import TILE_OPTIONS, takes_tile_options
 from ppjax.engine.control.damping import damps_growth, linearised
+from ppjax.engine.control.doubts import DAMPED, UNRESOLVED
 from ppjax.engine.control.refine import Refined, attempted, with_probes
 from ppjax.engine.execute import Run, execute, untimed
 from ppjax.engine.reductions import MAXIMUM, MEAN, MINIMUM, Reduction, first_update
@@ -34,9 +35,6 @@ SUMMARIES = {"min": MINIMUM, "max": MAXIMUM, "mean": MEAN}
 _MOST_CORNER_NAMES = 8
 _STEPS_OF_A_SEARCH = 2**14
 _COMPILING = threading.Lock()
-
-# Not a name that a reduction can have.
-DAMPED = "damped members"
 
 Results = dict[str, np.ndarray]
 
@@ -122,9 +120,9 @@ class Task:
             return jax.tree.map(lambda x: np.asarray(x)[:count], compiled(*settings))
 
     def compute(self, values: Values, width: int) -> Results:
-        """At a fixed step. `DAMPED` marks members in which it was too long for a growing mode."""
+        """At a fixed step. Beside the results, each doubt marks the members that it is about."""
         run, linear = self.attempt(values, width, self.plan.steps, stiff=False)
-        results = self._named(run)
+        results = self._named(run) | {UNRESOLVED: run.unresolved}
         if self.halved is not None:
             finer = self.halved.compute(values, width)
             changes = [np.abs(results[name] - finer[name]) for name in ("final", *SUMMARIES)]

@@ -5,13 +5,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ppjax.errors import InputError, located, shorten, unknown
-from ppjax.model.formula import Delay, Formula, Quantity, Vocabulary, finite_number
-from ppjax.model.parts import FORMS, KINDS, Input, Operator, Space, choice
+from ppjax.model.formula import CheckedPulse, Delay, Formula, Quantity, Vocabulary, finite_number
+from ppjax.model.parts import FORMS, KINDS, Input, Operator, Pulse, Space, choice
 from ppjax.model.syntax import NAME
 
 MAX_STATES = 200
 MAX_NAMES = 2_000
 MAX_DELAYS = 50
+MAX_PULSES = 50
 
 Equations = Mapping[str, float | str] | Callable[..., Any]
 
@@ -37,6 +38,7 @@ class Arguments:
     space: Space | None
     diffusion: Mapping[str, Quantity]
     inputs: Mapping[str, Input]
+    pulses: tuple[Pulse, ...]
     description: str
 
 
@@ -60,6 +62,7 @@ class Definition:
     space: Space | None
     diffusion: tuple[Formula, ...]
     inputs: tuple[tuple[str, Input], ...]
+    pulses: tuple[CheckedPulse, ...]
     start: float
     end: float | None
     step: float | None
@@ -153,6 +156,7 @@ def define(given: Arguments) -> Definition:
         space=given.space,
         diffusion=by_state("diffusion", given.diffusion, parameters, 0.0),
         inputs=tuple(given.inputs.items()),
+        pulses=_pulses(given.pulses, words, everything),
         start=_time("start", given.start) or 0.0,
         end=_time("end", given.end),
         step=_time("step", given.step),
@@ -167,6 +171,36 @@ def define(given: Arguments) -> Definition:
 
 def is_formula(quantity: Any) -> bool:
     return isinstance(quantity, str) or callable(quantity)
+
+
+def _pulses(
+    pulses: Sequence[Pulse], words: Vocabulary, allowed: Collection[str]
+) -> tuple[CheckedPulse, ...]:
+    if len(pulses) > MAX_PULSES:
+        raise InputError(f"pulses: more than the limit of {MAX_PULSES}. Repeat one with every.")
+    checked = []
+    for number, pulse in enumerate(pulses, start=1):
+        key = f"pulses[{number}]"
+        if (
+            not isinstance(pulse, Pulse)
+            or not isinstance(pulse.change, Mapping)
+            or not pulse.change
+        ):
+            raise InputError(
+                f'{key}: give a time and a change by state, such as {{ n = "-0.4 * n" }}.'
+            )
+        with located(f"{key}.at"):
+            at = words.formula(pulse.at, words.parameters)
+        with located(f"{key}.every"):
+            every = None if pulse.every is None else words.formula(pulse.every, words.parameters)
+        changes = []
+        for state, change in pulse.change.items():
+            with located(f"{key}.change.{state}"):
+                if state not in words.states:
+                    raise unknown("state", state, words.states)
+                changes.append((state, words.formula(change, allowed)))
+        checked.append(CheckedPulse(at, every, tuple(changes)))
+    return tuple(checked)
 
 
 def _time(key: str, value: float | None) -> float | None:

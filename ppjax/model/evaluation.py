@@ -11,8 +11,8 @@ import numpy as np
 
 from ppjax.model.syntax import Call, Chain, Name, Node, Number
 
-UNARY = ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "abs", "gamma", "sigmoid")
-FUNCTIONS = (*UNARY, "min", "max", "where")
+UNARY = ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "abs", "gamma", "sigmoid", "floor")
+FUNCTIONS = (*UNARY, "mod", "min", "max", "where")
 
 _ARITHMETIC = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide", "^": "power"}
 _COMPARISON = {
@@ -76,6 +76,11 @@ class Evaluator:
     def _function(self, name: str, operands: list[Any]) -> Any:
         if name in ("min", "max"):
             return functools.reduce(getattr(self.library, name + "imum"), operands)
+        if name == "mod":
+            value, period = operands
+            return value - period * self.library.floor(value / period)
+        if name == "gamma" and self.library is not np:
+            return _gamma(operands[0])
         if name in ("gamma", "sigmoid"):
             import scipy.special
 
@@ -87,6 +92,12 @@ class Evaluator:
         if self.library is np:
             return self
         return Evaluator(_Guarded(self.values, chosen), self.terms)
+
+
+@jax.jit
+def _gamma(x: Any) -> Any:
+    """A call of its own, so that the comparisons inside it are not taken for switches."""
+    return jax.scipy.special.gamma(x)
 
 
 class _Guarded(dict[str, Any]):

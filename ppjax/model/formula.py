@@ -79,6 +79,15 @@ class Delay:
     lag: Formula
 
 
+@dataclass(frozen=True)
+class CheckedPulse:
+    """A `Pulse` as formulas, with its changes by state."""
+
+    at: Formula
+    every: Formula | None
+    changes: tuple[tuple[str, Formula], ...]
+
+
 def finite_number(value: Any) -> float:
     """`value` as a float. Text may be arithmetic without names, such as "2^-6"."""
     if isinstance(value, str):
@@ -164,8 +173,8 @@ class Vocabulary:
         count = len(call.operands)
         if call.name in ("min", "max") and count < 2:
             raise InputError(f"{call.name} takes two or more arguments, not {count}.")
-        wanted = 3 if call.name == "where" else 1
-        if call.name in (*UNARY, "where") and count != wanted:
+        wanted = {"where": 3, "mod": 2}.get(call.name, 1)
+        if call.name in (*UNARY, "where", "mod") and count != wanted:
             raise InputError(f"{call.name} takes {wanted} argument(s), not {count}.")
 
     def _delay(self, call: Call) -> Delay:

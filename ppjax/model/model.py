@@ -14,7 +14,7 @@ from ppjax.errors import InputError, located, unknown
 from ppjax.model.definition import Arguments, Definition, Equations, define, is_formula
 from ppjax.model.evaluation import Evaluator
 from ppjax.model.formula import Formula, Quantity, Scope, finite_number
-from ppjax.model.parts import Input, Operator, Space
+from ppjax.model.parts import Input, Operator, Pulse, Space
 
 Scalar = Float[ArrayLike, ""]
 
@@ -68,6 +68,7 @@ class Model(eqx.Module):
         space: Space | None = None,
         diffusion: Mapping[str, Quantity] | None = None,
         inputs: Mapping[str, Input] | None = None,
+        pulses: Sequence[Pulse] = (),
         description: str = "",
     ) -> None:
         if not isinstance(states, Mapping):
@@ -90,6 +91,7 @@ class Model(eqx.Module):
             space=space,
             diffusion=dict(diffusion or {}),
             inputs=dict(inputs or {}),
+            pulses=(pulses,) if isinstance(pulses, Pulse) else tuple(pulses),
             description=description,
         )
         self._definition = define(given)

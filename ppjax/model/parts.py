@@ -50,6 +50,29 @@ class Operator:
 
 
 @dataclass(frozen=True)
+class Pulse:
+    """An instant change of states, as in a model file's `[[pulses]]`. The memory is not reset.
+
+    Attributes:
+        at: when it happens: a number, or an expression of parameters.
+        change: what is added to each state: a number, an expression, or a function `change(t, p)`
+            whose `p` also holds the states just before the pulse.
+        every: the time until it happens again, if it does.
+
+    Example:
+        >>> import ppjax as pp
+        >>> cull = pp.Pulse(at=0.5, change={"n": "-0.4 * n"}, every=1)
+        >>> herd = pp.Model({"n": "0"}, {"n": 100.0}, pulses=[cull], end=2, step=0.1)
+        >>> round(pp.solve(herd).ys[-1, 0].item())
+        36
+    """
+
+    at: float | str
+    change: Mapping[str, Quantity]
+    every: float | str | None = None
+
+
+@dataclass(frozen=True)
 class Axis:
     """An interval from 0 to `length` in equal cells. Values live at the cells' centres."""
 

@@ -59,6 +59,10 @@ def check_ranges(model: Model, end: float | None, steps: int, with_start: bool =
         wanted = "zero or more, since a negative delay would look into the future"
         lag = delay.lag.concrete(values)
         _require(f"the delay of {delay.name}", delay.lag, lag, _not_negative, wanted)
+    for number, pulse in enumerate(definition.pulses, start=1):
+        if pulse.every is not None:
+            period = pulse.every.concrete(values)
+            _require(f"pulses[{number}].every", pulse.every, period, _positive, "positive")
     for state, formula in zip(model.states, definition.diffusion, strict=True):
         diffusivity = formula.concrete(values)
         _require(f"diffusion.{state}", formula, diffusivity, _not_negative, "zero or more")

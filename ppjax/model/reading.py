@@ -9,7 +9,7 @@ from ppjax.errors import InputError, located, shorten, unknown
 from ppjax.files import PathLike, read_text
 from ppjax.model.catalogue import catalogue_names, catalogue_text
 from ppjax.model.model import Model, internals
-from ppjax.model.parts import Input, Operator, Space
+from ppjax.model.parts import Input, Operator, Pulse, Space
 from ppjax.paths import user_path
 from ppjax.tables.dates import checked_unit, one_date
 from ppjax.tables.series import read_series
@@ -25,7 +25,16 @@ MAX_INPUT_POINTS = 18_000
 _INLINE_KEYS = ("times", "values")
 _FILE_KEYS = ("file", "time", "column", "sheet", "decimal", "unit", "origin")
 _NAMED_SECTIONS = ("states", "parameters", "terms", "equations", "slopes", "history", "diffusion")
-_TOP_LEVEL = (*_NAMED_SECTIONS, "operator", "time", "space", "inputs", "description", "format")
+_TOP_LEVEL = (
+    *_NAMED_SECTIONS,
+    "operator",
+    "time",
+    "space",
+    "inputs",
+    "pulses",
+    "description",
+    "format",
+)
 
 
 def load_model(name_or_path: PathLike) -> Model:
@@ -79,6 +88,7 @@ def parse_model(text: str, source: str, folder: Path | None = None) -> Model:
             operator=Operator(**operator),
             space=_space(document["space"]) if "space" in document else None,
             inputs=_inputs(document.get("inputs", {}), folder),
+            pulses=_pulses(document.get("pulses", [])),
             description=description,
         )
     return internals(model).replaced(source=source)
@@ -136,6 +146,19 @@ def _space(table: Any) -> Space:
         axis = _keyed(f"space.axes.{name}", entry, ("length", "cells"), needed=True)
         axes[name] = (axis["length"], axis["cells"])
     return Space(space["boundary"], **axes)
+
+
+def _pulses(tables: Any) -> list[Pulse]:
+    pulses = []
+    for number, table in enumerate(tables if isinstance(tables, list) else [tables], start=1):
+        key = f"pulses[{number}]"
+        given = _keyed(key, table, ("at", "every", "change"))
+        for needed in ("at", "change"):
+            if needed not in given:
+                raise InputError(f"{key}: the key {needed!r} is missing. Add it.")
+        change = _quantities(f"{key}.change", given.pop("change"))
+        pulses.append(Pulse(change=change, **_quantities(key, given)))
+    return pulses
 
 
 def _inputs(table: Any, folder: Path | None) -> dict[str, Input]:

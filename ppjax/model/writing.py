@@ -12,7 +12,7 @@ from ppjax.model.model import Model, check_is_model, internals
 from ppjax.model.parts import Operator
 from ppjax.model.reading import FORMAT_VERSION, TIME_KEYS
 
-_SINCE_FORMAT_2 = ("rtol", "atol")
+_SINCE_FORMAT_2 = ("rtol", "atol", "pulses")
 
 
 def save_model(model: Model, path: PathLike) -> None:
@@ -53,7 +53,9 @@ def model_document(model: Model) -> dict[str, Any]:
     space = given["space"]
     document = {
         # The oldest format that can hold the model, which older releases can then read too.
-        "format": FORMAT_VERSION if any(given[key] is not None for key in _SINCE_FORMAT_2) else 1,
+        "format": FORMAT_VERSION
+        if any(given[key] not in (None, ()) for key in _SINCE_FORMAT_2)
+        else 1,
         **{key: given[key] for key in ("description", "states", "parameters", "terms")},
         "equations": given["equations"],
         "operator": {k: v for k, v in vars(given["operator"]).items() if v != defaults[k]},
@@ -66,6 +68,7 @@ def model_document(model: Model) -> dict[str, Any]:
             },
         },
         "inputs": {name: vars(series) for name, series in given["inputs"].items()},
+        "pulses": [{k: v for k, v in vars(p).items() if v is not None} for p in given["pulses"]],
         "time": {k: given[k] for k in TIME_KEYS if given[k] is not None},
     }
     return {key: _plain(value) for key, value in document.items() if value}
@@ -74,6 +77,8 @@ def model_document(model: Model) -> dict[str, Any]:
 def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return list(map(_plain, value))
     if isinstance(value, str | int | tuple):
         return value
     if callable(value) or np.ndim(value):

@@ -32,9 +32,11 @@ def run(model: Model, cases: Sequence[Case], times: np.ndarray, **settings: Any)
     return _swept(model, cases, times, **settings)["trajectory"].values
 
 
-def converge(model: Model, cases: Sequence[Case], times: np.ndarray, **settings: Any) -> Converged:
-    """To the tolerance RTOL. A case that misses it shows that in its error."""
-    result = _swept(model, cases, times, rtol=RTOL, **settings)
+def converge(
+    model: Model, cases: Sequence[Case], times: np.ndarray, rtol: float = RTOL, **settings: Any
+) -> Converged:
+    """A case that misses the tolerance shows that in its error."""
+    result = _swept(model, cases, times, rtol=rtol, **settings)
     sizes = abs(result["trajectory"]).max("t")
     return Converged(result["trajectory"].values, (result["error"] / sizes).max("state").values)
 

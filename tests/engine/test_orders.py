@@ -1,8 +1,10 @@
 """Measured orders on exact solutions. Each state of a model is a problem of its own."""
 
+import functools
 import math
 
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from scipy.special import gamma
@@ -155,3 +157,48 @@ def test_caputo_diffusion_on_a_rectangle_is_stable_on_a_fine_grid():
     ys = pp.solve(model, end=1, step=1 / 64, every=64).ys
     decay = mittag_leffler(0.7, -0.5 - 0.05 * 1.25 * math.pi**2)
     assert jnp.abs(ys[-1] - decay * ys[0]).max() < 5e-4
+
+
+HIGH_ORDERS = (0.1, 0.3, 0.5, 0.7, 0.9, 1.0, 1.1, 1.5, 1.9)
+
+
+@pytest.mark.parametrize("name", ["adams6", "moulton6", "stiff4", "bdf5"])
+def test_high_orders_on_solutions_that_begin_like_a_power(name):
+    """The solution of D^a y = cos(30 t) - y / 20 has every power of t^a in it."""
+    orders = np.array([a for a in HIGH_ORDERS if a <= 1 or not METHODS[name].on_derivative])
+    model = pp.Model(
+        {"y": "cos(30 * t) - y / 20"},
+        {"y": 1.0},
+        {"a": 0.5},
+        operator=pp.Operator("caputo", "a"),
+        end=1,
+    )
+    times = np.array([0.75, 0.875, 1.0])
+    exact = np.array([[forced(a, t) for t in times] for a in orders])
+    errors = []
+    for steps in (192, 384):
+        result = pp.sweep(
+            model, {"a": orders}, step=1 / steps, method=name, times=times, memory_tolerance=1e-12
+        )
+        errors.append(np.abs(result["trajectory"].values[..., 0] - exact).max(axis=1))
+    expected = np.array([METHODS[name].order(a) for a in orders])
+    measured = np.log2(errors[0] / errors[1])
+    assert (measured > expected - 0.3).all() and (measured < expected + 1).all(), measured
+
+
+@functools.cache
+def forced(order, t):
+    with mpmath.workdps(40):
+        a, t = mpmath.mpf(order), mpmath.mpf(t)
+
+        def response(k):
+            """I^k of cos(30 t)."""
+            return (
+                t**k * mpmath.rgamma(k + 1) * mpmath.hyp1f2(1, (k + 1) / 2, k / 2 + 1, -225 * t**2)
+            )
+
+        terms = (
+            (t ** (a * n) * mpmath.rgamma(a * n + 1) + response(a * (n + 1))) / (-20) ** n
+            for n in range(14)
+        )
+        return float(sum(terms))

@@ -7,13 +7,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.extend.core import Literal
 from jaxtyping import Array, PyTree
 
 from ppjax.engine.backend.cpu.fusion import apart
-from ppjax.engine.backend.cpu.quotient import quotient
-from ppjax.engine.backend.jaxprs import all_equations
+from ppjax.engine.backend.jaxprs import all_equations, evaluate, read, variables
 
 # XLA's CPU back end would call these once per member, even on the time that all members share.
 _SCALAR_CALLS = frozenset({"sin", "cos", "tan"})
@@ -43,19 +40,19 @@ class Closure(eqx.Module):
         values = dict(zip(jaxpr.constvars, map(jnp.asarray, traced.consts), strict=True))
         varying, named, repeated = set(jaxpr.invars), set(values), []
         for equation in jaxpr.eqns:
-            reads = _variables(equation.invars)
+            reads = variables(equation.invars)
             if equation.effects or varying.intersection(reads):
                 varying.update(equation.outvars)
                 repeated.append(equation)
                 continue
-            _evaluate(equation, values)
+            evaluate(equation, values)
             if named.intersection(reads):
                 named.update(equation.outvars)
             else:
                 # Arithmetic on literals stays where the compiler can fold it.
                 repeated.append(equation)
         reads = [atom for equation in repeated for atom in equation.invars] + list(jaxpr.outvars)
-        kept = [variable for variable in dict.fromkeys(_variables(reads)) if variable in named]
+        kept = [variable for variable in dict.fromkeys(variables(reads)) if variable in named]
         inputs = [*kept, *jaxpr.invars]
         program = _Program(inputs, repeated, jaxpr.outvars, jax.tree.structure(shapes))
         return cls([values[variable] for variable in kept], program)
@@ -69,29 +66,8 @@ class Closure(eqx.Module):
         program = self.program
         values = dict(zip(program.inputs, jax.tree.leaves((self.captured, arguments)), strict=True))
         for equation in program.equations:
-            _evaluate(equation, values)
+            evaluate(equation, values)
             if equation.primitive.name in _SCALAR_CALLS:
                 values[equation.outvars[0]] = apart(values[equation.outvars[0]])
-        results = [jnp.asarray(_read(atom, values), atom.aval.dtype) for atom in program.outputs]
+        results = [jnp.asarray(read(atom, values), atom.aval.dtype) for atom in program.outputs]
         return jax.tree.unflatten(program.structure, results)
-
-
-def _variables(atoms: Sequence[Any]) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
-
-
-def _read(atom: Any, values: dict[Any, Array]) -> Array:
-    return atom.val if isinstance(atom, Literal) else values[atom]
-
-
-def _evaluate(equation: Any, values: dict[Any, Array]) -> None:
-    primitive = equation.primitive
-    operands = [_read(atom, values) for atom in equation.invars]
-    results: Any
-    with equation.ctx.manager:
-        if primitive is lax.div_p and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
-            results = quotient(*operands)
-        else:
-            results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-    results = results if primitive.multiple_results else [results]
-    values.update(zip(equation.outvars, results, strict=True))

@@ -1,12 +1,12 @@
-"""Whether an implicit step is too long for a mode that should grow, and so damps it.
+"""Whether an implicit step is too long for a mode that should grow or last, and so damps it.
 
 The run then rests on an unstable state, or flattens an oscillation, and so does one at half the
 step. No comparison of runs shows that; the Jacobian does. An eigenvalue λ of it gives a mode
 exp(s t) with s^order = gain λ / (1 - instant λ), which grows if Re s > 0. A method of order p
-changes that rate by about |s| (|s| h)^p / 3, and the step is too long if that is half the growth.
+changes that rate by about |s| (|s| h)^p / 3, and the step is too long if that is half the growth
+or more, and adds up over the run.
 """
 
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -17,12 +17,11 @@ from jaxtyping import Array, Bool, Float
 
 from ppjax.engine.backend.members import broadcasting
 from ppjax.engine.schemes.operators import KINDS
-from ppjax.errors import PpjaxWarning
 from ppjax.model.model import Model, internals
 
 _MOST_CELLS = 16
-# A mode that grows by less than e to this power in the whole run does not matter.
-_LEAST_GROWTH = 2.0
+# A factor of less than e to this power over the whole run does not matter.
+_NOTICEABLE = 2.0
 # The times in a run at which it is looked at. Resting and flattening both last.
 TIMES_LOOKED_AT = 8
 
@@ -72,16 +71,9 @@ def damps_growth(
     angle = xp.abs(xp.angle(eigenvalues) + xp.arctan2(below[1], below[0])) / order
     log_rate = xp.log(gain * xp.abs(eigenvalues) / xp.hypot(*below)) / order
     share = xp.cos(xp.minimum(angle, np.pi))
-    matters = log_rate + xp.log(share * span) > np.log(_LEAST_GROWTH)
-    too_long = method_order * (log_rate + xp.log(step)) > xp.log(1.5 * share)
+    over_run = log_rate + np.log(span)
+    lasts = (share >= 0) | (over_run + xp.log(xp.abs(share)) < np.log(_NOTICEABLE))
+    damping = method_order * xp.minimum(log_rate + xp.log(step), 1) - np.log(3)
+    matters = lasts & (angle < np.pi) & (over_run + damping > np.log(_NOTICEABLE))
+    too_long = damping > xp.log(xp.maximum(share, 0) / 2)
     return xp.any(matters & too_long, axis=(-3, -2, -1))
-
-
-def warn_of_damping(whom: str) -> None:
-    warnings.warn(
-        f"the step is too long for a growing mode{whom}. The implicit method damps it, so the run "
-        "may rest on an unstable state or miss an oscillation, and halving the step may not show "
-        "that. Ask for an accuracy with rtol (--rtol), or take a far smaller step.",
-        PpjaxWarning,
-        stacklevel=4,
-    )

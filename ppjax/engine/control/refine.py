@@ -98,7 +98,7 @@ def refine(plan: Plan, count: int, width: int, lanes: int, attempts: Attempts) -
                 best = [jax.tree.map(np.zeros_like, shapes[1]) for _ in plan.methods]
             before = jax.tree.map(lambda x, own=members: x[own], tracks[is_stiff])
             with np.errstate(all="ignore"):
-                damped = _damped(plan, linear, taken, is_stiff, np)
+                damped = _damped(plan, linear, taken, is_stiff, np) | run.unresolved
                 after = advanced(plan, before, plan.order(is_stiff), sample, run.status, damped, np)
             _assign(tracks[is_stiff], members, after, slice(None))
             _assign(best[is_stiff], members[after.steps == taken], run, after.steps == taken)
@@ -162,6 +162,7 @@ def _refine_traced(model: Model, plan: Plan, output: Output) -> Refined:
         updated = []
         for kind, track, (run, linear) in zip(kinds, tracks, results, strict=True):
             sample, damped = Sample.of(plan, run, jnp), _damped(plan, linear, steps, kind, jnp)
+            damped |= run.unresolved
             after = advanced(plan, track, plan.order(kind), sample, run.status, damped, jnp)
             updated.append(chosen(stiff == kind, after, track, jnp))
         return tuple(updated)
@@ -188,7 +189,7 @@ def _concluded(plan: Plan, tracks: tuple[Track, ...], stiff: Any, run: Run, xp: 
     share = share_of_run(xp.maximum(track.agreeing, 0), xp)
     until = xp.where(share == 1, plan.grid.end, plan.grid.start + share * plan.grid.span)
     return Refined(
-        Run(ys, status.astype(np.int32), undershoot, run.reduced),
+        run._replace(ys=ys, status=status.astype(np.int32), undershoot=undershoot),
         error.astype(dtype),
         (plan.grid.span / track.steps).astype(dtype),
         stiff,

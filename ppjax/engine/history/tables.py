@@ -78,6 +78,16 @@ class WeightTables(NamedTuple):
     edges: tuple[OrderPolynomial, ...]
 
 
+def near_weights(rule: Rule, count: int, order: Array) -> Float[Array, "lag *each"]:
+    """Of the `count` newest samples."""
+    return _near_weights(rule, count)(order[None])
+
+
+@functools.cache
+def _near_weights(rule: Rule, count: int) -> OrderPolynomial:
+    return OrderPolynomial.fit(lambda order: rule.weights(order, count)[0], 2.0, _ROUNDING)
+
+
 @functools.lru_cache(maxsize=64)
 def tabulate(rule: Rule, ladder: Ladder, block: int, varying: bool) -> WeightTables:
     """A varying order stays in [0, 1], and pays at every step for each digit."""

@@ -49,16 +49,22 @@ def advance_block(
     recent, shared = carry.recent, problem.samples_are_reactions
     if shared:
         recent = recent._replace(reactions=recent.older[: program.method.samples])
-    recent, states, samples = _steps(problem, recent, terms, unroll)
+    recent, stored, samples = _steps(problem, recent, terms, unroll)
     history = [*recent.older[::-1], *samples]
     read = history[len(recent.older) - program.method.older :]
     memories = tuple(memory.write(state, read) for memory, state in pairs)
     older = tuple(history[::-1][: len(recent.older)])
     recent = recent._replace(older=older, reactions=() if shared else recent.reactions)
+    if recent.switched is not None and memories and isinstance(memories[0], Rows):
+        # A running sum takes in the pulses, so that a population that they cut down keeps its digits.
+        pulses = recent.switched.pulses
+        memories = tuple(total + Rows.of(pulses) for total in memories)
+        recent = recent._replace(switched=recent.switched._replace(pulses=0 * pulses))
+    states = [Rows(rows.rows[: len(problem.initial)]) for rows in stored]
     monitor = observe_block(problem, monitor, numbers[:, None], states)
     # The memory has stacked the same rows.
     own = stacked_block(read)[program.method.older :]
-    return BlockCarry(memories, recent, monitor), stacked_block(states), own
+    return BlockCarry(memories, recent, monitor), stacked_block(stored), own
 
 
 def _steps(
@@ -69,7 +75,7 @@ def _steps(
     if terms.order is None:
         terms = terms._replace(lag_terms=tuple(term._replace(lags=()) for term in shared))
 
-    def step(recent: Recent, own: StepTerms, samples: Sequence[Rows]) -> tuple[Recent, Rows]:
+    def step(recent: Recent, own: StepTerms, samples: Sequence[Rows]) -> tuple[Recent, Rows, Rows]:
         if own.order is None:
             pairs = zip(own.lag_terms, shared, strict=True)
             own = own._replace(lag_terms=tuple(a._replace(lags=b.lags) for a, b in pairs))
@@ -79,20 +85,22 @@ def _steps(
         states: list[Rows] = []
         samples: list[Rows] = []
         for own in _unstacked(terms):
-            recent, sample = step(recent, own, samples[::-1])
-            states.append(recent.states[0])
+            recent, stored, sample = step(recent, own, samples[::-1])
+            states.append(stored)
             samples.append(sample)
         return recent, states, samples
 
     def looped(inner: tuple[Recent, Steps], own: StepTerms) -> tuple[tuple[Recent, Steps], Steps]:
-        recent, sample = step(inner[0], own, _unstacked(Rows.of(inner[1], 1)))
+        recent, stored, sample = step(inner[0], own, _unstacked(Rows.of(inner[1], 1)))
         earlier = jnp.concatenate([stacked_block([sample]), inner[1][:-1]])
-        return (recent, earlier), stacked_block([recent.states[0], sample])
+        return (recent, earlier), Rows([*stored, *sample]).stacked()
 
     y = recent.states[0]
     earlier = jnp.zeros((length - 1, len(y), *y[0].shape), problem.program.dtype)
     (recent, _), both = lax.scan(looped, (recent, earlier), terms)
-    states, samples = (_unstacked(Rows.of(block, 1)) for block in jnp.unstack(both, axis=1))
+    states, samples = (
+        _unstacked(Rows.of(part, 1)) for part in jnp.split(both, [problem.stored_rows], 1)
+    )
     return recent, states, samples
 
 

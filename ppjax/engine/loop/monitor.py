@@ -14,6 +14,7 @@ from ppjax.engine.backend.members import each_member
 from ppjax.engine.backend.rows import Row, Rows
 from ppjax.engine.reductions import Reduction, WindowFold, is_by_state
 from ppjax.engine.schemes.grid import RATIO, Clock
+from ppjax.engine.schemes.pieces import Marks, Pieces, unmarked
 from ppjax.engine.schemes.window import NODES, REACH, Window
 from ppjax.engine.setup.problem import Problem
 
@@ -73,6 +74,11 @@ def observe_stretch(
         if not folds:
             continue
         window = _window(problem.clock, done, states, 0 if whole_run else problem.transient)
+        if problem.switches is not None:
+            ys, marks = unmarked(states)
+            steps, own = slice(NODES, -REACH), slice(NODES - 1, -REACH - 1)
+            pieces = Pieces.of(ys[own], ys[steps], Marks(*(part[steps] for part in marks)))
+            window = window._replace(states=ys, pieces=pieces)
 
         def update(values: dict, window: Window = window, folds: dict = folds) -> dict:
             return {at: fold.update(values[at], window) for at, fold in folds.items()}

@@ -27,6 +27,8 @@ class Outcome(NamedTuple):
     kept: Float[Array, "slot state *space member"]
     newton_failed: Float[Array, " member"]
     monitor: Monitor
+    # 1 where a step held more events than it could resolve.
+    unresolved: Float[Array, "*space member"]
 
 
 class _Loop(NamedTuple):
@@ -219,13 +221,19 @@ def _unrolls(problem: Problem, tile: Tile) -> bool:
     closures = [problem.rates] + ([] if problem.orders is None else [problem.orders])
     # Unrolled steps would copy the delays' rings.
     heavy = problem.diffusion is not None or problem.program.method.is_implicit or problem.taps
-    return not heavy and unrolls(sum(closure.size for closure in closures), tile.width, tile.on_cpu)
+    return (
+        not heavy
+        and problem.switches is None
+        and unrolls(sum(closure.size for closure in closures), tile.width, tile.on_cpu)
+    )
 
 
 def _no_states(problem: Problem, kept: Kept, width: int) -> Array:
     """NaN, for the steps that a run skips once all its members have failed."""
     unreached = jnp.where(problem.clock.last > 0, jnp.nan, 0).astype(problem.program.dtype)
-    return jnp.broadcast_to(unreached, (kept.size, *problem.initial.shape[:-1], width))
+    return jnp.broadcast_to(
+        unreached, (kept.size, problem.stored_rows, *problem.initial.shape[1:-1], width)
+    )
 
 
 def _no_record(problem: Problem, carry: Carry) -> Carry:
@@ -236,4 +244,6 @@ def _no_record(problem: Problem, carry: Carry) -> Carry:
 
 def _outcome(carry: Carry, kept: Array) -> Outcome:
     recent = carry.block.recent
-    return Outcome(recent.states[0].stacked(), kept, recent.newton_failed, carry.block.monitor)
+    y, failed = recent.states[0].stacked(), recent.newton_failed
+    unresolved = jnp.zeros_like(failed) if recent.switched is None else recent.switched.unresolved
+    return Outcome(y, kept, failed, carry.block.monitor, unresolved)

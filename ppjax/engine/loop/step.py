@@ -1,8 +1,9 @@
 """One step: the operator sets it up, the method closes it, and the sample is taken."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from ppjax.engine.backend.members import each_member
 from ppjax.engine.backend.rows import Row, Rows, where
 from ppjax.engine.history.memory import Index, LagTerm
 from ppjax.engine.history.rules import L1_2
+from ppjax.engine.loop.switching import Around, Event, Switched, after_event, find_event, restarted
 from ppjax.engine.schemes.diffusion import Diffusion
 from ppjax.engine.schemes.methods import Method, Step
 from ppjax.engine.schemes.operators import Equation, Time
@@ -31,6 +33,7 @@ class Recent(NamedTuple):
     rings: tuple[Array, ...]
     # Flags are floats, like all that the loop carries, so that it is all differentiated alike.
     newton_failed: Float[Array, " member"]
+    switched: Switched | None
 
 
 class StepTerms(NamedTuple):
@@ -48,6 +51,8 @@ class _Inputs(eqx.Module):
     """All that closing a step reads."""
 
     rates: Closure
+    # Those of the switches, which `rates` then takes first.
+    settings: Array | None
     equation: Equation
     diffusion: Diffusion | None
     t: Time
@@ -60,20 +65,25 @@ class _Inputs(eqx.Module):
     delayed_states: tuple[int, ...] = eqx.field(static=True)
     method: Method = eqx.field(static=True)
 
+    def past_values(self, y: Rows, midway: bool = False) -> list[Row]:
+        pairs = zip((stages[midway] for stages in self.delayed), self.delayed_states, strict=True)
+        return [stored + own * y[state] for (stored, own), state in pairs]
+
     def rates_at(self, y: Rows, midway: bool = False) -> Rows:
         """x without diffusion: the model's rates, with their past values and fractal factor."""
         t = self.t - self.length / 2 if midway else self.t
-        pairs = zip((stages[midway] for stages in self.delayed), self.delayed_states, strict=True)
-        delayed = [stored + own * y[state] for (stored, own), state in pairs]
-        width = y[0].shape[-1]
-        rates = Rows(each_member(lambda f, *at: f(*at), width, self.rates, t, y, delayed))
+        delayed, width = self.past_values(y, midway), y[0].shape[-1]
+        point: Any = (t, y, delayed)
+        if self.settings is not None:
+            point = (self.settings, jnp.broadcast_to(t, y[0].shape), y, delayed)
+        rates = Rows(each_member(lambda f, *at: f(*at), width, self.rates, *point))
         return rates if self.equation.fractal is None else self.equation.fractal.sample(t, rates)
 
 
 def take_step(
     problem: Problem, recent: Recent, terms: StepTerms, samples: Sequence[Rows]
-) -> tuple[Recent, Rows]:
-    """One step and its sample, given the block's earlier samples, newest first."""
+) -> tuple[Recent, Rows, Rows]:
+    """One step, given the block's earlier samples, newest first; what is stored of it; its sample."""
     method, previous = problem.program.method, recent.states[0]
     # L1-2 has no increment before the first, so its first step is linear.
     linear_start = (terms.number == 1) if L1_2 in method.rules else None
@@ -97,6 +107,7 @@ def take_step(
     ]
     inputs = _Inputs(
         rates=problem.rates,
+        settings=None,
         equation=problem.equation,
         diffusion=problem.diffusion,
         t=terms.t,
@@ -110,7 +121,17 @@ def take_step(
         delayed_states=tuple(tap.state for tap in problem.taps),
         method=method,
     )
-    y, sample, reaction = _closed(inputs)
+    switched, reactions, earlier = recent.switched, recent.reactions[:-1], recent.states[:1]
+    if switched is None:
+        y, sample, reaction = _closed(inputs)
+        stored = y
+    else:
+        inputs, event = _with_event(problem, recent, terms, inputs)
+        y, sample, reaction = _closed(inputs)
+        x = sample if reaction is None else reaction
+        switched, sample = after_event(problem, switched, event, x, sample, inputs.past_values(y))
+        reaction, reactions = x, restarted(event, x, reactions)
+        earlier, stored = restarted(event, y, earlier), Rows.of(event.marks.beside(y.stacked()))
 
     newton_failed = recent.newton_failed
     if method.is_implicit:
@@ -122,13 +143,45 @@ def take_step(
         newton_failed = jnp.where(jnp.isnan(y[0][corner]) & was_finite, 1, newton_failed)
     older = recent.older
     recent = Recent(
-        states=(y, previous),
-        reactions=(sample if reaction is None else reaction, *recent.reactions[:-1]),
+        states=(y, earlier[0]),
+        reactions=(sample if reaction is None else reaction, *reactions),
         older=older if linear_start is None else (where(linear_start, sample, older[0]),),
         rings=tuple(ring for _, ring in taps),
         newton_failed=newton_failed,
+        switched=switched,
     )
-    return recent, sample
+    return recent, stored, sample
+
+
+def _with_event(
+    problem: Problem, recent: Recent, terms: StepTerms, inputs: _Inputs
+) -> tuple[_Inputs, Event]:
+    assert problem.switches is not None and recent.switched is not None
+    previous, earlier = recent.states
+    # Runge-Kutta has no such equation of its own, and takes Euler's across an event.
+    known, weight = (
+        inputs.sums[0] if inputs.sums else (previous, Rows([inputs.length + 0 * previous[0]]))
+    )
+    delayed = inputs.past_values(2 * previous - earlier)
+    around = Around(
+        terms.t, terms.idle, terms.order, recent.states, recent.reactions[0], known, weight, delayed
+    )
+    event = find_event(problem, recent.switched, around)
+    known = where(terms.idle, previous, Rows.of(event.known))
+    changes: dict[str, Any] = {
+        "reactions": restarted(event, Rows.of(event.x_last), inputs.reactions)
+    }
+    if inputs.sums:
+        # Diffusion is solved for with one weight in all cells, which events leave as it is.
+        equation = (known, Rows.of(event.weight) if problem.diffusion is None else weight)
+        # A predictor of its own moves with the corrector.
+        moved = known - inputs.sums[0][0]
+        changes["sums"] = [equation, *((k + moved, w) for k, w in inputs.sums[1:])]
+    else:
+        changes["states"] = restarted(event, known, inputs.states)
+        changes["length"] = jnp.where(event.happened, 0, inputs.length)
+    held = {"rates": problem.switches.rates, "settings": event.settings}
+    return dataclasses.replace(inputs, **changes | held), event
 
 
 def _close(inputs: _Inputs) -> tuple[Rows, Rows, Rows | None]:

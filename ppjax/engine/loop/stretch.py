@@ -12,6 +12,7 @@ from ppjax.engine.history.memory import Index, stacked_block
 from ppjax.engine.loop.block import BlockCarry, Steps, advance_block
 from ppjax.engine.loop.monitor import observe_stretch, start_monitor
 from ppjax.engine.loop.step import Recent
+from ppjax.engine.loop.switching import Switched
 from ppjax.engine.reductions import WindowFold
 from ppjax.engine.schemes.grid import RATIO
 from ppjax.engine.schemes.window import NODES, REACH
@@ -41,13 +42,14 @@ def start(problem: Problem, width: int) -> Carry:
         older=(sample,) * max(method.older, method.samples * problem.samples_are_reactions),
         rings=tuple(tap.first_ring(first.clock, y) for tap in problem.taps),
         newton_failed=jnp.zeros(width, program.dtype),
+        switched=None if problem.switches is None else Switched.first(problem, y),
     )
     memories: Any = problem.memories
     has_windows = any(isinstance(fold, WindowFold) for fold in program.reductions)
     return Carry(
         BlockCarry(tuple(each.empty(y) for each in memories), recent, start_monitor(problem, y)),
         tuple(each.unweighted(y) for each in memories) if method.graded else (),
-        stacked_block([y] * NODES) if has_windows else None,
+        _stored(problem, [y] * NODES) if has_windows else None,
     )
 
 
@@ -60,11 +62,13 @@ class Trace(NamedTuple):
     @classmethod
     def room(cls, problem: Problem, carry: Carry, keeps: bool) -> "Trace":
         program, y = problem.program, carry.block.recent.states[0]
-        zeros = jnp.zeros(
-            (NODES + program.schedule.stretch + REACH, len(y), *y[0].shape), program.dtype
-        )
+        steps = NODES + program.schedule.stretch + REACH
         needs_states = keeps or program.method.graded or carry.leading is not None
-        return cls(zeros if needs_states else None, zeros if program.method.graded else None)
+        states, samples = (
+            jnp.zeros((steps, rows, *y[0].shape), program.dtype)
+            for rows in (problem.stored_rows, len(y))
+        )
+        return cls(states if needs_states else None, samples if program.method.graded else None)
 
 
 def advance_stretch(
@@ -123,6 +127,13 @@ def advance_stretch(
     return after, filled
 
 
+def _stored(problem: Problem, ys: list[Rows]) -> Steps:
+    """Steps before a stretch, whose events do not matter to it."""
+    steps = stacked_block(ys)
+    extra = problem.stored_rows - steps.shape[1]
+    return jnp.pad(steps, [(0, 0), (0, extra)] + [(0, 0)] * (steps.ndim - 2))
+
+
 def _written(steps: Any, new: Steps, position: Any) -> Steps:
     return lax.dynamic_update_slice_in_dim(steps, new, position, 0, allow_negative_indices=False)
 
@@ -132,7 +143,7 @@ def _lengthened(
 ) -> Carry:
     """The same past, as the level that begins after `done` steps would have recorded it."""
     level, method, recent = problem.after(done), problem.program.method, carry.block.recent
-    ys = [Rows.of(y) for y in states[::-RATIO][:NODES]]
+    ys = [Rows.of(y) for y in states[::-RATIO, : len(problem.initial)][:NODES]]
     if method.on_derivative:
         xs = [newer - older for newer, older in zip(ys, ys[1:], strict=False)]
     else:
@@ -141,6 +152,10 @@ def _lengthened(
     if problem.diffusion is not None and not method.on_derivative:
         reactions = [x - problem.diffusion.apply(y) for x, y in zip(reactions, ys, strict=False)]
     initial = Rows.of(widened(problem.initial, states.shape[-1]))
+    if (switched := recent.switched) is not None:
+        # The samples that are handed on cannot tell of an event among them.
+        unresolved = jnp.where(switched.steps_since_event < RATIO * NODES, 1, switched.unresolved)
+        recent = recent._replace(switched=switched._replace(unresolved=unresolved))
     taps = zip(problem.taps, recent.rings, strict=True)
     recent = recent._replace(
         states=(ys[0], ys[1]),
@@ -153,5 +168,5 @@ def _lengthened(
         *(memory.lengthened(state, plain, samples, RATIO) for memory, state, plain in parts),
         strict=True,
     )
-    leading = None if carry.leading is None else stacked_block(ys[::-1])
+    leading = None if carry.leading is None else _stored(problem, ys[::-1])
     return Carry(BlockCarry(memories, recent, carry.block.monitor), unweighted, leading)

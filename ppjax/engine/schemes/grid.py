@@ -125,14 +125,16 @@ class Extent(NamedTuple):
     # How long after the start summaries begin, and the first full step that they see.
     transient: Float[ArrayLike, ""]
     first_reduced: Int[ArrayLike, ""]
+    # How closely a step with an event in it is followed.
+    event_tolerance: Float[ArrayLike, ""]
 
     @classmethod
-    def of(cls, grid: Grid, steps: Any, transient: float = 0.0) -> "Extent":
+    def of(cls, grid: Grid, steps: Any, transient: float, event_tolerance: float) -> "Extent":
         """`steps` may be traced, if there is no transient."""
         first = math.ceil(transient * steps / grid.span - 1e-9) if transient else 0
         count = np.int32(steps) if isinstance(steps, int | np.integer) else steps
         end, span, length = map(np.float64, (grid.end, grid.span, transient))
-        return cls(end, span, count, length, np.int32(first))
+        return cls(end, span, count, length, np.int32(first), np.float64(event_tolerance))
 
 
 class Clock(eqx.Module):

@@ -1,8 +1,14 @@
-"""The solution between steps: extremes, integrals and crossings of its interpolant. Order 7."""
+"""The solution between steps: extremes, integrals and crossings of its interpolant. Order 7.
+
+Where a model has switches, they are those of straight pieces instead. Order 2.
+"""
 
 import functools
+import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,7 +17,9 @@ from numpy.polynomial import polynomial
 
 from ppjax.engine.backend.cpu.fusion import apart, one_loop
 from ppjax.engine.backend.cpu.product import weighted_sum
+from ppjax.engine.backend.indexing import fold_rows
 from ppjax.engine.schemes.interpolation import derivative, horner, to_powers
+from ppjax.engine.schemes.pieces import Pieces
 
 NODES = 7
 # A method of order 6 needs more steps than this for a cycle, so these hold one peak at most.
@@ -35,6 +43,7 @@ class Window(NamedTuple):
     earliest: Int[Array, ""]
     time_at_zero: Float[Array, " #member"]
     step: Float[Array, " #member"]
+    pieces: Pieces | None = None
 
     @property
     def length(self) -> int:
@@ -46,15 +55,33 @@ def extreme(window: Window, sign: int) -> Field:
 
     In each group of steps, Newton's method climbs the polynomial around the best step.
     """
+    if window.pieces is not None:
+        counts, _, ends = _counted_pieces(window, window.pieces)
+        values = jnp.where(counts, jnp.maximum(*(sign * end for end in ends)), -jnp.inf)
+        return sign * fold_rows(jnp.maximum, values.reshape(-1, *values.shape[2:]))
     nodes, u, low, high = _around_best_steps(window, sign)
     curve = _polynomial(nodes)
-    slope = derivative(curve)
+    slope, corner = derivative(curve), _corner(nodes, (u == 0) & (low <= -1) & (high >= 1))
     for _ in range(2):
         # Where the curve is not concave, the move is long and uphill, and stops at a bound.
         bend = jnp.maximum(-horner(derivative(slope), u), jnp.finfo(u.dtype).tiny)
         u = jnp.clip(u + horner(slope, u) / bend, low, high)
-    peaks = apart(jnp.where(low <= high, horner(curve, u), -jnp.inf))
+    peak = jnp.where(jnp.isnan(corner), horner(curve, u), corner)
+    peaks = apart(jnp.where(low <= high, peak, -jnp.inf))
     return sign * functools.reduce(jnp.maximum, jnp.unstack(peaks))
+
+
+def _corner(nodes: list[Array], inside: Array) -> Array:
+    """Where the peak is a kink, the meeting of the lines on its two sides (order 2); else NaN."""
+    slopes = [later - earlier for earlier, later in itertools.pairwise(nodes)]
+    turn = slopes[1] - slopes[-2]
+    # Around a smooth peak, the sides would bend by two thirds of the turn between them.
+    is_kink = inside & (
+        jnp.abs(slopes[1] - slopes[0]) + jnp.abs(slopes[-1] - slopes[-2]) < turn / 5
+    )
+    left, right = nodes[REACH - 1] + slopes[1], nodes[REACH + 1] - slopes[-2]
+    meeting = jnp.clip((right - left) / jnp.where(is_kink, turn, 1), -1, 1)
+    return jnp.where(is_kink, left + slopes[1] * meeting, jnp.nan)
 
 
 @one_loop
@@ -92,8 +119,13 @@ def integral(window: Window) -> tuple[Field, Float[Array, " #member"]]:
     steps = jnp.arange(window.length, dtype=window.low.dtype)[:, None]
     begins = jnp.clip(window.low - steps, 0, 1)
     counts = steps < window.high
+    duration = window.step * jnp.where(counts, 1 - begins, 0).sum(axis=0)
+    if window.pieces is not None:
+        counted, lengths, (first, last) = _counted_pieces(window, window.pieces)
+        areas = jnp.where(counted, lengths * (first + last) / 2, 0)
+        return window.step * fold_rows(jnp.add, areas.reshape(-1, *areas.shape[2:])), duration
     # A step's polynomial is about its stencil's middle, and the step is the stencil's last.
-    ends, shift = counts.astype(begins.dtype), NODES // 2 - 1
+    shift = REACH - 1
     antiderivatives = polynomial.polyint(to_powers(NODES)).T.tolist()
     weights = 0
     for node, antiderivative in enumerate(antiderivatives):
@@ -101,11 +133,17 @@ def integral(window: Window) -> tuple[Field, Float[Array, " #member"]]:
         share = jnp.where(counts & (begins < 1), area, 0)
         weights += jnp.pad(share, [(node, NODES - 1 - node), (0, 0)])  # type: ignore[assignment]
     total = weighted_sum(list(weights), window.states[1:-REACH])[0]  # type: ignore[call-overload]
-    return window.step * total, window.step * (ends * (1 - begins)).sum(axis=0)
+    return window.step * total, duration
 
 
-def first_negative(window: Window) -> Float[Array, " member"]:
-    """The time at which a window of one number a step first falls below zero, or infinity."""
+def first_negative(window: Window, linear: Callable[[Array], Array]) -> Float[Array, " member"]:
+    """The time at which a `linear` function of the states first falls below zero, or infinity.
+
+    The function takes steps of states, and gives a number for each step and member.
+    """
+    if window.pieces is not None:
+        return _first_negative_on_pieces(window, window.pieces, linear)
+    window = window._replace(states=linear(window.states))
     values = window.states[NODES:-REACH]
     positions = 1 + lax.broadcasted_iota("int32", values.shape, 0)
     below = (values < 0) & (positions.astype(values.dtype) <= window.high)
@@ -122,6 +160,32 @@ def first_negative(window: Window) -> Float[Array, " member"]:
         u = jnp.clip(u - horner(curve, u) / fall, high - 1, high)
     position = u + centre.astype(u.dtype)
     return jnp.where(below.any(axis=0), window.time_at_zero + position * window.step, jnp.inf)
+
+
+def _counted_pieces(window: Window, pieces: Pieces) -> tuple[Array, Array, tuple[Array, Array]]:
+    """Whether each counts, for how long, and its values where that begins and ends."""
+    steps = lax.broadcasted_iota(window.low.dtype, pieces.begins.shape, 1)
+    low = window.low - steps
+    counts = (low <= pieces.ends) & (steps < window.high)
+    return (
+        counts,
+        pieces.ends - jnp.maximum(pieces.begins, low),
+        (pieces.on_each(low), pieces.to_values),
+    )
+
+
+def _first_negative_on_pieces(
+    window: Window, pieces: Pieces, linear: Callable[[Array], Array]
+) -> Array:
+    first, last = (jax.vmap(linear)(values) for values in pieces[2:])
+    begins, ends = (x.reshape(3, window.length, -1, x.shape[-1]).mean(axis=2) for x in pieces[:2])
+    steps = lax.broadcasted_iota(first.dtype, first.shape, 1)
+    share = jnp.where(first < 0, 0, first / jnp.where(first > last, first - last, 1))
+    below = (jnp.minimum(first, last) < 0) & (steps < window.high)
+    positions = jnp.where(below, steps + begins + share * (ends - begins), jnp.inf)
+    return window.time_at_zero + window.step * fold_rows(
+        jnp.minimum, positions.reshape(-1, first.shape[-1])
+    )
 
 
 def _polynomial(nodes: list[Array]) -> list[Any]:

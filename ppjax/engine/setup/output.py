@@ -15,8 +15,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ppjax.engine.backend.cpu.fusion import apart
 from ppjax.engine.backend.indexing import gather_rows, scatter_rows
 from ppjax.engine.backend.members import Tile
+from ppjax.engine.schemes.events import SAME_INSTANT
 from ppjax.engine.schemes.grid import Clock, Grid
 from ppjax.engine.schemes.interpolation import lagrange_weights
+from ppjax.engine.schemes.pieces import Pieces, unmarked
 from ppjax.engine.setup.plan import Plan, Schedule
 from ppjax.errors import InputError, shorten
 from ppjax.model.arguments import Numbers
@@ -76,6 +78,8 @@ class Stencils(NamedTuple):
 
     numbers: Int[Array, "time stencil"]
     weights: Float[Array, "time stencil"] | None
+    # Each time, in steps after its stencil's first.
+    positions: Float[Array, " time"] | None
     kept: Kept
 
     def values(
@@ -86,12 +90,23 @@ class Stencils(NamedTuple):
         slots = self.kept.slots(self.numbers.ravel()).reshape(self.numbers.shape)
         axes = range(2, 2 + initial.ndim)
         ys = buffer.at[apart(slots)].get(mode="clip")
+        rows, ys = ys, ys[:, :, : len(initial)]
         ys = jnp.where(jnp.expand_dims(self.numbers == 0, axes), initial, ys)
         if self.weights is None:
             return ys[:, 0]
         weights = jnp.unstack(jnp.expand_dims(apart(self.weights), axes), axis=1)
         first, *rest = (w * y for w, y in zip(weights, jnp.unstack(ys, axis=1), strict=True))
-        return apart(sum(rest, first))
+        smooth = apart(sum(rest, first))
+        return smooth if rows.shape == ys.shape else self._near_events(ys, rows, smooth)
+
+    def _near_events(self, ys: Array, rows: Array, smooth: Array) -> Array:
+        """A polynomial through a kink or a jump is wrong at the first order, or worse."""
+        assert self.positions is not None
+        step = jnp.clip(jnp.ceil(self.positions - SAME_INSTANT), 1, ys.shape[1] - 1)
+        times, index = jnp.arange(len(ys)), step.astype(jnp.int32)
+        pieces = Pieces.of(ys[times, index - 1], ys[times, index], unmarked(rows[times, index])[1])
+        straight = pieces.at(jnp.expand_dims(self.positions - step + 1, range(1, smooth.ndim)))
+        return jnp.where((rows[:, 1:, -1:] > 0).any(axis=1), straight, smooth)
 
 
 class Output(eqx.Module):
@@ -114,7 +129,7 @@ class Output(eqx.Module):
 
     def stencils(self, clock: Clock, schedule: Schedule) -> Stencils:
         """For one member. Lagrange interpolation on the steps of one level, of order `width`."""
-        weights = None
+        weights = positions = None
         if self.steps is not None:
             firsts = jnp.asarray(self.steps)
         else:
@@ -126,16 +141,15 @@ class Output(eqx.Module):
             position = elapsed / clock.step - clock.offset
             first = jnp.floor(position).astype(jnp.int32) - (self.width // 2 - 1)
             first = jnp.maximum(jnp.minimum(first, top + 1 - self.width), 0)
-            weights = jnp.stack(
-                lagrange_weights(position - first.astype(position.dtype), self.width), 1
-            )
+            positions = position - first.astype(position.dtype)
+            weights = jnp.stack(lagrange_weights(positions, self.width), 1)
             firsts = clock.base + first
         size = self.slots(schedule)
         listed = (
             None if size in (0, schedule.steps) else firsts if self.ordered else jnp.sort(firsts)
         )
         numbers = firsts[:, None] + jnp.arange(self.width, dtype="int32")
-        return Stencils(numbers, weights, Kept(listed, self.width, size))
+        return Stencils(numbers, weights, positions, Kept(listed, self.width, size))
 
     def padded(self, count: int) -> "Output":
         """With the last time repeated, up to `count` times."""
@@ -158,7 +172,7 @@ def plan_output(
     if times is not None and every is not None:
         raise InputError("give times or every, not both.")
     on_grid = plan.tolerance is None and not plan.method.graded
-    width = min(plan.stencil, grid.steps + 1) if on_grid else plan.stencil
+    width = min(plan.stencil, plan.steps + 1) if on_grid else plan.stencil
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(times)):
         traced = jnp.atleast_1d(jnp.asarray(times, float))
         if traced.ndim != 1:
@@ -182,7 +196,15 @@ def plan_output(
     ordered = bool(np.all(np.diff(ts) >= 0))
     only_the_end = steps is not None and bool(np.all(steps == grid.steps))
     if steps is not None and (on_grid or only_the_end):
-        return Output(ts, elapsed, steps.astype(np.int32), np.True_, 1, ordered, only_the_end)
+        return Output(
+            ts,
+            elapsed,
+            (steps * plan.substeps).astype(np.int32),
+            np.True_,
+            1,
+            ordered,
+            only_the_end,
+        )
     return Output(ts, elapsed, None, np.True_, width, ordered)
 
 

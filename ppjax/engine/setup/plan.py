@@ -13,6 +13,7 @@ from ppjax.engine.schemes.methods import Method
 BLOCK = 8
 FINEST_KERNEL = 1e-12
 _FINE_KERNEL = 1e-10
+_EVENT_TOLERANCE = 2e-3
 _SHORTEST_PROGRAM, SHORT_SEARCH = 2**10, 2**16
 
 
@@ -88,6 +89,8 @@ class Plan:
     memory_tolerance: float
     longest_delay: float | None
     tolerance: Tolerance | None
+    # How many steps each of the grid's is taken in, so that none passes over a measurement.
+    substeps: int
     reductions: tuple[Reduction, ...] = ()
     transient: float = 0.0
 
@@ -105,7 +108,8 @@ class Plan:
     @property
     def steps(self) -> int:
         """Those of a run at a fixed step. A graded start must be followed by a block or more."""
-        return max(self.grid.steps, self.grading.lead + BLOCK if self.method.graded else 1)
+        least = self.grading.lead + BLOCK if self.method.graded else 1
+        return max(self.grid.steps * self.substeps, least)
 
     @property
     def step(self) -> float:
@@ -121,7 +125,8 @@ class Plan:
         return max(self.methods[stiff].order(0.0), self.methods[stiff].order(1.0))
 
     def extent(self, steps: Any = None) -> Extent:
-        return Extent.of(self.grid, self.steps if steps is None else steps, self.transient)
+        closely = min(_EVENT_TOLERANCE, self.tolerance.rtol if self.tolerance else 1)
+        return Extent.of(self.grid, self.steps if steps is None else steps, self.transient, closely)
 
     def program(
         self, steps: int | None = None, stiff: bool = False, tight: bool = False

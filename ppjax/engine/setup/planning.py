@@ -8,6 +8,7 @@ import numpy as np
 from ppjax.engine.history.power_law import DEFAULT_TOLERANCE
 from ppjax.engine.schemes.grid import Grid, checked_end, make_grid
 from ppjax.engine.schemes.methods import Method
+from ppjax.engine.setup.inputs import check_inputs, substeps_for_inputs
 from ppjax.engine.setup.plan import FINEST_KERNEL, Plan
 from ppjax.engine.setup.support import choose_methods
 from ppjax.engine.setup.tolerance import kernel_tolerance, make_tolerance
@@ -46,7 +47,7 @@ def make_plan(
         step = definition.step if step is None else step
         grid = Grid(start, end, _DEFAULT_ROWS) if step is None else make_grid(start, end, step)
         check_shapes(model)
-        _check_inputs(model, grid)
+        check_inputs(model, grid)
         longest_delay = _longest_delay(model, max_delay)
         affordable = _most_steps_for_delay(model, grid, longest_delay)
         tolerance = make_tolerance(
@@ -55,7 +56,8 @@ def make_plan(
         methods = choose_methods(definition, method, tolerance is not None)
         check_ranges(model, grid.end, grid.steps)
         _check_orders(model, methods[0])
-        steps = grid.steps if tolerance is None else tolerance.max_steps
+        substeps = substeps_for_inputs(model, grid) if tolerance is None else 1
+        steps = grid.steps * substeps if tolerance is None else tolerance.max_steps
         if longest_delay is not None and steps > affordable:
             raise InputError(
                 f"a delay of {longest_delay:g} at step {grid.span / steps:g} would store more past "
@@ -66,7 +68,7 @@ def make_plan(
         kernel = _checked_kernel(memory_tolerance, steps, methods[0], has_memory)
         if tolerance is not None:
             kernel = min(kernel, kernel_tolerance(tolerance, methods[0]))
-        return Plan(grid, methods, dtype, has_memory, kernel, longest_delay, tolerance)
+        return Plan(grid, methods, dtype, has_memory, kernel, longest_delay, tolerance, substeps)
 
 
 def state_size(model: Model) -> int:
@@ -132,14 +134,3 @@ def check_shapes(model: Model) -> None:
                     f"{name} has shape {shape}, but one member takes one number{field}. "
                     "For many members, use sweep or jax.vmap."
                 )
-
-
-def _check_inputs(model: Model, grid: Grid) -> None:
-    slack = 1e-9 * grid.step
-    for name, series in internals(model).definition.inputs:
-        first, last = series.times[0], series.times[-1]
-        if grid.start < first - slack or grid.end > last + slack:
-            raise InputError(
-                f"inputs.{name}: measured from {first:g} to {last:g}, but the run goes from "
-                f"{grid.start:g} to {grid.end:g}. Move the start or the end inside that span."
-            )

@@ -24,6 +24,7 @@ from ppjax.engine.history.memory import (
 from ppjax.engine.history.rules import Rule
 from ppjax.engine.schemes.delays import Tap, taps_for
 from ppjax.engine.schemes.diffusion import Diffusion
+from ppjax.engine.schemes.events import Margin
 from ppjax.engine.schemes.grid import Clock, Extent
 from ppjax.engine.schemes.operators import (
     KINDS,
@@ -35,11 +36,29 @@ from ppjax.engine.schemes.operators import (
     SingularShare,
     power,
 )
+from ppjax.engine.schemes.pieces import marked_size
 from ppjax.engine.setup.plan import Program
+from ppjax.engine.setup.switches import SwitchedRates
 from ppjax.engine.status import Status
 from ppjax.model import ranges
 from ppjax.model.definition import Definition
 from ppjax.model.model import Model, internals
+
+
+class Switches(eqx.Module):
+    """A model's switches and pulses: `SwitchedRates` in every cell, each at a time of its own."""
+
+    rates: Closure
+    margins: Closure
+    jumps: Closure
+    first_settings: Float[Array, "switch *space #member"]
+    first_delayed: list[Array]
+    # The operator's, with None for an integral of order 1.
+    instant: PerState | None
+    gain: PerState
+    order: PerState | None
+    tolerance: Float[Array, " #member"]
+    layout: tuple[Margin, ...] = eqx.field(static=True)
 
 
 class Problem(eqx.Module):
@@ -50,6 +69,7 @@ class Problem(eqx.Module):
     first_sample: State
     first_reaction: State
     rates: Closure
+    switches: Switches | None
     orders: Closure | None
     equation: Equation
     memories: tuple[Memory, ...]
@@ -63,7 +83,13 @@ class Problem(eqx.Module):
 
     @property
     def samples_are_reactions(self) -> bool:
-        return self.diffusion is None and not self.program.method.on_derivative
+        plain = self.diffusion is None and self.switches is None
+        return plain and not self.program.method.on_derivative
+
+    @property
+    def stored_rows(self) -> int:
+        """Of each step that is kept."""
+        return len(self.initial) if self.switches is None else marked_size(len(self.initial))
 
     def after(self, done: Int[Array, ""]) -> "Problem":
         """With the step of the stretch that begins after `done` steps."""
@@ -120,6 +146,7 @@ def build_problem(model: Model, program: Program, extent: Extent) -> tuple[Probl
         euler = power(first_step, order) / jax.scipy.special.gamma(order + 1)
         sample += diffusion.apply(diffusion.solve(Rows.of(initial), Rows.of(euler))).stacked()
 
+    switches = _switches(model, start, initial, delayed, coefficients, cast(extent.event_tolerance))
     equation: Equation
     if method.on_derivative:
         constant = None if definition.variable_order else Rows.of(order)
@@ -142,6 +169,7 @@ def build_problem(model: Model, program: Program, extent: Extent) -> tuple[Probl
         first_sample=sample,
         first_reaction=reaction,
         rates=Closure.of(rates, start, list(initial), delayed),
+        switches=switches,
         orders=Closure.of(orders_at, start) if definition.variable_order else None,
         equation=equation,
         memories=memories,
@@ -153,7 +181,7 @@ def build_problem(model: Model, program: Program, extent: Extent) -> tuple[Probl
         program=program,
         definition=definition,
     )
-    return problem, _initial_status(problem, order, norm, dimension, lags, diffusivities)
+    return problem, _initial_status(problem, model, order, norm, dimension, lags, diffusivities)
 
 
 def _rates(
@@ -165,6 +193,43 @@ def _rates(
         function = jax.vmap(function)  # type: ignore[assignment]
     mesh = {name: jnp.asarray(x, t.dtype) for name, x in space.mesh.items()} if space else {}
     return function(y, delayed, mesh)
+
+
+def _switches(
+    model: Model,
+    start: Array,
+    initial: State,
+    delayed: list[Array],
+    coefficients: Coefficients,
+    tolerance: Array,
+) -> Switches | None:
+    switched, definition = SwitchedRates.of(model, str(start.dtype)), internals(model).definition
+    if switched is None:
+        return None
+    space = definition.space
+    mesh = {name: jnp.asarray(x, start.dtype) for name, x in space.mesh.items()} if space else {}
+    point = (jnp.broadcast_to(start, definition.space_shape), list(initial), delayed)
+
+    def in_cells(function: Any) -> Any:
+        for _ in definition.space_shape:
+            function = jax.vmap(function, -1, -1)
+        return lambda *arguments: function(*arguments, mesh)
+
+    settings = in_cells(switched.settings)(*point)
+    fired = settings[: len(definition.pulses)]
+    instant, gain, order = coefficients
+    return Switches(
+        rates=Closure.of(in_cells(switched.rates), settings, *point),
+        margins=Closure.of(in_cells(switched.margins), settings, *point),
+        jumps=Closure.of(in_cells(switched.jumps), fired, *point),
+        first_settings=settings,
+        first_delayed=delayed,
+        instant=instant,
+        gain=gain * jnp.ones((1,) * initial.ndim, start.dtype),
+        order=order,
+        tolerance=tolerance,
+        layout=switched.layout,
+    )
 
 
 def _taps(
@@ -239,6 +304,7 @@ def _memories(
 
 def _initial_status(
     problem: Problem,
+    model: Model,
     order: PerState,
     norm: PerState,
     dimension: Float[Array, ""] | None,
@@ -250,6 +316,8 @@ def _initial_status(
     in_range = [ranges.order_in_range(definition, order), norm > 0, diffusivities >= 0]
     if program.method.on_derivative and not definition.variable_order:
         in_range.append(order <= 1)
+    periods = [pulse.every for pulse in definition.pulses if pulse.every]
+    in_range.append(internals(model).constants(periods) > 0)
     well_posed = True
     if dimension is not None:
         in_range.append(ranges.fractal_in_range(dimension))

@@ -8,6 +8,7 @@ import numpy as np
 from ppjax.engine.backend.jaxprs import all_equations
 from ppjax.engine.schemes.grid import MAX_STEPS, Grid
 from ppjax.engine.schemes.methods import Method
+from ppjax.engine.setup.inputs import steps_for_inputs
 from ppjax.engine.setup.plan import FINEST_KERNEL, Tolerance
 from ppjax.errors import InputError, located
 from ppjax.model.arguments import not_negative, whole_number
@@ -65,7 +66,7 @@ def make_tolerance(
         most = 2 ** math.floor(math.log2(affordable))
     else:
         most = whole_number("max_steps", max_steps, _FEWEST_MAX_STEPS, MAX_STEPS)
-    least = min(_steps_for_inputs(model, grid), most // 4)
+    least = min(steps_for_inputs(model, grid), most // 4)
     return Tolerance(rtol, absolute, least, most, max_steps is not None, is_smooth(model))
 
 
@@ -82,7 +83,7 @@ def is_smooth(model: Model) -> bool:
     """A delay has a kink where the history meets the solution, and an input at each point."""
     inner = internals(model)
     definition = inner.definition
-    if definition.delays or definition.inputs:
+    if definition.delays or definition.inputs or definition.pulses:
         return False
     position = {axis.name: 0.0 for axis in definition.space.axes} if definition.space else {}
 
@@ -97,13 +98,3 @@ def is_smooth(model: Model) -> bool:
             if any(each.primitive.name in _NOT_SMOOTH for each in all_equations([equation])):
                 return False
     return True
-
-
-def _steps_for_inputs(model: Model, grid: Grid) -> int:
-    """Runs that all stepped over a measurement would agree, and be wrong."""
-    shortest = grid.span
-    for _, series in internals(model).definition.inputs:
-        times = np.array(series.times)
-        inside = (times[1:] > grid.start) & (times[:-1] < grid.end)
-        shortest = min(shortest, np.diff(times)[inside].min())
-    return math.ceil(2 * grid.span / shortest)

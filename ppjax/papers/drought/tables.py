@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ppjax.model.model import Model
 from ppjax.model.parts import Operator
-from ppjax.papers.common import RTOL, Case, Paths, converge, label, labelled
+from ppjax.papers.common import Case, Paths, converge, label, labelled
 from ppjax.papers.report import Report, listed
 from ppjax.plots.cases import plot_compared, plot_in_three_dimensions
 
@@ -57,6 +57,8 @@ _CASES = {
 # Their captions give a constant order, and their text the variable one.
 _CONSTANT = ("Table 4", "Table 5")
 _END, _STEPS = 12.0, 240
+# The tables have five digits at most, and the order's kinks make more of them dear.
+_RTOL, _MAX_STEPS = 1e-5, 2**16
 
 
 def memoryless_update(model: Model, cases: Sequence[Case], varying: bool, steps: int) -> Paths:
@@ -85,8 +87,8 @@ def report_tables(report: Report, model: Model) -> tuple[np.ndarray, dict[str, n
     constant = [case for case, is_held in zip(cases, held, strict=True) if is_held]
     update = memoryless_update(model, cases, True, _STEPS).copy()
     update[held] = memoryless_update(model, constant, False, _STEPS)
-    stated, error = converge(model, cases, times)
-    frozen = converge(model.with_settings(operator=Operator("caputo", "A")), constant, times)
+    stated, error = converge(model, cases, times, _RTOL, max_steps=_MAX_STEPS)
+    frozen = converge(model.with_settings(operator=Operator("caputo", "A")), constant, times, _RTOL)
 
     printed = np.array([row for name, rows in _PRINTED.items() if "Table" in name for row in rows])
     exact = int((np.rint(update[: len(printed), -1]) == printed).sum())
@@ -96,7 +98,7 @@ def report_tables(report: Report, model: Model) -> tuple[np.ndarray, dict[str, n
         "Each cell is N1, N2, P at the end. The paper's procedure is the memoryless update "
         f"`y[n+1] = y[n] + Δt^φ(t[n]) f(y[n])` with {_STEPS} steps: it gives **{exact} of the "
         f"{printed.size}** printed entries to the last digit. The stated equation is the "
-        f"variable-order Caputo one, with order `A |sin t|`, to rtol {RTOL:g}. Its largest "
+        f"variable-order Caputo one, with order `A |sin t|`, to rtol {_RTOL:g}. Its largest "
         f"estimated error is {max(error.max(), frozen.error.max()):.1e}.",
     )
     for name, rows in _PRINTED.items():

@@ -38,6 +38,7 @@ def table_under(heading, page):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if "```" in read(p)], ids=lambda page: page.stem)
+@pytest.mark.optimised
 def test_snippets(page, command):
     blocks, names = BLOCK.findall(read(page)), {}
     # Every page may use the files of the first.

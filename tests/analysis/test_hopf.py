@@ -67,3 +67,16 @@ def test_a_map_and_its_boundary_in_closed_form():
     prey = m / (1 - m)
     assert len(K) > 50
     assert np.minimum(abs(K - prey), abs(K - 1 - 2 * prey)).max() < 1e-6
+
+
+def test_a_threshold_in_the_equations_is_a_jump():
+    model = pp.Model({"n": "where(k < 2, -1, 1) * (n - 1)"}, {"n": 1.0}, {"k": 1.0})
+    (point,) = pp.hopf(model, "k", 1, 3).points
+    assert point.kind == "jump" and point.value == pytest.approx(2)
+
+
+def test_a_map_is_of_the_species_that_are_present(command):
+    flags = ("--vary", "g1=0:0.6:3", "--vary", "wf=1:2:3", "--present", "prey", "--json")
+    found = command("hopf", "warming", *flags).json
+    # The first predator can always invade the prey alone.
+    assert found["present"] == ["prey"] and np.unique(found["verdict"]).tolist() == [0]

@@ -25,7 +25,7 @@ def expression(random, depth, unused):
     """Bounded and defined everywhere. Functions that are still `unused` are taken first."""
     if depth == 0:
         return random.choice(["x", "y", "a", "t", "x(t - 0.2)", "0.7", "pi"])
-    a, b, c = (expression(random, depth - 1 - (k > 0 and depth > 1), unused) for k in range(3))
+    a, b, c = expression(random, depth - 1, unused), *(expression(random, 0, []) for _ in "bc")
     forms = {name: f"{name}({a})" for name in ("sin", "cos", "tanh", "abs", "sigmoid")}
     forms |= {name: f"{name}(1 + sigmoid({a}))" for name in ("exp", "log", "sqrt", "gamma")}
     forms |= {name: f"{name}({a}, {b})" for name in ("min", "max")}
@@ -41,7 +41,7 @@ def random_model(seed):
     """Three seeds in a row use every function between them."""
     random = np.random.default_rng(seed)
     unused = list(np.random.default_rng(seed // 3).permutation(FUNCTIONS)[seed % 3 :: 3])
-    equations = {state: f"tanh({expression(random, 2, unused)}) - {state}" for state in "xy"}
+    equations = {state: f"tanh({expression(random, 3, unused)}) - {state}" for state in "xy"}
     assert not unused
     kind, method = [("ordinary", "rk4"), ("caputo", "adams"), ("caputo", "trapezoid")][
         random.integers(3)

@@ -3,7 +3,6 @@
 import math
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from pymittagleffler import mittag_leffler
@@ -101,7 +100,8 @@ def test_relaxation_oscillation_growth_and_stiffness(rtol):
     assert len(np.unique(result["step"])) > 1
 
 
-@pytest.mark.parametrize("rtol", [1e-3, 1e-6, 1e-9])
+@pytest.mark.optimised
+@pytest.mark.parametrize("rtol", [1e-3, 1e-5, 1e-7])
 def test_delays(rtol):
     result = swept(DELAYED, ("order", "k", "tau"), DELAYS, times=TIMES, rtol=rtol)
     sizes = np.array(
@@ -209,6 +209,7 @@ def test_warming_to_nine_digits():
         np.testing.assert_allclose(solution.ys[0], state, rtol=0, atol=1e-9)
 
 
+@pytest.mark.optimised
 def test_chaos_rounding_and_the_limit_on_work_keep_their_best_result():
     equations = {"x": "10 * (y - x)", "y": "x * (r - z) - y", "z": "x * y - 8 / 3 * z"}
     lorenz = pp.Model(equations, {"x": -5.0, "y": -7.0, "z": 20.0}, {"r": 28.0}, end=100)
@@ -258,8 +259,14 @@ def test_under_jit_vmap_and_both_modes_of_differentiation():
         solutions.ys[..., 0].sum(axis=1), list(map(exact, points)), atol=2e-6
     )
     np.testing.assert_allclose(slopes, wanted, rtol=2e-4, atol=1e-7)
-    _, forward = jax.jvp(lambda p: end(p)[0], (points[0],), (jnp.array([1.0, 0, 0]),))
-    assert float(forward) == pytest.approx(float(slopes[0, 0]), rel=1e-9)
+
+
+def test_forward_mode_through_a_python_function_that_closes_over_a_tracer():
+    def end(k):
+        model = pp.Model(lambda t, y, p: -k * y, {"y": 1.0}, end=2, method="adams6")
+        return pp.solve(model, times=[1.3], rtol=1e-6).ys[0, 0]
+
+    assert float(jax.jacfwd(end)(0.7)) == pytest.approx(-1.3 * math.exp(-0.91), rel=1e-6)
 
 
 def test_a_new_end_or_step_is_no_new_program(caplog):

@@ -6,6 +6,8 @@ import pytest
 
 from ppjax.papers.networks import training
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.fixture
 def reproduce(command, monkeypatch):
@@ -38,6 +40,7 @@ def test_drought(reproduce):
 def test_warming(reproduce):
     findings, _ = reproduce("warming")
     assert findings["hopf_delta"] == pytest.approx([0.8910357, 1.4146727])
+    assert findings["largest_error"] < 1e-6
     assert findings["hopf_eta"] == pytest.approx([findings["critical_order"]])
 
 

@@ -30,6 +30,10 @@ class Workload:
         vary = {"eta": self.etas[self.sample], "g1": self.g1s[self.sample]}
         return pp.sweep(model or self.model, vary, paired=True, step=2**-12)["final"].values
 
+    def reference(self, end: float | None = None) -> np.ndarray:
+        """Every member's final state, to about 1e-12 in the median."""
+        return self.sweep(end=end, step=2**-9, method="adams6", memory_tolerance=1e-12)
+
     def vmapped(self, function: Callable[..., Any]) -> Callable[[], Any]:
         """Over a dict of all ten parameters."""
         values = {k: np.full(self.members, self.model.values[k]) for k in self.model.parameters}
@@ -45,5 +49,6 @@ class Workload:
 
 
 def error_of(found: Any, wanted: np.ndarray) -> float:
-    """The median over members of the largest error of a state."""
-    return float(np.median(np.abs(np.asarray(found) - wanted).max(axis=-1)))
+    """The median over members of the largest error of a state. A failure is infinite."""
+    errors = np.abs(np.asarray(found) - wanted).max(axis=-1)
+    return float(np.median(np.nan_to_num(errors, nan=np.inf)))

@@ -39,7 +39,7 @@ class Result:
 
 @pytest.fixture(autouse=True)
 def quick_compiler(request):
-    """Most tests spend their time compiling, so LLVM optimises only for those marked `optimised`."""
+    """Most tests spend their time compiling, so LLVM works hard only in those so marked."""
     wanted = request.node.get_closest_marker("optimised") is not None
     jax.config.update("jax_disable_most_optimizations", not wanted)
 

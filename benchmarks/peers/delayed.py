@@ -1,6 +1,7 @@
 """`allee` in JiTCDDE, compiled once, with the first delay as a control parameter."""
 
 import contextlib
+import functools
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -13,7 +14,12 @@ from jitcdde import jitcdde, t, y
 LONGEST_DELAY = 2.0
 
 
-def compile_allee(start: tuple[float, ...]) -> Callable[[float, float], Float[np.ndarray, " 3"]]:
+def allee_finals(delays: np.ndarray, start: tuple[float, ...], tolerance: float) -> np.ndarray:
+    return np.array([_compiled(start)(delay, tolerance) for delay in delays])
+
+
+@functools.cache
+def _compiled(start: tuple[float, ...]) -> Callable[[float, float], Float[np.ndarray, " 3"]]:
     """A function from the delay and a tolerance to the state at t = 10."""
     tau, prey, predator, memory = symengine.Symbol("tau"), y(0), y(1), y(2)
     growth = 0.1 * prey * (1 - y(0, t - tau) / 0.2) * (y(0, t - 0.5) - 0.1)

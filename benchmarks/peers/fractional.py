@@ -15,9 +15,12 @@ from benchmarks.peers import warming
 _rates = numba.njit(warming.rates)
 
 
-def pycaputo_pece(
-    end: float, steps: int, eta: float, *values: float
-) -> Float[np.ndarray, "time 3"]:
+def pycaputo_finals(pairs: Float[np.ndarray, "member 2"], end: float, steps: int) -> np.ndarray:
+    """For pairs of eta and g1."""
+    return np.array([_pece(end, steps, *pair)[-1] for pair in pairs])
+
+
+def _pece(end: float, steps: int, eta: float, *values: float) -> Float[np.ndarray, "time 3"]:
     method = PECE(
         ds=(CaputoDerivative(eta),) * 3,
         control=make_fixed_controller(end / steps, tstart=0.0, nsteps=steps),
@@ -34,6 +37,7 @@ def _default_rates(y: np.ndarray) -> np.ndarray:
     return np.array(_rates(y[0], y[1], y[2], 0.5, 0.5, 1.5))
 
 
-def vofd_l1(orders: Float[np.ndarray, " time"], step: float) -> Float[np.ndarray, " 3"]:
+def vofd_l1(orders: Float[np.ndarray, "member time"], step: float) -> Float[np.ndarray, "member 3"]:
     """Its first definition, which is the derivative form."""
-    return vofd.v1_alg(_default_rates, orders, np.array(warming.START)[:, None], step)[:, -1]
+    start = np.array(warming.START)[:, None]
+    return np.array([vofd.v1_alg(_default_rates, own, start, step)[:, -1] for own in orders])

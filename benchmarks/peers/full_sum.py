@@ -27,18 +27,20 @@ def _three_dots(weights: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray
 
 
 @numba.njit(fastmath=True, parallel=True)
-def with_numba(
-    etas: Float[np.ndarray, " member"], g1s: Float[np.ndarray, " member"], end: float, steps: int
-) -> Float[np.ndarray, "member 3"]:
-    finals = np.empty((len(etas), 3))
-    for member in numba.prange(len(etas)):
-        eta, g1 = etas[member], g1s[member]
+def paths_with_numba(
+    values: Float[np.ndarray, "member 4"], end: float, steps: int, every: int
+) -> Float[np.ndarray, "member time 3"]:
+    """For rows of eta, g1, g2 and wf, at every `every`-th step."""
+    paths = np.empty((len(values), steps // every + 1, 3))
+    for member in numba.prange(len(values)):
+        eta, g1, g2, wf = values[member, 0], values[member, 1], values[member, 2], values[member, 3]
         scale = (end / steps) ** eta / math.gamma(eta + 2)
         powers = np.arange(steps + 2.0) ** (eta + 1)
         # Reversed, so that weights and samples both run forwards in memory.
         weights = (powers[2:] - 2 * powers[1:-1] + powers[:-2])[::-1].copy()
         f = np.empty((3, steps + 1))
-        f[0, 0], f[1, 0], f[2, 0] = _rates(START[0], START[1], START[2], g1, 0.5, 1.5)
+        f[0, 0], f[1, 0], f[2, 0] = _rates(START[0], START[1], START[2], g1, g2, wf)
+        paths[member, 0, 0], paths[member, 0, 1], paths[member, 0, 2] = START
         known, y = np.empty(3), np.empty(3)
         for n in range(1, steps + 1):
             sums = _three_dots(weights[steps - n + 1 :], f[0, 1:n], f[1, 1:n], f[2, 1:n])
@@ -46,12 +48,19 @@ def with_numba(
             for k in range(3):
                 known[k] = START[k] + scale * (sums[k] + edge * f[k, 0])
                 y[k] = known[k] + scale * (2 * f[k, n - 1] - f[k, max(n - 2, 0)])
-            guess = _rates(y[0], y[1], y[2], g1, 0.5, 1.5)
+            guess = _rates(y[0], y[1], y[2], g1, g2, wf)
             for k in range(3):
                 y[k] = known[k] + scale * guess[k]
-            f[0, n], f[1, n], f[2, n] = _rates(y[0], y[1], y[2], g1, 0.5, 1.5)
-        finals[member] = y
-    return finals
+            f[0, n], f[1, n], f[2, n] = _rates(y[0], y[1], y[2], g1, g2, wf)
+            if n % every == 0:
+                for k in range(3):
+                    paths[member, n // every, k] = y[k]
+    return paths
+
+
+def with_numba(etas: np.ndarray, g1s: np.ndarray, end: float, steps: int) -> np.ndarray:
+    values = np.stack(np.broadcast_arrays(etas, g1s, 0.5, 1.5), axis=1)
+    return paths_with_numba(values, end, steps, steps)[:, -1]
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))

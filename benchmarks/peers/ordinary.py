@@ -1,32 +1,76 @@
 """Diffrax on `warming` at order 1, and Diffrax with Optimistix on a Lotka-Volterra fit."""
 
+import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optimistix
 from jaxtyping import Array, Float
 
+from benchmarks.harness import timed
 from benchmarks.peers import warming
+from benchmarks.workload import error_of
+from ppjax.engine.backend.members import usable_cores
+
+_TILES = (128, 512)
 
 
 @eqx.filter_jit
-def diffrax_warming(
-    g1s: Float[Array, " member"], end: float, steps: int | None, tolerance: Array | None = None
+def _warming(
+    g1s: Float[Array, " member"],
+    end: float,
+    solver: type,
+    step: Array | None,
+    tolerance: Array | None,
 ) -> Float[Array, "member 3"]:
-    """Tsit5, with fixed steps or else adaptive ones."""
+    """With a fixed step, or else adaptive ones."""
     term = diffrax.ODETerm(lambda t, y, g1: warming.rates(*y, g1))
-    control = diffrax.ConstantStepSize() if steps else diffrax.PIDController(tolerance, tolerance)
+    # The prey fall to 1e-14 and come back, so the tolerance must be relative.
+    adaptive = diffrax.PIDController(tolerance, 1e-30)
+    control = diffrax.ConstantStepSize() if tolerance is None else adaptive
 
     def member(g1: Array) -> Array:
-        first = end / steps if steps else None
-        settings = {"stepsize_controller": control, "max_steps": 20_000, "throw": False}
+        settings = {"stepsize_controller": control, "max_steps": 50_000, "throw": False}
         solution = diffrax.diffeqsolve(
-            term, diffrax.Tsit5(), 0.0, end, first, warming.START, g1, **settings
+            term, solver(), 0.0, end, step, warming.START, g1, **settings
         )
         return jnp.concatenate(solution.ys)
 
     return jax.vmap(member)(g1s)
+
+
+def _in_tiles(g1s: np.ndarray, tile: int, *settings: object) -> np.ndarray:
+    """A thread for each core, as ppjax's sweep has."""
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        parts = pool.map(lambda part: np.asarray(_warming(part, *settings)), g1s.reshape(-1, tile))
+        return np.concatenate(list(parts))
+
+
+def diffrax_reference(g1s: np.ndarray, end: float) -> np.ndarray:
+    return np.asarray(_warming(g1s, end, diffrax.Dopri8, None, np.float64(1e-13)))
+
+
+def fastest_diffrax(
+    g1s: np.ndarray, end: float, some: slice, wanted: np.ndarray, error: float
+) -> Callable[[], np.ndarray]:
+    """Of Tsit5 and Dopri8, fixed and adaptive, each as loose as gives `some` that median error."""
+    ladders = (
+        [(None, tolerance) for tolerance in 10 ** -np.arange(3, 13, 0.25)],
+        [(step, None) for step in 0.25 * 0.9 ** np.arange(40)],
+    )
+    few, settings = g1s[some], []
+    for solver in (diffrax.Tsit5, diffrax.Dopri8):
+        for ladder in ladders:
+            each = ((end, solver, *controls) for controls in ladder)
+            settings.append(next(s for s in each if error_of(_warming(few, *s), wanted) <= error))
+    best = min(settings, key=lambda own: timed(lambda: _warming(few, *own)).seconds)
+    runs = [functools.partial(_in_tiles, g1s, min(tile, len(g1s)), *best) for tile in _TILES]
+    return min(runs, key=lambda run: timed(run, 1).seconds)
 
 
 @jax.jit

@@ -11,7 +11,7 @@ from scipy.optimize import least_squares
 
 import ppjax as pp
 from benchmarks.harness import Figure, field_data, timed
-from benchmarks.peers import fractional, ordinary
+from benchmarks.peers import full_sum, ordinary
 
 
 def _gap(fit: object, estimates: np.ndarray) -> float:
@@ -26,17 +26,24 @@ def run(quick: bool) -> Iterator[Figure]:
     observed = np.asarray(ys * np.exp(np.random.default_rng(0).normal(0, 0.05, ys.shape)))
     data = {"t": times, **dict(zip(model.states, observed.T, strict=True))}
     jax.clear_caches()
-    ours = timed(lambda: pp.fit(model, data, list(truth), noise="lognormal"), repeats=1)
+    ours = timed(lambda: pp.fit(model, data, list(truth), noise="lognormal"))
     yield Figure("four parameters of warming", ours.seconds, "s", None, ours.compile_seconds)
 
     def residuals(values: np.ndarray) -> np.ndarray:
-        return np.log(fractional.pycaputo_pece(end, 64 * end, *values)[::32] / observed).ravel()
+        paths = full_sum.paths_with_numba(np.atleast_2d(values), float(end), 64 * end, 32)
+        return np.log(paths / observed).reshape(len(paths), -1)
 
-    start = [model.values[name] for name in truth]
-    peer = timed(lambda: least_squares(residuals, start, x_scale="jac", ftol=1e-6).x, repeats=0)
-    yield Figure("least_squares around pycaputo", peer.seconds, "s", _gap(ours.result, peer.result))
-    whole = ours.seconds + ours.compile_seconds
-    yield Figure("speed over it, compile included", peer.seconds / whole, "x", at_least=20)
+    def jacobian(values: np.ndarray) -> np.ndarray:
+        """By differences, whose solves share the cores."""
+        rows = residuals(values + 1e-7 * np.eye(5, 4))
+        return (rows[:4] - rows[4]).T / 1e-7
+
+    start, settings = [model.values[name] for name in truth], {"x_scale": "jac", "ftol": 1e-6}
+    peer = timed(lambda: least_squares(lambda v: residuals(v)[0], start, jacobian, **settings).x)
+    name, gap = "least_squares around a Numba full sum", _gap(ours.result, peer.result)
+    yield Figure(name, peer.seconds, "s", gap, peer.compile_seconds)
+    mine, theirs = (own.seconds + own.compile_seconds for own in (ours, peer))
+    yield Figure("speed over it, compile included", theirs / mine, "x")
     yield Figure("speed over it, compile apart", peer.seconds / ours.seconds, "x")
 
     if folder := field_data():

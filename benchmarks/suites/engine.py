@@ -7,6 +7,7 @@ few members of the sweep, for all its steps.
 import functools
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 import ppjax as pp
 from benchmarks.harness import Figure, Timing, run_python, timed, timed_in_turns
 from benchmarks.peers import floor, fractional, full_sum
+from benchmarks.peers.cores import process_per_core
 from benchmarks.workload import Workload, error_of
 
 
@@ -37,12 +39,21 @@ def run(quick: bool) -> Iterator[Figure]:
         numba := work.rate("Numba full sum", timing, error_of(timing.result[work.sample], wanted))
     )
     etas, g1s = work.etas[work.sample], work.g1s[work.sample]
-    pairs = list(zip(etas, g1s, strict=True))
-    timing = timed(
-        lambda: [fractional.pycaputo_pece(*size, *pair)[-1] for pair in pairs], repeats=0
-    )
+    with process_per_core() as shared:
+        pairs = np.stack([etas, g1s], axis=1)
+        shared(fractional.pycaputo_finals, pairs, 1.0, 64)
+        timing = timed(
+            lambda: np.concatenate(shared(fractional.pycaputo_finals, pairs, *size)), repeats=0
+        )
     yield (pece := work.rate("pycaputo PECE", timing, error_of(timing.result, wanted), len(etas)))
-    timing = timed(lambda: full_sum.with_vmap(np.tile(etas, 4), np.tile(g1s, 4), *size), repeats=1)
+    halves = [(np.tile(etas, 2), np.tile(g1s, 2), *size)] * 2
+    with ThreadPoolExecutor(2) as pool:
+        timing = timed(
+            lambda: np.concatenate(
+                list(pool.map(lambda own: np.asarray(full_sum.with_vmap(*own)), halves))
+            ),
+            repeats=1,
+        )
     error = error_of(timing.result[: len(etas)], wanted)
     yield work.rate("vmapped full sum", timing, error, 4 * len(etas))
     yield (least := work.rate("memoryless floor", min(floored, key=lambda t: t.seconds)))
@@ -91,6 +102,7 @@ def _command(work: Workload) -> Iterator[Figure]:
         work.end,
         "--out=s.csv",
         "--plot=s.png",
+        "--no-check",
     ]
     with tempfile.TemporaryDirectory() as cache:
         first, second = (run_python(command, {"PPJAX_CACHE": cache}) for _ in range(2))

@@ -1,7 +1,7 @@
 """A stability map of `warming` over g1 and wf, beside a loop of `fsolve` and `eigvals`.
 
-The loop starts each cell from its neighbour's root. The error is the largest gap between the two
-equilibria.
+The loop runs on every core, and starts each cell from its neighbour's root. The error is the
+largest gap between the two equilibria.
 """
 
 from collections.abc import Iterator
@@ -12,6 +12,7 @@ from scipy.optimize import fsolve
 import ppjax as pp
 from benchmarks.harness import Figure, timed
 from benchmarks.peers import warming
+from benchmarks.peers.cores import process_per_core
 
 
 def _loop(g1s: np.ndarray, wfs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -29,11 +30,11 @@ def _loop(g1s: np.ndarray, wfs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def run(quick: bool) -> Iterator[Figure]:
     side, model = 8 if quick else 512, pp.load_model("warming")
     axes = {"g1": np.linspace(0, 0.6, side), "wf": np.linspace(1, 2.5, side)}
-    ours, theirs = (
-        timed(lambda: pp.stability_map(model, axes), 5),
-        timed(lambda: _loop(*axes.values()), 0),
-    )
-    roots, stable = theirs.result
+    ours = timed(lambda: pp.stability_map(model, axes), 5)
+    with process_per_core() as shared:
+        shared(_loop, axes["g1"], axes["wf"][:1])
+        theirs = timed(lambda: shared(_loop, *axes.values()), 0)
+    roots, stable = map(np.concatenate, zip(*theirs.result, strict=True))
     gap = float(np.abs(ours.result["equilibrium"] - roots).max())
     yield Figure(
         f"a map of {side} x {side}, with its boundary", ours.seconds, "s", gap, ours.compile_seconds

@@ -11,6 +11,7 @@ import numpy as np
 import ppjax as pp
 from benchmarks.harness import Figure, run_python, timed
 from benchmarks.peers import delayed
+from benchmarks.peers.cores import process_per_core
 
 
 def run(quick: bool) -> Iterator[Figure]:
@@ -21,7 +22,7 @@ def run(quick: bool) -> Iterator[Figure]:
         ("warming", "eta=0.8:1:512", 100),
         ("resource-diffusion", "f=1,2", 100),
     ):
-        command = ["-m", "ppjax", "sweep", name, "--vary", vary, "--end"]
+        command = ["-m", "ppjax", "sweep", name, "--vary", vary, "--no-check", "--end"]
         short, long = (run_python([*command, e * (0.01 if quick else 1)]) for e in (end, 10 * end))
         ratio = long.peak_megabytes / short.peak_megabytes
         yield Figure(f"{name}: peak memory at ten times the steps", ratio, "x", at_most=1.1)
@@ -34,8 +35,8 @@ def _relative(found: np.ndarray, wanted: np.ndarray) -> float:
 def _delays(count: int) -> Iterator[Figure]:
     model = pp.load_model("allee").with_values(P=0.3, Q=0.4, R=0.5)
     lags, some = np.linspace(0.1, delayed.LONGEST_DELAY, count), slice(None, None, count // 16)
-    peer = delayed.compile_allee((0.3, 0.4, 0.5))
-    wanted = np.array([peer(lag, 1e-12) for lag in lags[some]])
+    start = (0.3, 0.4, 0.5)
+    wanted = delayed.allee_finals(lags[some], start, 1e-12)
     ours = timed(lambda: pp.sweep(model, {"tau1": lags}, step=0.1)["final"].values)
     error = _relative(ours.result[some], wanted)
     yield Figure(
@@ -46,9 +47,10 @@ def _delays(count: int) -> Iterator[Figure]:
         ours.compile_seconds,
     )
     for tolerance in 10 ** -np.arange(2, 12, 0.25):
-        if _relative([peer(lag, tolerance) for lag in lags[some]], wanted) <= error:
+        if _relative(delayed.allee_finals(lags[some], start, tolerance), wanted) <= error:
             break
-    theirs = timed(lambda: np.array([peer(lag, tolerance) for lag in lags]), repeats=1)
+    with process_per_core() as shared:
+        theirs = timed(lambda: np.concatenate(shared(delayed.allee_finals, lags, start, tolerance)))
     yield Figure(
         "JiTCDDE",
         1e6 * theirs.seconds / count,

@@ -42,8 +42,8 @@ _MESSAGES = {
         "if that fails too, the solution probably blows up"
     ),
     Status.OUT_OF_RANGE: (
-        "an order, fractal dimension, normalization, diffusivity, pulse period or requested time is outside "
-        "the range that the operator and the method allow. Keep it inside"
+        "an order, fractal dimension, normalization, diffusivity, pulse period or requested time "
+        "is outside the range that the operator and the method allow. Keep it inside"
     ),
     Status.NEGATIVE_DELAY: "a negative delay would look into the future. Keep delays at 0 or more",
     Status.DELAY_TOO_LONG: "a delay is longer than the stored past. Pass a larger max_delay",

@@ -5,8 +5,9 @@ import warnings
 from ppjax.errors import PpjaxWarning
 
 DAMPED = (
-    "the step is too long for a growing mode, or a lasting one. The implicit method damps it, so the run may rest "
-    "on an unstable state or miss an oscillation, and halving the step may not show that."
+    "the step is too long for a growing mode, or a lasting one. The implicit method damps it, so "
+    "the run may rest on an unstable state or miss an oscillation, and halving the step may not "
+    "show that."
 )
 UNRESOLVED = (
     "a step held more switches or pulses than it could follow, or too strong a window, or one "

@@ -103,7 +103,8 @@ def advanced(
 ) -> Track:
     """The track after its next run, of a method of this `order`.
 
-    A run that `damped` a growing mode, or missed events, is not believed, however well the one before agrees.
+    A run that `damped` a growing mode, or missed events, is not believed, however well the one
+    before agrees.
     """
     counts = xp.asarray(step_counts(plan))
     steps = counts[track.rung]

@@ -56,7 +56,7 @@ def advance_block(
     older = tuple(history[::-1][: len(recent.older)])
     recent = recent._replace(older=older, reactions=() if shared else recent.reactions)
     if recent.switched is not None and memories and isinstance(memories[0], Rows):
-        # A running sum takes in the pulses, so that a population that they cut down keeps its digits.
+        # A running sum takes in the pulses, so a population that they cut down keeps its digits.
         pulses = recent.switched.pulses
         memories = tuple(total + Rows.of(pulses) for total in memories)
         recent = recent._replace(switched=recent.switched._replace(pulses=0 * pulses))

@@ -83,7 +83,7 @@ class _Inputs(eqx.Module):
 def take_step(
     problem: Problem, recent: Recent, terms: StepTerms, samples: Sequence[Rows]
 ) -> tuple[Recent, Rows, Rows]:
-    """One step, given the block's earlier samples, newest first; what is stored of it; its sample."""
+    """One step, what is stored of it, and its sample. The block's `samples` are newest first."""
     method, previous = problem.program.method, recent.states[0]
     # L1-2 has no increment before the first, so its first step is linear.
     linear_start = (terms.number == 1) if L1_2 in method.rules else None

@@ -49,7 +49,7 @@ def _resource(cells: int, end: float) -> Case:
         10.0,
         end,
         lambda found, wanted: float(np.abs(found / wanted - 1).max()),
-        [("adams", 0.05), ("adams6", 0.125), ("adams6", 0.05)],
+        [("adams", 0.05), ("adams6", 0.16), ("adams6", 0.05)],
         # Stable from 48. Adams-Bashforth needs 140, and is then slower and far less accurate.
         [("runge-kutta", "numba", 50), ("runge-kutta", "jax", 50)],
     )

@@ -110,6 +110,6 @@ def chebyshev(
         y = improved(older, y, jnp.where(left > 0, second, 0))
         return left - 2, older, y, following(second), following(following(second))
 
-    start = (passes, right, right, jnp.ones_like(total), following(2.0))
+    start: tuple[Array, ...] = (passes, right, right, jnp.ones_like(total), following(2.0))
     y = lax.while_loop(lambda loop: (loop[0] > 0).any(), twice, start)[2]
     return jnp.where(needed > _MOST_PASSES, jnp.nan, y)

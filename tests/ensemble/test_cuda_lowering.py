@@ -34,7 +34,7 @@ def test_a_sweep_and_its_gradient_lower_for_cuda(case, lowered_for_cuda):
     with jax.enable_x64(False):
         products = lowered_for_cuda(jax.value_and_grad(total), np.full(4096, 0.9, np.float32))
     assert bool(products) == (
-        case in ("caputo", "variable order", "atangana-baleanu", "high order")
+        case in ("caputo", "variable order", "atangana-baleanu", "high order", "space")
     )
 
 

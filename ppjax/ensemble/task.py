@@ -122,7 +122,7 @@ class Task:
     def compute(self, values: Values, width: int) -> Results:
         """At a fixed step. Beside the results, each doubt marks the members that it is about."""
         run, linear = self.attempt(values, width, self.plan.steps, stiff=False)
-        results = self._named(run) | {UNRESOLVED: run.unresolved}
+        results = self._named(run) | {UNRESOLVED: np.asarray(run.unresolved)}
         if self.halved is not None:
             finer = self.halved.compute(values, width)
             changes = [np.abs(results[name] - finer[name]) for name in ("final", *SUMMARIES)]

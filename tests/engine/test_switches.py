@@ -169,6 +169,11 @@ def test_rain_between_steps_counts():
         pp.solve(model.with_settings(inputs={"rain": instant}))
 
 
+def test_the_analyses_do_not_ignore_pulses():
+    with pytest.raises(pp.InputError, match="would ignore them"):
+        pp.stability(model_of("-y", 1.0, pulses=CULL))
+
+
 @pytest.mark.parametrize(
     ("pulse", "words"),
     [

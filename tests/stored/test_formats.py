@@ -30,3 +30,12 @@ def test_an_unfinished_sweep_of_format_1_resumes(tmp_path):
     (tmp_path / "m.toml").write_text(stored.attrs["model"])
     result = pp.sweep(pp.load_model(tmp_path / "m.toml"), {"k": stored["k"].values}, out=path)
     np.testing.assert_allclose(result["final"][:, 0], np.exp(-result["k"]), rtol=1e-6)
+
+
+def test_an_unfinished_sweep_and_a_model_of_format_2(tmp_path):
+    path, model = tmp_path / "s.zarr", pp.load_model(HERE / "model-2.toml")
+    shutil.unpack_archive(HERE / "sweep-2.zip", path)
+    stored = xarray.open_zarr(path).load()
+    assert set(stored["status"].values) == {0, -1}
+    result = pp.sweep(model, {"k": stored["k"].values}, out=path)
+    np.testing.assert_allclose(result["final"][:, 0], 0.6 * np.exp(-result["k"]), atol=1e-6)

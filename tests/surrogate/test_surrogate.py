@@ -132,3 +132,13 @@ def test_the_training_step_lowers_for_cuda(lowered_for_cuda):
         )
 
     assert lowered_for_cuda(step, state) > 10
+
+
+def test_training_to_a_tolerance_ignores_a_coarse_step(tmp_path):
+    model = pp.Model({"n": "-k * n"}, {"n": 1.0}, {"k": 1.0}, end=1, step=0.5, method="adams")
+    surrogate = pp.train_surrogate(
+        model, {"k": (3, 4)}, rtol=1e-4, networks=2, width=16, max_steps=40
+    )
+    surrogate.save(tmp_path / "s")
+    ys = pp.load_surrogate(tmp_path / "s").predict({"k": 3.5}).ys[:, 0]
+    np.testing.assert_allclose(ys, np.exp(-3.5 * np.array([0, 0.5, 1])), atol=3e-3)

@@ -162,6 +162,11 @@ class System:
                 raise InputError(f"{name} is not a single number, so it cannot be varied.")
         check_shapes(model)
         check_combination(self.definition)
+        if self.definition.pulses:
+            raise InputError(
+                "pulses: the analyses are of the equations alone, and would ignore them. "
+                "Remove them to analyse the time between pulses, or use sweep."
+            )
         for corner in self.corners:
             member = model.with_values(**dict(zip(self.names, corner, strict=True)))
             check_ranges(member, self.definition.end, 1000, with_start=False)

@@ -121,6 +121,7 @@ def take_step(
         delayed_states=tuple(tap.state for tap in problem.taps),
         method=method,
     )
+    earlier: Sequence[Rows]
     switched, reactions, earlier = recent.switched, recent.reactions[:-1], recent.states[:1]
     if switched is None:
         y, sample, reaction = _closed(inputs)
@@ -180,8 +181,8 @@ def _with_event(
     else:
         changes["states"] = restarted(event, known, inputs.states)
         changes["length"] = jnp.where(event.happened, 0, inputs.length)
-    held = {"rates": problem.switches.rates, "settings": event.settings}
-    return dataclasses.replace(inputs, **changes | held), event
+    changes |= {"rates": problem.switches.rates, "settings": event.settings}
+    return dataclasses.replace(inputs, **changes), event
 
 
 def _close(inputs: _Inputs) -> tuple[Rows, Rows, Rows | None]:

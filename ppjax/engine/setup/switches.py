@@ -141,7 +141,8 @@ def _switches(jaxpr: Any, states: int) -> dict[int, bool]:
         for group in (changing, on_state):
             if group.intersection(variables(equation.invars)):
                 group.update(equation.outvars)
-    used, deciding, places = set(variables(jaxpr.outvars)), set(), {}
+    used, places = set(variables(jaxpr.outvars)), {}
+    deciding: set[Any] = set()
     for place, equation in reversed(list(enumerate(jaxpr.eqns))):
         if not used.intersection(equation.outvars):
             continue

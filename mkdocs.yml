@@ -17,6 +17,7 @@ nav:
   - index.md
   - model-file.md
   - operators.md
+  - switches.md
   - accuracy.md
   - sweeps.md
   - stability.md

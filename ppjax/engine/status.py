@@ -51,8 +51,8 @@ _MESSAGES = {
         "with this order and fractal dimension the equation is ill-posed at t = 0. Start after 0"
     ),
     Status.STEP_LIMIT: (
-        "the tolerance was not met within the limit on steps. Loosen it, shorten the run, or "
-        "raise max_steps (--max-steps)"
+        "the tolerance was not met within the limit on steps. Loosen it or shorten the run. "
+        "In solve and sweep, you can also raise max_steps (--max-steps)"
     ),
     Status.ROUNDING_LIMIT: (
         "rounding keeps the error above the tolerance. Loosen it, or give an atol if a state "

@@ -102,7 +102,8 @@ def solve(
 
         save(plot_trajectory(solution.to_xarray(), model.description or name), plot)
     if solution.negative:
-        note("warning: a population went negative, and was not clamped. Try --check.")
+        advice = "" if check or plan.tolerance else " Try --check."
+        note(f"warning: a population went negative, and was not clamped.{advice}")
     if error is not None:
         warn_of_step_error(error)
     if as_json:

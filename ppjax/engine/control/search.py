@@ -163,9 +163,9 @@ def _after_success(
     better = further | ((agreeing == track.agreeing) & (found.error <= track.estimate))
     error = xp.where(compared[..., None], difference.by_state * share[..., None], np.inf)
     best = chosen(better, (steps, found.error, error, agreeing), track[-4:], xp)
-    # An unstable run mostly overflows. One that stays wild for this long may be unstable too.
-    wild = (gap > PARTED) & compared & (steps > SHORT_SEARCH)
-    troubled = (wild | slow) & ~exponential & ((steps >= _STIFF_FROM) | last)
+    # An unstable run mostly overflows. One that stays wild or slow for this long may be one too.
+    unsettled = ((gap > PARTED) & compared | slow) & ~exponential
+    troubled = unsettled & ((steps > SHORT_SEARCH) | last)
     latest = (sample, steps, change, ratio)
     return Track(status, track.rung + jump, troubled, *latest, 0 * steps, steps_at_gain, *best)
 

@@ -298,5 +298,6 @@ def _crossing(problem: Problem, switched: Switched, around: Around) -> Crossing:
         last=last.stacked(),
         x_before=around.x_before.stacked(),
         follows=follows,
+        memoryless=order is None,
         tolerance=switches.tolerance,
     )

@@ -57,8 +57,14 @@ class Crossing(NamedTuple):
     x_before: Field
     # Whether y follows the staircase within the step. A stiff model's must keep to the path.
     follows: bool
-    # The share of y by which Euler's method may be off over a piece, before it is shortened.
+    memoryless: bool
+    # The error that all the pieces together may have, as a share of y.
     tolerance: Float[Array, " #member"]
+
+    @property
+    def allowance(self) -> Float[Array, " #member"]:
+        """How far Euler's method may be off over a piece, before that is shortened."""
+        return jnp.sqrt(self.tolerance) if self.follows and self.memoryless else self.tolerance
 
     def path(self, u: Cells) -> Field:
         return self.first + u * (self.last - self.first)
@@ -146,6 +152,20 @@ def _with_piece(crossing: Crossing, stairs: Staircase, piece: Array) -> Staircas
     def at_middle(length: Cells, follows: bool = crossing.follows) -> Field:
         return crossing.rates(u + length / 2, y_at(u + length / 2, x_start, follows), settings)
 
+    def on_average(length: Cells) -> Field:
+        """Without memory only a piece's mean matters, and Runge-Kutta gives it to order 4."""
+        if not (crossing.follows and crossing.memoryless):
+            return at_middle(length)
+
+        def stage(x: Field, share: Array) -> tuple[Field, Field]:
+            x = crossing.rates(
+                u + share * length, y_start + crossing.response(share * length) * x, settings
+            )
+            return x, x
+
+        second, third, fourth = lax.scan(stage, x_start, jnp.array([0.5, 0.5, 1], u.dtype))[1]
+        return (x_start + 2 * (second + third) + fourth) / 6
+
     y_start = y_at(u, stairs.x)
     x_start = crossing.rates(u, y_start, settings)
     ahead = functools.partial(y_at, x=x_start)
@@ -158,14 +178,15 @@ def _with_piece(crossing: Crossing, stairs: Staircase, piece: Array) -> Staircas
     bend = jnp.abs(at_middle(length, True) - x_start) * crossing.response(jnp.abs(length)[None])
     size = jnp.abs(y_start) + jnp.abs(y_at(u + length, x_start, True) - y_start)
     errors = list(bend / (size + jnp.finfo(u.dtype).tiny))
-    excess = lax.stop_gradient(functools.reduce(jnp.maximum, errors)) / crossing.tolerance
+    excess = lax.stop_gradient(functools.reduce(jnp.maximum, errors))
+    excess /= crossing.allowance
     unresolved = is_last | (is_event & (stairs.first_event < 2) & (excess > 1))
     ends = jnp.ones_like(is_event)
     if crossing.follows:
         unresolved, ends = is_last & ends, (excess <= 1) | is_last
         shortened = jnp.maximum(0.9 * lax.rsqrt(jnp.maximum(excess, 1)), _SHORTEST_SHARE)
         length *= jnp.where(ends, 1, shortened)
-    x, reached, is_event = at_middle(length), u + length, is_event & ends
+    x, reached, is_event = on_average(length), u + length, is_event & ends
 
     fired = (is_event & (shares <= share + SAME_INSTANT)).astype(u.dtype)
     before = y_at(reached, x)

@@ -81,7 +81,7 @@ def _check_orders(model: Model, method: Method) -> None:
         if order is not None and order > 1:
             raise InputError(
                 f"time.method: {method.name} does not support orders above 1, such as "
-                f"{order:g}. Use adams or pece or trapezoid."
+                f"{order:g}. Use adams6 or stiff4 or adams or trapezoid."
             )
 
 

@@ -21,7 +21,7 @@ _MARGIN = 1.4
 _STEPS_IF_HOPELESS = 8192
 
 
-class Accuracy(NamedTuple):
+class Requirement(NamedTuple):
     """What meeting the tolerance took at some values, and how that went."""
 
     steps: int
@@ -30,7 +30,7 @@ class Accuracy(NamedTuple):
     error: dict[str, float]
 
 
-def accuracy_at(asked: InverseProblem, values: Vector) -> Accuracy:
+def accuracy_at(asked: InverseProblem, values: Vector) -> Requirement:
     model = asked.model.with_values(**asked.unknowns.named(values))
     with jax.enable_x64(True):
         found = jax.device_get(solve(model, times=asked.sampling.times))
@@ -39,10 +39,10 @@ def accuracy_at(asked: InverseProblem, values: Vector) -> Accuracy:
         # More steps would not help these values, and would slow the search for better ones.
         steps = min(steps, _STEPS_IF_HOPELESS)
     error = dict(zip(model.states, np.asarray(found.error).tolist(), strict=True))
-    return Accuracy(steps, asked.plan.methods[bool(found.stiff)].name, int(found.status), error)
+    return Requirement(steps, asked.plan.methods[bool(found.stiff)].name, int(found.status), error)
 
 
-def at_fixed_step(asked: InverseProblem, accuracy: Accuracy) -> InverseProblem:
+def at_fixed_step(asked: InverseProblem, accuracy: Requirement) -> InverseProblem:
     step = asked.plan.grid.span / round(_MARGIN * accuracy.steps)
     model = asked.model.with_settings(step=step, method=accuracy.method, rtol=None, atol=None)
     kernel = asked.plan.memory_tolerance
@@ -50,5 +50,5 @@ def at_fixed_step(asked: InverseProblem, accuracy: Accuracy) -> InverseProblem:
     return dataclasses.replace(asked, model=model, plan=plan)
 
 
-def suffices(problem: InverseProblem, accuracy: Accuracy) -> bool:
+def suffices(problem: InverseProblem, accuracy: Requirement) -> bool:
     return problem.plan.method.name == accuracy.method and problem.plan.steps >= accuracy.steps

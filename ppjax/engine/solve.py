@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ppjax.engine.control.damping import TIMES_LOOKED_AT, damps_growth, linearised
 from ppjax.engine.control.doubts import DAMPED, UNRESOLVED, warn_of
 from ppjax.engine.control.refine import (
-    Batch,
+    MemberGroup,
     Refined,
     attempted,
     refine,
@@ -185,7 +185,7 @@ def _look_for_damping(model: Model, plan: Plan, ts: np.ndarray, ys: Any) -> None
 
 
 def _refined(model: Model, plan: Plan, output: Output) -> Refined:
-    def attempts(batches: Sequence[Batch]) -> Iterator[tuple[Run, Any]]:
+    def attempts(batches: Sequence[MemberGroup]) -> Iterator[tuple[Run, Any]]:
         for steps, stiff, _ in batches:
             result = attempted(model, output, plan.program(steps, stiff), plan.extent(steps))
             yield jax.tree.map(lambda x: np.asarray(x)[None], result)

@@ -15,7 +15,7 @@ import numpy as np
 from ppjax.engine.backend.cpu.layout import cpu_tile, padded_width
 from ppjax.engine.backend.members import usable_cores
 from ppjax.engine.control.divergence import PROBES
-from ppjax.engine.control.refine import Batch, refine
+from ppjax.engine.control.refine import MemberGroup, refine
 from ppjax.engine.setup.planning import state_size
 from ppjax.ensemble.design import Design, Values
 from ppjax.ensemble.task import Results, Task
@@ -62,7 +62,7 @@ class Tiler:
     def refined(self, values: Values, lanes: int, spread: Callable[..., Iterable[Any]]) -> Results:
         """`spread(work, batches)` gives `work(batch, device)` for each batch, in order."""
 
-        def work(batch: Batch, device: Any) -> Any:
+        def work(batch: MemberGroup, device: Any) -> Any:
             own = {name: column[batch.members] for name, column in values.items()}
             attempt = functools.partial(self.task.attempt, steps=batch.steps, stiff=batch.stiff)
             return self._in_tiles(attempt, own, device)
@@ -147,7 +147,9 @@ def _at_fixed_step(
 def _to_tolerance(
     tiler: Tiler, design: Design, spans: Iterable[Span], lanes: int, submit: Submit
 ) -> Finished:
-    def spread(work: Callable[[Batch, Any], Any], batches: Sequence[Batch]) -> Iterator[Any]:
+    def spread(
+        work: Callable[[MemberGroup, Any], Any], batches: Sequence[MemberGroup]
+    ) -> Iterator[Any]:
         futures = collections.deque(submit(work, batch) for batch in batches)
         while futures:
             yield futures.popleft().result()

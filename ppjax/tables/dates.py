@@ -80,7 +80,7 @@ def naive(moment: datetime) -> datetime:
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimeScale:
     """Calendar years with a fraction, or else a count of `unit` since `origin`."""
 
     unit: str
@@ -89,7 +89,7 @@ class Clock:
     @classmethod
     def chosen(
         cls, dates: Sequence[datetime], unit: str | None, origin: datetime | None = None
-    ) -> "Clock":
+    ) -> "TimeScale":
         """Without a unit: years for dates a month or more apart, and days for closer ones."""
         if unit is None:
             gaps = np.diff(sorted({date.toordinal() for date in dates}))

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from ppjax.errors import InputError, shorten, unknown
 from ppjax.tables.cells import is_missing, proven_marks, readings
-from ppjax.tables.dates import Clock, date_readings, serial_dates
+from ppjax.tables.dates import TimeScale, date_readings, serial_dates
 from ppjax.tables.headings import TIME_NAMES, matching, stem
 
 Cell = str | float | datetime
@@ -104,7 +104,7 @@ class Table:
 
     def times(
         self, column: int, unit: str | None = None, origin: datetime | None = None
-    ) -> tuple[Column, Clock | None]:
+    ) -> tuple[Column, TimeScale | None]:
         """Numbers are times as they stand. Dates are put on a clock, which is returned too."""
         if not self.rows or _is_number(self.rows[0][column]):
             numbers = np.array([self._number(k, column) for k in range(len(self.rows))])
@@ -113,7 +113,7 @@ class Table:
                 return numbers, None
         else:
             dates = self._dates(column)
-        clock = Clock.chosen(dates, unit, origin)
+        clock = TimeScale.chosen(dates, unit, origin)
         return np.array([clock.time(date) for date in dates]), clock
 
     def _number(self, row: int, column: int) -> float:

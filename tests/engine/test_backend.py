@@ -33,15 +33,21 @@ def expression(random, depth, unused):
     forms |= {"where": f"where(a / 2 <= t < a, {a}, {c})", "^": f"(1 + ({a})^2)^(-a) - {b}"}
     forms |= {"/": f"{a} / (2 + sin({b}))", "*": f"{a} * {b} + {c}"}
     assert set(FUNCTIONS) <= set(forms)
-    name = unused.pop() if unused else random.choice(list(forms))
+    name = unused.pop() if unused else random.choice(["^", "/", "*"])
     return f"({forms[name]})"
 
 
 def random_model(seed):
     """Three seeds in a row use every function between them."""
     random = np.random.default_rng(seed)
-    unused = list(np.random.default_rng(seed // 3).permutation(FUNCTIONS)[seed % 3 :: 3])
-    equations = {state: f"tanh({expression(random, 3, unused)}) - {state}" for state in "xy"}
+    # Switches are dear to compile, so they share one model of the three.
+    switches = ["where", "floor", "mod"]
+    smooth = np.random.default_rng(seed // 3).permutation(
+        [f for f in FUNCTIONS if f not in switches]
+    )
+    unused = list(random.permutation(switches) if seed % 3 == 2 else smooth[seed % 3 :: 2])
+    depth = 2 if seed % 3 == 2 else 4
+    equations = {state: f"tanh({expression(random, depth, unused)}) - {state}" for state in "xy"}
     assert not unused
     kind, method = [("ordinary", "rk4"), ("caputo", "adams"), ("caputo", "trapezoid")][
         random.integers(3)

@@ -38,6 +38,12 @@ def test_newton_copes_with_an_infinite_slope_at_the_start():
     assert solution.status == 0 and solution.ys[-1, 1] == pytest.approx(2 / 3, abs=3e-4)
 
 
+def test_an_absent_species_stays_absent_under_an_implicit_method():
+    equations = {"p": "p * (n - 0.3)", "n": "n * (1 - n) - 70 * n * p"}
+    model = pp.Model(equations, {"p": 0.0, "n": 0.137}, end=100, step=0.1, method="trapezoid")
+    assert not pp.solve(model).ys[:, 0].any()
+
+
 def test_a_later_failure_leaves_an_earlier_gradient():
     model = pp.Model({"y": "k * y^2"}, {"y": 1.0}, {"k": 2.0}, end=1, step=0.001)
 

@@ -44,7 +44,7 @@ class Refined(NamedTuple):
     agrees_until: Float[Array, "*member"]
 
 
-class Batch(NamedTuple):
+class MemberGroup(NamedTuple):
     """Members that take the same run."""
 
     steps: int
@@ -53,7 +53,7 @@ class Batch(NamedTuple):
 
 
 # For each batch, what `attempted` gives, with members first.
-Attempts = Callable[[Sequence[Batch]], Iterable[tuple[Run, Any]]]
+Attempts = Callable[[Sequence[MemberGroup]], Iterable[tuple[Run, Any]]]
 
 
 def with_probes(plan: Plan, output: Output) -> Output:
@@ -112,10 +112,12 @@ def _assign(whole: Any, places: np.ndarray, part: Any, selected: Any) -> None:
         array[places] = values[selected]
 
 
-def _next_batches(steps: np.ndarray, stiff: np.ndarray, width: int, lanes: int) -> list[Batch]:
+def _next_batches(
+    steps: np.ndarray, stiff: np.ndarray, width: int, lanes: int
+) -> list[MemberGroup]:
     """Every full tile. Others wait for members still on shorter runs, or for a free lane."""
     batches = [
-        Batch(count, bool(is_stiff), members[first : first + width])
+        MemberGroup(count, bool(is_stiff), members[first : first + width])
         for count, is_stiff in np.unique(np.stack([steps, stiff], 1)[steps > 0], axis=0).tolist()
         for members in [np.flatnonzero((steps == count) & (stiff == is_stiff))]
         for first in range(0, len(members), width)

@@ -27,7 +27,7 @@ from ppjax.engine.backend.rows import Row, Rows, where
 from ppjax.engine.history.rules import TRAPEZOID
 from ppjax.engine.history.tables import near_weights
 from ppjax.engine.schemes import events
-from ppjax.engine.schemes.events import Cells, Crossing, Field, Settings, Staircase
+from ppjax.engine.schemes.events import Cells, EventStep, Field, Settings, Staircase
 from ppjax.engine.schemes.operators import Time, power
 from ppjax.engine.schemes.pieces import Marks
 from ppjax.engine.setup.problem import Problem
@@ -187,7 +187,7 @@ def _event(problem: Problem, switched: Switched, around: Around, active: Array) 
 
 
 def _of_integral(
-    problem: Problem, around: Around, crossing: Crossing, stairs: Staircase
+    problem: Problem, around: Around, crossing: EventStep, stairs: Staircase
 ) -> tuple[Field, Field, Queue, Queue]:
     """`known`, `weight`, `constant` and `factor`, as `Event` has them."""
     assert problem.switches is not None
@@ -225,7 +225,7 @@ def _of_integral(
 
 
 def _of_derivative(
-    problem: Problem, around: Around, crossing: Crossing, stairs: Staircase
+    problem: Problem, around: Around, crossing: EventStep, stairs: Staircase
 ) -> tuple[Field, Field, Queue, Queue]:
     """Each step's equation gets the residual that the staircase's own effect leaves in it.
 
@@ -246,7 +246,7 @@ def _of_derivative(
     return around.known.stacked() + residuals[0], weight, constant, jnp.zeros_like(constant)
 
 
-def _mean(crossing: Crossing, stairs: Staircase) -> Field:
+def _mean(crossing: EventStep, stairs: Staircase) -> Field:
     return crossing.x_before + jnp.sum(stairs.rises * (1 - stairs.edges)[:, None], axis=0)
 
 
@@ -262,7 +262,7 @@ def _kernel(problem: Problem, around: Around) -> tuple[Array | None, Array]:
     return order, problem.switches.gain * (step if order is None else power(step, order))
 
 
-def _crossing(problem: Problem, switched: Switched, around: Around) -> Crossing:
+def _crossing(problem: Problem, switched: Switched, around: Around) -> EventStep:
     switches, method, step = problem.switches, problem.program.method, problem.clock.step
     assert switches is not None
     (first, earlier), width = around.states, around.states[0][0].shape[-1]
@@ -288,7 +288,7 @@ def _crossing(problem: Problem, switched: Switched, around: Around) -> Crossing:
         logs = order * jnp.log(jnp.where(positive, steps, 1)) - gammaln(order + 1)
         return scale * jnp.where(positive, jnp.exp(logs), 0)
 
-    return Crossing(
+    return EventStep(
         layout=switches.layout,
         rates=rates,
         margins=functools.partial(at, switches.margins),

@@ -43,7 +43,7 @@ class Margin(NamedTuple):
     is_pulse: bool
 
 
-class Crossing(NamedTuple):
+class EventStep(NamedTuple):
     """One step as functions of u, and of the states and settings there."""
 
     layout: tuple[Margin, ...]
@@ -87,17 +87,17 @@ class Staircase(NamedTuple):
     # 1 where the step held more than it could resolve.
     unresolved: Cells
 
-    def effect(self, crossing: Crossing, u: Array | float) -> Field:
+    def effect(self, crossing: EventStep, u: Array | float) -> Field:
         """Of the staircase on y at u."""
         return jnp.sum(self.rises * crossing.response((u - self.edges)[:, None]), axis=0)
 
-    def effects(self, crossing: Crossing, steps: int) -> Float[Array, "step state *space member"]:
+    def effects(self, crossing: EventStep, steps: int) -> Float[Array, "step state *space member"]:
         """At the end of this step and of the next few."""
         ends = jnp.arange(1, steps + 1, dtype=self.u.dtype)
         return lax.map(functools.partial(self.effect, crossing), ends)
 
 
-def has_event(crossing: Crossing, settings: Settings) -> Bool[Array, "*space member"]:
+def has_event(crossing: EventStep, settings: Settings) -> Bool[Array, "*space member"]:
     u = jnp.zeros_like(crossing.first[0])
     unchanged = jnp.zeros((len(crossing.layout), *u.shape), u.dtype)
     shares = _shares_to_events(crossing, u, crossing.path, settings, unchanged, True)
@@ -105,7 +105,7 @@ def has_event(crossing: Crossing, settings: Settings) -> Bool[Array, "*space mem
 
 
 def cross(
-    crossing: Crossing, settings: Settings, active: Bool[Array, "*space member"]
+    crossing: EventStep, settings: Settings, active: Bool[Array, "*space member"]
 ) -> Staircase:
     """Cells that are not `active` are left as they are."""
     y, zero = crossing.first, jnp.zeros_like(crossing.first[0])
@@ -135,7 +135,7 @@ def cross(
     return lax.scan(guarded, stairs, jnp.arange(MOST_PIECES, dtype=jnp.int32))[0]
 
 
-def _with_piece(crossing: Crossing, stairs: Staircase, piece: Array) -> Staircase:
+def _with_piece(crossing: EventStep, stairs: Staircase, piece: Array) -> Staircase:
     """One more piece, and the event that ends it. A finished cell has u = 2."""
     u, settings, is_last = (
         jnp.where(stairs.u < 2, stairs.u, 1),
@@ -210,7 +210,7 @@ def _with_piece(crossing: Crossing, stairs: Staircase, piece: Array) -> Staircas
 
 
 def _shares_to_events(
-    crossing: Crossing,
+    crossing: EventStep,
     u: Cells,
     y_at: Callable[[Cells], Field],
     settings: Settings,

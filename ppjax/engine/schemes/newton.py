@@ -78,6 +78,10 @@ def _damped_newton(residual: Function, guess: Rows) -> Rows:
     @one_loop
     def advance(last: _Iterate) -> _Iterate:
         value, change = _newton_change(residual, last.y)
+        # Pivoting would hand an absent species the others' rounding, which could then grow.
+        change = each_row(
+            lambda d, y, r: jnp.where((y == 0) & (r == 0), 0, d), change, last.y, value
+        )
         size, floor = _largest(value), rounding * _largest(last.y)
         # If the residual just shrank by q, this correction leaves an error of q^2 times itself.
         earned = jnp.minimum((tolerance * last.size / size) ** 2, _MOST_EARNED)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 # Set before JAX loads. Tests run in parallel processes and spend their time compiling.
 os.environ.setdefault("PPJAX_CACHE", "off")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 os.environ.setdefault("NUMBA_DISABLE_JIT", "1")
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="ppjax-tests-")
@@ -38,10 +39,19 @@ class Result:
 
 
 @pytest.fixture(autouse=True)
-def quick_compiler(request):
+def compiler_effort(request, monkeypatch):
     """Most tests spend their time compiling, so LLVM works hard only in those so marked."""
-    wanted = request.node.get_closest_marker("optimised") is not None
-    jax.config.update("jax_disable_most_optimizations", not wanted)
+    if request.node.get_closest_marker("optimised") is None:
+        yield
+        return
+    before = jax.config.values["jax_disable_most_optimizations"]
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "0")
+    jax.config.update("jax_disable_most_optimizations", False)
+    # The two round differently, and some tests compare with another process bit for bit.
+    jax.clear_caches()
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+    jax.clear_caches()
 
 
 @pytest.fixture

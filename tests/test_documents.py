@@ -37,8 +37,15 @@ def table_under(heading, page):
     return header, rows
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if "```" in read(p)], ids=lambda page: page.stem)
-@pytest.mark.optimised
+# The README runs the standard sweep.
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.optimised] * (page == PAGES[0]), id=page.stem)
+        for page in PAGES
+        if "```" in read(page)
+    ],
+)
 def test_snippets(page, command):
     blocks, names = BLOCK.findall(read(page)), {}
     # Every page may use the files of the first.

@@ -17,10 +17,12 @@ _rates = numba.njit(warming.rates)
 
 def pycaputo_finals(pairs: Float[np.ndarray, "member 2"], end: float, steps: int) -> np.ndarray:
     """For pairs of eta and g1."""
-    return np.array([_pece(end, steps, *pair)[-1] for pair in pairs])
+    return np.array([pycaputo_pece(end, steps, *pair)[-1] for pair in pairs])
 
 
-def _pece(end: float, steps: int, eta: float, *values: float) -> Float[np.ndarray, "time 3"]:
+def pycaputo_pece(
+    end: float, steps: int, eta: float, *values: float
+) -> Float[np.ndarray, "time 3"]:
     method = PECE(
         ds=(CaputoDerivative(eta),) * 3,
         control=make_fixed_controller(end / steps, tstart=0.0, nsteps=steps),

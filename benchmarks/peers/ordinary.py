@@ -1,6 +1,7 @@
 """Diffrax on `warming` at order 1, and Diffrax with Optimistix on a Lotka-Volterra fit."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
@@ -31,8 +32,8 @@ def _warming(
     """With a fixed step, or else adaptive ones."""
     term = diffrax.ODETerm(lambda t, y, g1: warming.rates(*y, g1))
     # The prey fall to 1e-14 and come back, so the tolerance must be relative.
-    adaptive = diffrax.PIDController(tolerance, 1e-30)
-    control = diffrax.ConstantStepSize() if tolerance is None else adaptive
+    fixed = tolerance is None
+    control = diffrax.ConstantStepSize() if fixed else diffrax.PIDController(tolerance, 1e-30)
 
     def member(g1: Array) -> Array:
         settings = {"stepsize_controller": control, "max_steps": 50_000, "throw": False}
@@ -67,7 +68,8 @@ def fastest_diffrax(
     for solver in (diffrax.Tsit5, diffrax.Dopri8):
         for ladder in ladders:
             each = ((end, solver, *controls) for controls in ladder)
-            settings.append(next(s for s in each if error_of(_warming(few, *s), wanted) <= error))
+            enough = (own for own in each if error_of(_warming(few, *own), wanted) <= error)
+            settings += itertools.islice(enough, 1)
     best = min(settings, key=lambda own: timed(lambda: _warming(few, *own)).seconds)
     runs = [functools.partial(_in_tiles, g1s, min(tile, len(g1s)), *best) for tile in _TILES]
     return min(runs, key=lambda run: timed(run, 1).seconds)

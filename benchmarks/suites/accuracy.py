@@ -24,8 +24,12 @@ def run(quick: bool) -> Iterator[Figure]:
 
     def figures(name: str, timing: Timing) -> Iterator[Figure]:
         errors = np.abs(timing.result - exact).max(axis=1)
-        yield Figure(name, timing.seconds, "s", float(np.median(errors)), timing.compile_seconds)
-        yield Figure("its largest error", float(np.nan_to_num(errors, nan=np.inf).max()))
+        yield Figure(
+            name, timing.seconds, "s", error_of(timing.result, exact), timing.compile_seconds
+        )
+        yield Figure("its largest error", float(np.nanmax(errors)))
+        if failed := int(np.isnan(errors).sum()):
+            yield Figure("its members that blew up", failed)
 
     runs = {
         "adams": {"method": "adams"},
@@ -50,7 +54,10 @@ def run(quick: bool) -> Iterator[Figure]:
     ratio = matched["adams"].seconds / matched["adams6"].seconds
     yield Figure("at a median error of 1e-6, adams6's speed over adams", ratio, "x", at_least=60)
     yield from _order_one(work)
+    yield from _command(work)
 
+
+def _command(work: Workload) -> Iterator[Figure]:
     vary = [f"--vary={name}={x[0]}:{x[-1]}:{len(x)}" for name, x in work.axes.items()]
     command = [
         "-m",

@@ -137,7 +137,7 @@ def test_a_second_run_takes_its_program_from_a_private_cache(tmp_path):
     logs = [
         subprocess.run(arguments, env=environment, capture_output=True).stderr for _ in range(2)
     ]
-    assert [b"cache hit for 'jit_execute'" in log for log in logs] == [False, True]
+    assert [b"cache hit for 'jit__execute'" in log for log in logs] == [False, True]
     assert b"SIGILL" not in logs[1]
     assert (tmp_path / "compiled").stat().st_mode & 0o077 == 0
 

@@ -97,7 +97,6 @@ def some_numbers():
 def test_the_same_numbers_with_the_hints_off():
     script = (
         "import json, jax, runpy, sys; jax.config.update('jax_enable_x64', True);"
-        "jax.config.update('jax_disable_most_optimizations', True);"
         "names = runpy.run_path(sys.argv[1]); assert not names['switch'].HINTS;"
         "print(json.dumps(names['some_numbers']()))"
     )

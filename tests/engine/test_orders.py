@@ -164,19 +164,19 @@ HIGH_ORDERS = (0.1, 0.3, 0.5, 0.7, 0.9, 1.0, 1.1, 1.5, 1.9)
 
 @pytest.mark.parametrize("name", ["adams6", "moulton6", "stiff4", "bdf5"])
 def test_high_orders_on_solutions_that_begin_like_a_power(name):
-    """The solution of D^a y = cos(30 t) - y / 20 has every power of t^a in it."""
+    """The solution of D^a y = 12^a exp(12 (t - 1)) - y / 20 has every power of t^a in it."""
     orders = np.array([a for a in HIGH_ORDERS if a <= 1 or not METHODS[name].on_derivative])
     model = pp.Model(
-        {"y": "cos(30 * t) - y / 20"},
+        {"y": "12^a * exp(12 * (t - 1)) - y / 20"},
         {"y": 1.0},
         {"a": 0.5},
         operator=pp.Operator("caputo", "a"),
         end=1,
     )
-    times = np.array([0.75, 0.875, 1.0])
+    times = np.array([0.25, 0.5, 1.0])
     exact = np.array([[forced(a, t) for t in times] for a in orders])
     errors = []
-    for steps in (192, 384):
+    for steps in (128, 256):
         result = pp.sweep(
             model, {"a": orders}, step=1 / steps, method=name, times=times, memory_tolerance=1e-12
         )
@@ -192,10 +192,9 @@ def forced(order, t):
         a, t = mpmath.mpf(order), mpmath.mpf(t)
 
         def response(k):
-            """I^k of cos(30 t)."""
-            return (
-                t**k * mpmath.rgamma(k + 1) * mpmath.hyp1f2(1, (k + 1) / 2, k / 2 + 1, -225 * t**2)
-            )
+            """I^k of the forcing."""
+            series = t**k * mpmath.rgamma(k + 1) * mpmath.hyp1f1(1, k + 1, 12 * t)
+            return 12**a * mpmath.exp(-12) * series
 
         terms = (
             (t ** (a * n) * mpmath.rgamma(a * n + 1) + response(a * (n + 1))) / (-20) ** n

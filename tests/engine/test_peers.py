@@ -13,15 +13,15 @@ def test_pece_equals_pycaputos():
 
 def test_order_one_against_diffrax():
     ours = pp.solve(pp.load_model("warming").with_values(eta=1.0), end=5, step=2**-12, times=[5]).ys
-    np.testing.assert_allclose(
-        ours, ordinary.diffrax_warming(np.array([0.5]), 5.0, 2000), rtol=1e-5
-    )
+    np.testing.assert_allclose(ours, ordinary.diffrax_reference(np.array([0.5]), 5.0), rtol=1e-5)
 
 
 def test_delays_against_jitcdde():
-    lags, peer = [0.004, 0.333, 1.9], delayed.compile_allee((0.3, 0.4, 0.5))
+    lags = [0.004, 0.333, 1.9]
     ours = pp.sweep(pp.load_model("allee").with_values(P=0.3, Q=0.4, R=0.5), {"tau1": lags})
-    np.testing.assert_allclose(ours["final"], [peer(lag, 1e-10) for lag in lags], rtol=1e-7)
+    np.testing.assert_allclose(
+        ours["final"], delayed.allee_finals(lags, (0.3, 0.4, 0.5), 1e-10), rtol=1e-7
+    )
 
 
 def test_a_field_against_py_pde():

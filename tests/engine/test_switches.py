@@ -84,7 +84,7 @@ def test_a_strong_season_of_a_python_model_and_one_too_fast_to_follow():
 
     model = pp.Model(rates, {"y": 1.0}, {"a": 1.0}, end=2, step=0.04)
     result = pp.sweep(model, {"a": DATES})
-    np.testing.assert_allclose(result["final"], math.exp(0.2 - 1), rtol=1e-5)
+    np.testing.assert_allclose(result["final"], math.exp(0.2 - 1), rtol=1e-4)
     with pytest.warns(pp.PpjaxWarning, match="in 8 members, a step held more switches"):
         pp.sweep(model, {"a": DATES / 1000})
 

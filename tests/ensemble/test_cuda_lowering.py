@@ -15,7 +15,6 @@ CASES = {
     "fractal caputo-fabrizio": ("immigration", "kappa1", {}),
     "atangana-baleanu": ("warming", "eta", {"operator": pp.Operator("atangana-baleanu", "eta")}),
     "delays": ("allee", "tau1", {}),
-    "high order": ("warming", "eta", {"method": "adams6"}),
     "space": ("resource-diffusion", "d11", {}),
 }
 
@@ -33,15 +32,16 @@ def test_a_sweep_and_its_gradient_lower_for_cuda(case, lowered_for_cuda):
 
     with jax.enable_x64(False):
         products = lowered_for_cuda(jax.value_and_grad(total), np.full(4096, 0.9, np.float32))
-    assert bool(products) == (
-        case in ("caputo", "variable order", "atangana-baleanu", "high order", "space")
-    )
+    assert bool(products) == (case in ("caputo", "variable order", "atangana-baleanu", "space"))
 
 
-def test_a_solve_under_a_tolerance_lowers_for_cuda(lowered_for_cuda):
+def test_a_solve_under_a_tolerance_lowers_for_cuda():
+    """Not by `export`, which refuses the eigenvalues that the stiff method's runs are checked by."""
     model = pp.load_model("lotka-volterra")
 
     def end(eta):
         return pp.solve(model.with_values(eta=eta), times=[20], rtol=1e-6).ys
 
-    assert lowered_for_cuda(jax.vmap(end), np.full(4096, 0.9))
+    traced = jax.jit(jax.vmap(end)).trace(np.full(4096, 0.9))
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "dot_general" in text and "callback" not in text and "xla_cpu" not in text

@@ -67,6 +67,7 @@ def test_a_full_disk_at_any_write_loses_nothing_finished(tmp_path, monkeypatch, 
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.optimised
 def test_a_killed_command_resumes_with_the_missing_members_only(tmp_path, monkeypatch, stop):
     pp.save_model(MODEL, tmp_path / "m.toml")
     path, vary = tmp_path / "run.zarr", {"k": np.linspace(0, 1, 20_000)}

@@ -30,8 +30,7 @@ def share_of_run(probes: Int[Any, "*member"], xp: Any) -> Float[Any, "*member"]:
 def grows_exponentially(gaps: Any, xp: Any) -> Bool[Any, "*member"]:
     """Whether the gap, as a share of size, multiplies steadily until the runs part or end."""
     count = len(PROBES)
-    so_far = np.tril(np.ones((count, count), bool))
-    largest = xp.max(xp.where(so_far, gaps[..., None, :], 0), axis=-1)
+    largest = xp.maximum.accumulate(gaps, axis=-1)
     digits = xp.log(xp.maximum(largest, xp.finfo(gaps.dtype).eps))
     parting = xp.minimum(xp.sum(largest <= PARTED, axis=-1), count - 1)
     time = xp.asarray(PROBES)[parting][..., None]

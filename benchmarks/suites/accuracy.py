@@ -47,6 +47,11 @@ def run(quick: bool) -> Iterator[Figure]:
     matched = {}
     for method, order in (("adams6", 6), ("adams", 2)):
         steps = _steps_for(work, exact, method, order)
+        while (
+            order > 2
+            and error_of(work.sweep(method=method, step=work.end / steps), exact) > _WANTED
+        ):
+            steps = round(1.02 * steps)
         sweep = functools.partial(work.sweep, method=method, step=work.end / steps)
         # The long run takes a minute, and finding its steps has compiled it.
         matched[method] = timed(sweep, repeats=5 if order > 2 else 0)

@@ -138,6 +138,7 @@ def solve(
         precision=_precision(precision),
         memory_tolerance=memory_tolerance,
         max_delay=max_delay,
+        changing=(),
     )
     with located(internals(model).source):
         output = plan_output(plan, times, every, state_size(model))

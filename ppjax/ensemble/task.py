@@ -246,5 +246,8 @@ def plan_at_corners(model: Model, design: Design, settings: Mapping[str, Any]) -
     else:
         box = itertools.product(*((design.axes[k].min(), design.axes[k].max()) for k in critical))
         corners = [first | dict(zip(critical, corner, strict=True)) for corner in box]
-    plans = [make_plan(model.with_values(**corner), **settings) for corner in corners]
+    plans = [
+        make_plan(model.with_values(**corner), changing=design.axes, **settings)
+        for corner in corners
+    ]
     return max(plans, key=lambda plan: plan.longest_delay or 0.0)

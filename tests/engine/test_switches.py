@@ -35,9 +35,9 @@ PROBLEMS = {
     "threshold, rk4": (THRESHOLD, above_threshold, 2),
     "threshold, l1-2": (THRESHOLD.with_settings(method="l1-2"), above_threshold, 2),
     "caputo": (
-        model_of(OPENING, 0.0, operator=pp.Operator("caputo", 0.8)),
-        lambda a: 1 - relaxed(0.8, 2 - a),
-        1.8,
+        model_of(OPENING, 0.0, operator=pp.Operator("caputo", 0.6)),
+        lambda a: 1 - relaxed(0.6, 2 - a),
+        2,
     ),
     "caputo-fabrizio": (
         model_of(OPENING, 0.0, operator=pp.Operator("caputo-fabrizio", 0.7)),
@@ -45,9 +45,9 @@ PROBLEMS = {
         2,
     ),
     "pulse with memory, adams6": (
-        model_of("-y", 1.0, operator=pp.Operator("caputo", 0.8), pulses=CULL, method="adams6"),
-        lambda a: relaxed(0.8, 2.0) + (1 - relaxed(0.8, a) / 2) * relaxed(0.8, 2 - a),
-        1.8,
+        model_of("-y", 1.0, operator=pp.Operator("caputo", 0.6), pulses=CULL, method="adams6"),
+        lambda a: relaxed(0.6, 2.0) + (1 - relaxed(0.6, a) / 2) * relaxed(0.6, 2 - a),
+        2,
     ),
 }
 

@@ -129,6 +129,15 @@ def test_extremes_means_and_crossings_lie_between_steps():
     np.testing.assert_allclose(result["down"], np.arccos(0.3) / w, atol=2e-7)
 
 
+def test_caputo_at_order_one_needs_no_memory_unless_the_order_varies():
+    plain, varied = (
+        pp.sweep(SPIRAL.with_values(order=1.0), vary, times=TIMES, rtol=1e-6)["trajectory"]
+        for vary in ({"a": [-1.0]}, {"order": [1.0, 0.5]})
+    )
+    np.testing.assert_allclose(plain[0], spiral(1.0, -1.0, 0.0), atol=1e-6)
+    np.testing.assert_allclose(varied[1], spiral(0.5, -1.0, 0.0), atol=1e-6)
+
+
 def test_a_member_does_not_depend_on_its_neighbours():
     cases = [(0.8, -0.5, 6.0), (1.0, -0.1, 40.0), (0.5, -1e3, 0.0)]
     few, many = (

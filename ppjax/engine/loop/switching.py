@@ -212,16 +212,35 @@ def _of_integral(
     order, scale = _kernel(problem, around)
     rule = (*problem.program.method.rules, TRAPEZOID)[0]
     lags = scale * near_weights(rule, 1 + _CORRECTED, 1 + 0 * scale if order is None else order)
-    flat, lags = _running_sums(lags)[1:], lags[1:]
+    flat, induced = _running_sums(lags), jnp.zeros_like(area)
+    if order is not None and problem.diffusion is None and problem.switches.instant is None:
+        missing = effects - flat * (stairs.x - x_before) - lags * (area + by_sample * stairs.x)
+        in_step = stairs.departure + (0.5 - own_from) * effects[0]
+        induced = _induced_area(crossing, stairs, missing.sum(axis=0) + in_step)
+    flat, lags = flat[1:], lags[1:]
     own = crossing.response(leading(np.arange(2.0, 2 + _CORRECTED), lags) - own_from)
     constant = effects[1:] - own * stairs.x + flat * x_before - lags * area
     factor = own - flat - lags * by_sample
     return (
         known,
         weight,
-        jnp.concatenate([area[None], constant]),
+        jnp.concatenate([(area - induced)[None], constant]),
         jnp.concatenate([by_sample[None], factor]),
     )
+
+
+def _induced_area(crossing: EventStep, stairs: Staircase, excess: Field) -> Field:
+    """The area that x's samples have too much, because y leaves the event like a power of time.
+
+    Left in, it would limit the order to 1 + b; taken out, to 1 + 2 b. Uncorrected samples of y sum
+    to y's integral, so their `excess` is the sum of the corrections, and x's is the Jacobian times
+    that. In a window too strong for the step this linear view fails, and nothing is taken out.
+    """
+    end = jnp.ones_like(stairs.u)
+    rates = functools.partial(crossing.rates, end, settings=stairs.settings)
+    area = jax.jvp(rates, (stairs.after,), (excess,))[1]
+    jump = jnp.abs(stairs.rises).sum(axis=0).max(axis=0)
+    return jnp.where(jnp.abs(area) < jump / 4, area, 0)
 
 
 def _of_derivative(

@@ -77,6 +77,8 @@ class Staircase(NamedTuple):
     x: Field
     settings: Settings
     pulses: Field
+    # The mean over the step of how far y was off the path, where x was taken.
+    departure: Field
     # 1 for each margin whose switch has changed in this step.
     changed: Float[Array, "margin *space member"]
     # Where the first and the last event were, or infinity; and the states before and after them.
@@ -116,6 +118,7 @@ def cross(
         x=crossing.x_before,
         settings=settings,
         pulses=jnp.zeros_like(y),
+        departure=jnp.zeros_like(y),
         changed=jnp.zeros((len(crossing.layout), *zero.shape), y.dtype),
         first_event=zero + jnp.inf,
         last_event=zero + jnp.inf,
@@ -189,7 +192,7 @@ def _with_piece(crossing: EventStep, stairs: Staircase, piece: Array) -> Stairca
     x, reached, is_event = on_average(length), u + length, is_event & ends
 
     fired = (is_event & (shares <= share + SAME_INSTANT)).astype(u.dtype)
-    before = y_at(reached, x)
+    before, middle = y_at(reached, x), u + length / 2
     pulses = [row for row, margin in zip(fired, crossing.layout, strict=True) if margin.is_pulse]
     jump = crossing.jumps(reached, before, jnp.stack(pulses)) if pulses else 0 * before
     is_first = is_event & (stairs.first_event > 2)
@@ -200,6 +203,7 @@ def _with_piece(crossing: EventStep, stairs: Staircase, piece: Array) -> Stairca
         x=x,
         settings=_moved(crossing.layout, settings, fired),
         pulses=stairs.pulses + jump,
+        departure=stairs.departure + length * (y_at(middle, x_start) - y_at(middle, x, False)),
         changed=_changed(crossing.layout, stairs.changed, fired),
         first_event=jnp.where(is_first, reached, stairs.first_event),
         last_event=jnp.where(is_event, reached, stairs.last_event),

@@ -1,6 +1,7 @@
 """Checking a request, and settling everything about a run that must be known before tracing."""
 
 import math
+from collections.abc import Collection
 
 import jax
 import numpy as np
@@ -37,8 +38,12 @@ def make_plan(
     precision: str = "float64",
     memory_tolerance: float = DEFAULT_TOLERANCE,
     max_delay: float | None = None,
+    changing: Collection[str] | None = None,
 ) -> Plan:
-    """The plan of a run, or an InputError. It uses no device."""
+    """The plan of a run, or an InputError. It uses no device.
+
+    It serves other values of the names that are `changing`; by default, of all.
+    """
     check_is_model(model)
     definition = internals(model).definition
     with located(internals(model).source):
@@ -65,6 +70,8 @@ def make_plan(
                 "delay."
             )
         has_memory = definition.kind in ("caputo", "atangana-baleanu") or methods[0].on_derivative
+        if methods[0].graded and not methods[0].on_derivative and _is_order_one(model, changing):
+            has_memory = False
         kernel = _checked_kernel(memory_tolerance, steps, methods[0], has_memory)
         if tolerance is not None:
             kernel = min(kernel, kernel_tolerance(tolerance, methods[0]))
@@ -73,6 +80,14 @@ def make_plan(
 
 def state_size(model: Model) -> int:
     return len(model.states) * math.prod(internals(model).definition.space_shape)
+
+
+def _is_order_one(model: Model, changing: Collection[str] | None) -> bool:
+    """The kernel is then constant, and a running sum is all the memory that is needed."""
+    return changing is not None and all(
+        order.names.isdisjoint(changing) and np.all(order.concrete(model.values) == 1)
+        for order in internals(model).definition.orders
+    )
 
 
 def _check_orders(model: Model, method: Method) -> None:

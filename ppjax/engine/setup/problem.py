@@ -125,6 +125,8 @@ def build_problem(model: Model, program: Program, extent: Extent) -> tuple[Probl
     orders = inner.orders(start)
     order, norm = per_state(orders), per_state(inner.normalizations(orders))
     coefficients = KINDS[definition.kind](order, norm)
+    if method.graded and program.ladder is None:
+        coefficients = coefficients._replace(integral_order=None)
     lags = cast(inner.constants([delay.lag for delay in definition.delays]))
     diffusivities = per_state(inner.constants(definition.diffusion))
     dimension = cast(inner.constants([definition.fractal])[0]) if definition.fractal else None

@@ -1,4 +1,4 @@
-"""Work against precision for the methods and a Numba full sum, on `warming` to t = 20. Also draws it.
+"""Work against precision for the methods and a peer, on `warming` to t = 20. Also draws it.
 
 Errors are medians over four members, against `adams6` at step 2^-9 with the finest kernel. Each
 time is of one call after a first.

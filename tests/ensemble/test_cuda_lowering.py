@@ -36,7 +36,7 @@ def test_a_sweep_and_its_gradient_lower_for_cuda(case, lowered_for_cuda):
 
 
 def test_a_solve_under_a_tolerance_lowers_for_cuda():
-    """Not by `export`, which refuses the eigenvalues that the stiff method's runs are checked by."""
+    """Not by `export`, which refuses the eigenvalues that stiff runs are checked by."""
     model = pp.load_model("lotka-volterra")
 
     def end(eta):

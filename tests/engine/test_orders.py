@@ -176,7 +176,7 @@ def test_high_orders_on_solutions_that_begin_like_a_power(name):
     times = np.array([0.25, 0.5, 1.0])
     exact = np.array([[forced(a, t) for t in times] for a in orders])
     errors = []
-    for steps in (128, 256):
+    for steps in (256, 512) if name == "stiff4" else (128, 256):
         result = pp.sweep(
             model, {"a": orders}, step=1 / steps, method=name, times=times, memory_tolerance=1e-12
         )

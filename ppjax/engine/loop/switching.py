@@ -237,8 +237,7 @@ def _induced_area(crossing: EventStep, stairs: Staircase, excess: Field) -> Fiel
     that. In a window too strong for the step this linear view fails, and nothing is taken out.
     """
     end = jnp.ones_like(stairs.u)
-    rates = functools.partial(crossing.rates, end, settings=stairs.settings)
-    area = jax.jvp(rates, (stairs.after,), (excess,))[1]
+    area = jax.jvp(lambda y: crossing.rates(end, y, stairs.settings), (stairs.after,), (excess,))[1]
     jump = jnp.abs(stairs.rises).sum(axis=0).max(axis=0)
     return jnp.where(jnp.abs(area) < jump / 4, area, 0)
 

@@ -167,7 +167,8 @@ def _event(problem: Problem, switched: Switched, around: Around, active: Array) 
         x_before = crossing.rates(start, crossing.first, switched.settings)
         crossing = crossing._replace(x_before=x_before)
     stairs = events.cross(crossing, switched.settings, active)
-    happened = stairs.first_event < 2
+    # A crossing that failed must fail the step, and not pass for one without an event.
+    happened = (stairs.first_event < 2) | jnp.isnan(stairs.u)
     first, last = (jnp.where(happened, u, 1) for u in (stairs.first_event, stairs.last_event))
     stairs = stairs._replace(last_event=last)
     corrected = _of_derivative if method.on_derivative else _of_integral

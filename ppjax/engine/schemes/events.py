@@ -180,7 +180,8 @@ def _with_piece(crossing: EventStep, stairs: Staircase, piece: Array) -> Stairca
 
     bend = jnp.abs(at_middle(length, True) - x_start) * crossing.response(jnp.abs(length)[None])
     size = jnp.abs(y_start) + jnp.abs(y_at(u + length, x_start, True) - y_start)
-    errors = list(bend / (size + jnp.finfo(u.dtype).tiny))
+    # No tiny number in the divisor: XLA may merge it with the next, and flush that to zero.
+    errors = list(bend / jnp.where(size > 0, size, 1))
     excess = lax.stop_gradient(functools.reduce(jnp.maximum, errors))
     excess /= crossing.allowance
     unresolved = is_last | (is_event & (stairs.first_event < 2) & (excess > 1))

@@ -25,6 +25,12 @@ class Workload:
         result = pp.sweep(model or self.model, self.axes, **settings)
         return result["final"].values.reshape(self.members, -1)
 
+    def command(self, *flags: str) -> list[Any]:
+        """Python's arguments for the whole command, with its table and its plot."""
+        vary = [f"--vary={name}={x[0]}:{x[-1]}:{len(x)}" for name, x in self.axes.items()]
+        files = ["--out=s.csv", "--plot=s.png"]
+        return ["-m", "ppjax", "sweep", "warming", *vary, "--end", self.end, *files, *flags]
+
     def converged(self, model: pp.Model | None = None) -> np.ndarray:
         """The sample's final states, at a step 64 times shorter."""
         vary = {"eta": self.etas[self.sample], "g1": self.g1s[self.sample]}

@@ -63,19 +63,7 @@ def run(quick: bool) -> Iterator[Figure]:
 
 
 def _command(work: Workload) -> Iterator[Figure]:
-    vary = [f"--vary={name}={x[0]}:{x[-1]}:{len(x)}" for name, x in work.axes.items()]
-    command = [
-        "-m",
-        "ppjax",
-        "sweep",
-        "warming",
-        *vary,
-        "--end",
-        work.end,
-        "--out=s.csv",
-        "--plot=s.png",
-    ]
-    fixed, asked = (run_python([*command, flag]) for flag in ("--no-check", f"--rtol={_WANTED}"))
+    fixed, asked = (run_python(work.command(flag)) for flag in ("--no-check", f"--rtol={_WANTED}"))
     yield Figure("the whole command at the fixed step, unchecked", fixed.seconds, "s")
     yield Figure("the whole command with --rtol 1e-6", asked.seconds, "s")
     yield Figure("the second over the first", asked.seconds / fixed.seconds, "x", at_most=2)

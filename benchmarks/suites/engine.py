@@ -91,19 +91,7 @@ def _one_trajectory(work: Workload, steps: int) -> Iterator[Figure]:
 
 
 def _command(work: Workload) -> Iterator[Figure]:
-    vary = [f"--vary={name}={x[0]}:{x[-1]}:{len(x)}" for name, x in work.axes.items()]
-    command = [
-        "-m",
-        "ppjax",
-        "sweep",
-        "warming",
-        *vary,
-        "--end",
-        work.end,
-        "--out=s.csv",
-        "--plot=s.png",
-        "--no-check",
-    ]
+    command = work.command("--no-check")
     with tempfile.TemporaryDirectory() as cache:
         first, second = (run_python(command, {"PPJAX_CACHE": cache}) for _ in range(2))
     yield Figure("the whole command", first.seconds, "s")

@@ -64,6 +64,17 @@ Transient = Annotated[
     str | None, typer.Option(metavar="LENGTH", help="Time before summaries begin. Default: half.")
 ]
 Ranges = Annotated[list[str], typer.Option(metavar="NAME=LO:HI", help="A range. Repeatable.")]
+Vary = Annotated[
+    list[str],
+    typer.Option(
+        metavar="NAME=VALUES",
+        help="NAME=LO:HI:COUNT or NAME=1,2,5; with --samples, NAME=LO:HI. Repeatable.",
+    ),
+]
+Samples = Annotated[int | None, typer.Option(metavar="N", help="Draw a Sobol design of N members.")]
+TableOrStore = Annotated[
+    Path | None, path_option("FILE", "A .csv table, or a .zarr store that can be resumed.")
+]
 Events = Annotated[
     list[str] | None,
     typer.Option(metavar="NAME=STATE<LEVEL", help="Record when a state first is < or > a level."),
@@ -150,6 +161,13 @@ def interval(flag: str, text: str) -> tuple[float, float]:
 def intervals(flag: str, entries: Sequence[str] | None) -> dict[str, tuple[float, float]]:
     pairs = assignments(flag, entries, "NAME=LO:HI")
     return {name: interval(f"{flag} {name}", text) for name, text in pairs}
+
+
+def varied(entries: Sequence[str] | None, samples: int | None = None) -> dict[str, Any]:
+    """The values of each `--vary`, or its range if a design is drawn."""
+    pairs = assignments("--vary", entries, "NAME=LO:HI:COUNT or NAME=1,2,5")
+    read = value_list if samples is None else interval
+    return {name: read(f"--vary {name}", text) for name, text in pairs}
 
 
 def events(model: "Model", entries: Sequence[str] | None) -> dict[str, "Reduction"]:

@@ -61,6 +61,28 @@ class Builtin(Reduction):
     by_state: bool = field(default=True, kw_only=True)
 
 
+@dataclass(frozen=True)
+class Recorder(Reduction):
+    """A reduction that works on stretches under every method, because its value is too large to
+    be touched at every step. Its form over steps only gives the shape of its result."""
+
+    between_steps: WindowFold = field(kw_only=True)
+    # What it records, in words by which a store knows it.
+    label: str = field(kw_only=True)
+
+    @classmethod
+    def of(cls, label: str, shape: tuple[int, ...], fold: WindowFold) -> "Recorder":
+        return cls(
+            lambda y: jnp.zeros(shape), lambda value, t, y: value, between_steps=fold, label=label
+        )
+
+
+def form_in_loop(reduction: Reduction, high_order: bool) -> Reduction | WindowFold:
+    if isinstance(reduction, Recorder) or (high_order and isinstance(reduction, Builtin)):
+        return reduction.between_steps
+    return reduction
+
+
 def is_by_state(reduction: Reduction | WindowFold) -> bool:
     return isinstance(reduction, Builtin) and reduction.by_state
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ppjax.engine.reductions import Reduction, first_update
+from ppjax.engine.reductions import Recorder, Reduction, first_update
 from ppjax.ensemble.design import Design
 from ppjax.ensemble.task import SUMMARIES, Task
 from ppjax.model.model import Model, internals
@@ -100,4 +100,6 @@ def _reduction(reduction: Reduction, state: jax.ShapeDtypeStruct) -> Any:
         _, after = first_update(reduction, t, y)
         return after, reduction.finish(after)
 
+    if isinstance(reduction, Recorder):
+        return reduction.label
     return reduction.whole_run, _program(once, np.float32(0), state)

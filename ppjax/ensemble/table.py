@@ -46,14 +46,14 @@ def member_table(result: xarray.Dataset) -> dict[str, np.ndarray]:
     return dict(columns)
 
 
-def check_columns(
+def blank_result(
     model: Model, vary: Mapping[str, Numbers], samples: int | None, **settings: Any
-) -> None:
-    """Refuse a sweep whose columns would clash, by making the table of one blank member."""
+) -> xarray.Dataset:
+    """A sweep's result for one blank member, to check what is asked of it before computing."""
     design = make_design(vary, samples=samples)
     task = make_task(model, design, **settings)
     labels.check_names(task, design)
     one = make_design({name: axis[:1] for name, axis in design.axes.items()}, paired=True)
     variables = labels.variables(task, one)
     blank = {name: np.zeros((1, *own.shape), own.dtype) for name, own in variables.items()}
-    member_table(labels.dataset(task, one, blank))
+    return labels.dataset(task, one, blank)

@@ -63,7 +63,9 @@ class Task:
     @property
     def numbers_kept(self) -> int:
         """Of each member, roughly."""
-        return state_size(self.model) * (len(self.names) + np.size(self.output.ts))
+        shapes, size = self.shapes(), state_size(self.model)
+        sizes = [int(np.prod(shapes[name][0])) for name in self.names]
+        return sum(max(size, own) for own in sizes) + size * np.size(self.output.ts)
 
     @property
     def bytes_per_member(self) -> int:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ppjax.engine.history.power_law import Ladder
-from ppjax.engine.reductions import Builtin, Reduction, WindowFold
+from ppjax.engine.reductions import Reduction, WindowFold, form_in_loop
 from ppjax.engine.schemes.delays import ring_slots
 from ppjax.engine.schemes.grid import MAX_STEPS, RATIO, UNIFORM, Extent, Grading, Grid
 from ppjax.engine.schemes.methods import Method
@@ -161,10 +161,7 @@ class Plan:
             dtype=self.dtype,
             ladder=ladder,
             delay_slots=slots,
-            reductions=tuple(
-                each.between_steps if between_steps and isinstance(each, Builtin) else each
-                for each in self.reductions
-            ),
+            reductions=tuple(form_in_loop(each, between_steps) for each in self.reductions),
         )
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ppjax.engine.backend.members import broadcasting
 from ppjax.engine.loop.monitor import finish
 from ppjax.engine.loop.run import integrate
+from ppjax.engine.reductions import is_event
 from ppjax.engine.schemes.grid import Extent
 from ppjax.engine.setup.output import Output
 from ppjax.engine.setup.plan import Program
@@ -20,7 +21,7 @@ from ppjax.engine.status import Status
 from ppjax.model.model import Model, internals
 
 # A transform, or a rule of high order, leaves noise of this many roundings around zero.
-_NOISE = 64
+_ROUNDINGS = 64
 
 
 class Run(NamedTuple):
@@ -59,26 +60,31 @@ def _execute(model: Model, program: Program, extent: Extent, output: Output) -> 
     outcome = integrate(problem, stencils.kept)
     monitor = outcome.monitor
     refused = (refusal != 0) | (monitor.order_left_range > 0) | ~jnp.asarray(output.in_range)
+    not_finite = ~jnp.isfinite(monitor.lowest).all()
+    went_negative = monitor.lowest_finite is not None and (monitor.lowest_finite < 0).any()
     failures = {
         Status.OUT_OF_RANGE: refused,
+        Status.BELOW_ZERO: not_finite & went_negative,
         Status.NEWTON_FAILED: outcome.newton_failed > 0,
-        Status.NOT_FINITE: ~jnp.isfinite(monitor.lowest).all(),
+        Status.NOT_FINITE: not_finite,
     }
     status = jnp.select([refusal != 0, *failures.values()], [refusal, *map(jnp.int32, failures)])
     ys = stencils.values(problem.initial, outcome.final, outcome.kept)
     # Selecting the NaN instead would make a refused member's gradient read as zero.
     ys *= jnp.where(refused, jnp.nan, 1).astype(ys.dtype)
-    noise: Any = 0.0
+    rounding: Any = 0.0
     if problem.diffusion is not None or program.method.graded:
         scale = jnp.maximum(jnp.abs(problem.initial).max(), jnp.abs(outcome.final).max())
-        noise = _NOISE * jnp.finfo(ys.dtype).eps * scale
+        rounding = _ROUNDINGS * jnp.finfo(ys.dtype).eps * scale
     lowest = monitor.lowest.min()
-    reduced = tuple(
-        jnp.where(status == 0, finish(reduction, value).astype(program.dtype), jnp.nan)
-        for reduction, value in zip(program.reductions, monitor.reduced, strict=True)
-    )
-    undershoot = jnp.where((lowest < -noise) & (status == 0), -lowest, 0)
-    return Run(ys, status, undershoot, reduced, (outcome.unresolved > 0).any())
+    reduced = []
+    for reduction, running in zip(program.reductions, monitor.reduced, strict=True):
+        value = finish(reduction, running).astype(program.dtype)
+        # A path that dies out and then fails has still died out.
+        stands = bool(problem.noise) and is_event(reduction) and ~refused & jnp.isfinite(value)
+        reduced.append(jnp.where((status == 0) | stands, value, jnp.nan))
+    undershoot = jnp.where((lowest < -rounding) & (status == 0), -lowest, 0)
+    return Run(ys, status, undershoot, tuple(reduced), (outcome.unresolved > 0).any())
 
 
 def _cast(dtype: str, leaf: Any) -> Any:

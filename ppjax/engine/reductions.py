@@ -59,6 +59,12 @@ class Builtin(Reduction):
     between_steps: WindowFold = field(kw_only=True)
     # Whether it treats each state alone, and so spares the time loop stacking them.
     by_state: bool = field(default=True, kw_only=True)
+    # Whether it is the time of an event, and infinite until that happens.
+    is_event: bool = field(default=False, kw_only=True)
+
+
+def is_event(reduction: Reduction | WindowFold) -> bool:
+    return isinstance(reduction, Builtin) and reduction.is_event
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,7 @@ from ppjax.engine.setup.plan import Plan, like_count
 from ppjax.engine.setup.planning import make_plan, state_size
 from ppjax.errors import InputError, PpjaxWarning, located
 from ppjax.model.arguments import Numbers
+from ppjax.model.chance import seeded
 from ppjax.model.model import Model, internals
 from ppjax.model.parts import Space, cell_centres
 
@@ -43,8 +44,8 @@ class Solution(eqx.Module):
 
     Attributes:
         ts, ys: the times, and the states at them: time first, then state, then space.
-        status: a `Status`. From 1 to 6 the run failed, and `ys` is NaN from the failure on.
-            From 7 on it missed its tolerance, and `ys` is the best that was found.
+        status: a `Status`. From 7 to 9 the run missed its tolerance, and `ys` is the best that
+            was found. With any other but 0 it failed, and `ys` is NaN from the failure on.
         negative: whether some state went below zero at some step.
         step: the step that was taken.
         error: under a tolerance, the estimated largest error of each state; else None.
@@ -92,6 +93,8 @@ def solve(
     precision: str | None = None,
     memory_tolerance: float = DEFAULT_TOLERANCE,
     max_delay: float | None = None,
+    seed: int | Array = 0,
+    replicate: int | Array = 0,
 ) -> Solution:
     """Integrate a model, at a fixed step or to a tolerance.
 
@@ -114,6 +117,8 @@ def solve(
         memory_tolerance: the relative error of the fast memory's kernel; 0 for the full sum.
         max_delay: the longest delay to store the past for when delays are traced. By default,
             twice the longest that the model was given as a plain number.
+        seed: of the process noise and of random initial values. It may be traced, or a JAX key.
+        replicate: which of that seed's independent paths, numbered as in a sweep.
 
     Returns:
         A `Solution`. A run that fails raises nothing: look at its `status`.
@@ -142,7 +147,7 @@ def solve(
     )
     with located(internals(model).source):
         output = plan_output(plan, times, every, state_size(model))
-    return solve_planned(model, plan, output)
+    return solve_planned(seeded(model, seed, replicate), plan, output)
 
 
 def solve_planned(model: Model, plan: Plan, output: Output) -> Solution:

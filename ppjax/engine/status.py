@@ -18,11 +18,17 @@ class Status(IntEnum):
     STEP_LIMIT = 7
     ROUNDING_LIMIT = 8
     CHAOTIC = 9
+    BELOW_ZERO = 10
 
     @property
     def has_result(self) -> bool:
         """Whether the member's numbers exist, although they may miss a tolerance."""
-        return self is Status.SUCCESS or self >= Status.STEP_LIMIT
+        return self is Status.SUCCESS or self.missed_tolerance
+
+    @property
+    def missed_tolerance(self) -> bool:
+        """Whether it is one of 7 to 9."""
+        return Status.STEP_LIMIT <= self <= Status.CHAOTIC
 
     @property
     def message(self) -> str:
@@ -61,5 +67,10 @@ _MESSAGES = {
     Status.CHAOTIC: (
         "the runs drift apart exponentially, as in chaos, and no step can prevent that. Trust "
         "the trajectory only until they part, and after that only its statistics"
+    ),
+    Status.BELOW_ZERO: (
+        "with process noise, a state went below zero, and the run then blew up or left the "
+        "domain of its equations. Nothing is clamped. To let a population n die out, write "
+        "max(n, 0) for it in the equations and in the noise; else take a smaller step"
     ),
 }

@@ -67,6 +67,5 @@ def _crossing(state: int, threshold: float, side: int) -> Reduction:
         return jnp.minimum(found, crossing)
 
     between = WindowFold(start_between, update_between, whole_run=True)
-    return Builtin(
-        start, update, lambda value: value[0], True, between_steps=between, by_state=False
-    )
+    traits: dict[str, Any] = {"between_steps": between, "by_state": False, "is_event": True}
+    return Builtin(start, update, lambda value: value[0], True, **traits)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ppjax.errors import InputError, located, shorten, unknown
+from ppjax.model.evaluation import DRAW
 from ppjax.model.formula import CheckedPulse, Delay, Formula, Quantity, Vocabulary, finite_number
 from ppjax.model.parts import FORMS, KINDS, Input, Operator, Pulse, Space, choice
 from ppjax.model.syntax import NAME
@@ -39,6 +40,7 @@ class Arguments:
     diffusion: Mapping[str, Quantity]
     inputs: Mapping[str, Input]
     pulses: tuple[Pulse, ...]
+    process_noise: Mapping[str, Quantity]
     description: str
 
 
@@ -63,6 +65,8 @@ class Definition:
     diffusion: tuple[Formula, ...]
     inputs: tuple[tuple[str, Input], ...]
     pulses: tuple[CheckedPulse, ...]
+    # The states that have process noise, each with its factor.
+    noise: tuple[tuple[str, Formula], ...]
     start: float
     end: float | None
     step: float | None
@@ -76,6 +80,14 @@ class Definition:
     @property
     def variable_order(self) -> bool:
         return any("t" in order.names for order in self.orders)
+
+    @property
+    def has_random_start(self) -> bool:
+        return any(formula and DRAW in formula.names for formula in self.initial)
+
+    @property
+    def is_random(self) -> bool:
+        return bool(self.noise) or self.has_random_start
 
     @property
     def space_shape(self) -> tuple[int, ...]:
@@ -104,13 +116,14 @@ def define(given: Arguments) -> Definition:
         formulas = []
         for state, quantity in _by_state(section, table, states, default).items():
             with located(f"{section}.{state}"):
-                formulas.append(words.formula(quantity, allowed, section == "equations"))
+                with_past = section in ("equations", "process_noise")
+                formulas.append(words.formula(quantity, allowed, with_past))
         return tuple(formulas)
 
     initial = []
     for position, (state, quantity) in enumerate(given.states.items()):
         with located(f"states.{state}"):
-            allowed = (*parameters, *axes, *states[:position])
+            allowed = (*parameters, *axes, *states[:position], DRAW)
             initial.append(words.formula(quantity, allowed) if is_formula(quantity) else None)
     equations = (
         given.equations
@@ -119,6 +132,7 @@ def define(given: Arguments) -> Definition:
     )
     if not callable(equations) and any(rate.tree is None for rate in equations):
         raise InputError("equations: give expressions by state, or one function for all states.")
+    factors = by_state("process_noise", given.process_noise, everything, 0.0)
     if len(words.delays) > MAX_DELAYS:
         raise InputError(f"equations: more than the limit of {MAX_DELAYS} different delays.")
 
@@ -157,6 +171,7 @@ def define(given: Arguments) -> Definition:
         diffusion=by_state("diffusion", given.diffusion, parameters, 0.0),
         inputs=tuple(given.inputs.items()),
         pulses=_pulses(given.pulses, words, everything),
+        noise=tuple(pair for pair in zip(states, factors, strict=True) if pair[1].source != 0),
         start=_time("start", given.start) or 0.0,
         end=_time("end", given.end),
         step=_time("step", given.step),

@@ -12,7 +12,9 @@ import numpy as np
 from ppjax.model.syntax import Call, Chain, Name, Node, Number
 
 UNARY = ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "abs", "gamma", "sigmoid", "floor")
-FUNCTIONS = (*UNARY, "mod", "min", "max", "where")
+FUNCTIONS = (*UNARY, "mod", "min", "max", "where", "random")
+# What an expression that calls `random` needs among its values. No user's name can be this.
+DRAW = "random()"
 
 _ARITHMETIC = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide", "^": "power"}
 _COMPARISON = {
@@ -59,6 +61,8 @@ class Evaluator:
                 return self.library.where(
                     chosen, self._branch(chosen)(if_true), self._branch(~chosen)(if_false)
                 )
+            case Call("random", (number,)):
+                return self.values[DRAW](self(number))
             case Call(name, operands):
                 return self._function(name, [self(operand) for operand in operands])
 
@@ -112,6 +116,8 @@ class _Guarded(dict[str, Any]):
 
     def __missing__(self, name: str) -> Any:
         value = self.unguarded[name]
+        if name == DRAW:
+            return value
         self[name] = jnp.where(self.chosen, value, jax.lax.stop_gradient(value))
         return self[name]
 

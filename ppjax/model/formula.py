@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from ppjax.errors import InputError, shorten, unknown
-from ppjax.model.evaluation import FUNCTIONS, UNARY, Evaluator
+from ppjax.model.evaluation import DRAW, FUNCTIONS, UNARY, Evaluator
 from ppjax.model.syntax import Call, Chain, Name, Node, Number, children, parse, walk
 
 # Both hold for an expression with its terms written out.
@@ -138,10 +138,15 @@ class Vocabulary:
     def _checked(self, source: str, tree: Node, allowed: Collection[str]) -> Formula:
         names = self._names(tree)
         for name in sorted(names.difference(allowed)):
+            if name == DRAW:
+                raise InputError(
+                    "random(...) is for initial values only, in [states]. For noise along the "
+                    "run, use [process_noise]."
+                )
             if name == "t" or name in self.states or name in self.delays:
-                usable = ", ".join(list(allowed)[:30]) or "numbers alone"
+                usable = ", ".join([k for k in allowed if k != DRAW][:30]) or "numbers alone"
                 raise InputError(f"{name} cannot be used here. Write it with: {usable}.")
-            raise unknown("name", name, [*allowed, *self.terms])
+            raise unknown("name", name, [k for k in (*allowed, *self.terms) if k != DRAW])
         if self._depth(tree) > MAX_DEPTH or self._too_long(tree):
             raise InputError(
                 f"with its terms written out, this passes the limit of {MAX_DEPTH} levels or "
@@ -159,6 +164,8 @@ class Vocabulary:
             self._check_call(node)
         operands = tuple(self._resolve(operand) for operand in node.operands)
         if isinstance(node, Call):
+            if node.name == "random" and self._names(operands[0]).difference(self.parameters):
+                raise InputError("random takes a number or a parameter, which picks the field.")
             return Call(node.name, operands)
         return Chain(node.symbols, operands)
 
@@ -174,7 +181,7 @@ class Vocabulary:
         if call.name in ("min", "max") and count < 2:
             raise InputError(f"{call.name} takes two or more arguments, not {count}.")
         wanted = {"where": 3, "mod": 2}.get(call.name, 1)
-        if call.name in (*UNARY, "where", "mod") and count != wanted:
+        if call.name in (*UNARY, "where", "mod", "random") and count != wanted:
             raise InputError(f"{call.name} takes {wanted} argument(s), not {count}.")
 
     def _delay(self, call: Call) -> Delay:
@@ -205,6 +212,8 @@ class Vocabulary:
 
     def _names(self, tree: Node) -> frozenset[str]:
         used = {node.name for node in walk(tree) if isinstance(node, Name)} - {"pi"}
+        if any(isinstance(node, Call) and node.name == "random" for node in walk(tree)):
+            used.add(DRAW)
         return frozenset().union(*(self._term_names.get(name, {name}) for name in used))
 
     def _depth(self, node: Node) -> int:

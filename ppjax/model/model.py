@@ -1,6 +1,7 @@
 """The model: a structure that is static under JAX's transformations, and its named numbers."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -12,7 +13,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ppjax.errors import InputError, located, unknown
 from ppjax.model.definition import Arguments, Definition, Equations, define, is_formula
-from ppjax.model.evaluation import Evaluator
+from ppjax.model.draws import Origin, random_field
+from ppjax.model.evaluation import DRAW, Evaluator
 from ppjax.model.formula import Formula, Quantity, Scope, finite_number
 from ppjax.model.parts import Input, Operator, Pulse, Space
 
@@ -26,7 +28,9 @@ class Model(eqx.Module):
     or is a function `f(t, y, p)` of one member at one point in space that returns the rates in
     the order of `states`. `y` is the vector of states. `p` holds by name the parameters, the
     inputs, the axes, and the past values that `delays` declares as `{name: (state, delay)}`.
-    A parameter of a Python function may also be an array or an Equinox module.
+    A parameter of a Python function may also be an array or an Equinox module. `process_noise`
+    gives g by state, for D y = f + g dW/dt: a number, an expression, or a function `g(t, p)` whose
+    `p` also holds the states.
 
     Raises:
         InputError: for an expression that cannot be read, an unknown name, or a state that has no
@@ -47,6 +51,8 @@ class Model(eqx.Module):
     _source: str | None = eqx.field(static=True, repr=False)
     # The delay that storage is kept for when delays are traced and cannot be read.
     _delay_allowance: float = eqx.field(static=True, repr=False)
+    # The seed of a run under way. Models that users hold have none, so `jax.grad` works on them.
+    _origin: Origin | None = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -69,10 +75,13 @@ class Model(eqx.Module):
         diffusion: Mapping[str, Quantity] | None = None,
         inputs: Mapping[str, Input] | None = None,
         pulses: Sequence[Pulse] = (),
+        process_noise: Mapping[str, Quantity] | None = None,
         description: str = "",
     ) -> None:
         if not isinstance(states, Mapping):
             raise InputError('states: give initial values by name, such as {"prey": 0.5}.')
+        if not isinstance(process_noise or {}, Mapping):
+            raise InputError('process_noise: give it by state, such as {"prey": "0.1 * prey"}.')
         given = Arguments(
             equations=equations if callable(equations) else dict(equations),
             states={name: v if is_formula(v) else None for name, v in states.items()},
@@ -92,12 +101,13 @@ class Model(eqx.Module):
             diffusion=dict(diffusion or {}),
             inputs=dict(inputs or {}),
             pulses=(pulses,) if isinstance(pulses, Pulse) else tuple(pulses),
+            process_noise=dict(process_noise or {}),
             description=description,
         )
         self._definition = define(given)
         named = {name: v for name, v in states.items() if not is_formula(v)}
         self.values = self._stored({**named, **(parameters or {})})
-        self._source = None
+        self._source, self._origin = None, None
         self._delay_allowance = 2 * internals(self).longest_known_delay()
 
     def __hash__(self) -> int:
@@ -186,13 +196,16 @@ class Internals:
     def delay_allowance(self) -> float:
         return self.model._delay_allowance
 
+    @property
+    def origin(self) -> Origin | None:
+        return self.model._origin
+
     def point_rates(
         self, t: Scalar, y: Sequence[Array], delayed: Sequence[Array], position: Mapping[str, Any]
     ) -> tuple[Float[Array, ""], ...]:
         """`rates` on separate scalars, which is what lets members lie along the last axis."""
         definition = self.definition
-        scope = self.time_scope(t) | dict(position)
-        scope |= {delay.name: v for delay, v in zip(definition.delays, delayed, strict=True)}
+        scope = self._past_scope(t, delayed) | dict(position)
         if callable(definition.equations):
             rates = _as_rows(
                 definition.equations(t, jnp.stack(y), Scope(scope)), self.definition.states
@@ -202,6 +215,20 @@ class Internals:
             evaluate = Evaluator(scope, definition.equations[0].terms)
             rates = [evaluate(rate.tree) for rate in definition.equations if rate.tree is not None]
         return tuple(jnp.asarray(rate, y[0].dtype) for rate in rates)
+
+    def noise_factors(
+        self, t: Scalar, y: Sequence[Array], delayed: Sequence[Array]
+    ) -> list[Float[Array, ""]]:
+        """g of each state in `definition.noise`, in that order."""
+        scope = self._past_scope(t, delayed) | dict(zip(self.definition.states, y, strict=True))
+        factors = [jnp.asarray(factor(scope), y[0].dtype) for _, factor in self.definition.noise]
+        if any(factor.ndim for factor in factors):
+            raise InputError("process_noise: a function must return one number.")
+        return factors
+
+    def _past_scope(self, t: Scalar, delayed: Sequence[Array]) -> dict[str, Any]:
+        past = zip(self.definition.delays, delayed, strict=True)
+        return self.time_scope(t) | {delay.name: value for delay, value in past}
 
     def time_scope(self, t: Scalar) -> dict[str, Any]:
         """The named values that exist at a time, whatever the state."""
@@ -213,9 +240,10 @@ class Internals:
         definition = self.definition
         scope = {**self.model.values, "t": definition.start}
         scope |= definition.space.mesh if definition.space else {}
+        draw = functools.partial(random_field, self.origin, shape=definition.space_shape)
         for state, formula in zip(self.definition.states, definition.initial, strict=True):
             if state not in self.model.values and formula is not None:
-                scope[state] = formula(scope)
+                scope[state] = formula(scope | {DRAW: draw} if DRAW in formula.names else scope)
         return scope
 
     def orders(self, t: Scalar) -> Float[Array, " #state"]:
@@ -263,7 +291,7 @@ class Internals:
         return max((float(lag.max()) for lag in lags if lag is not None), default=0.0)
 
     def replaced(self, **changes: Any) -> Any:
-        """A copy with other `values`, `definition`, `source` or `delay_allowance`, unchecked."""
+        """A copy with other fields, named without their underscore, and unchecked."""
         copy = object.__new__(type(self.model))
         for field in dataclasses.fields(self.model):
             kept = getattr(self.model, field.name)

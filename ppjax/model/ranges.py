@@ -24,6 +24,10 @@ def order_in_range(definition: Definition, order: Any) -> Any:
     return (order > 0) & ((order < 2) if _reaches_two(definition) else (order <= 1))
 
 
+def order_bears_noise(order: Any) -> Any:
+    return order > 0.5
+
+
 def fractal_in_range(fractal: Any) -> Any:
     return (fractal > 0) & (fractal <= 2)
 
@@ -55,6 +59,13 @@ def check_ranges(model: Model, end: float | None, steps: int, with_start: bool =
         _require("operator.normalization", definition.normalization, scale, _positive, "positive")
         if with_start and fractal is not None:
             _check_start(definition, order, fractal)
+    for state, _ in definition.noise:
+        formula = definition.orders[model.states.index(state) % len(definition.orders)]
+        wanted = (
+            f"above 1/2 for {state}, which has process noise. At 1/2 or below the square of the "
+            "kernel has no finite integral, so the noise would have infinite variance"
+        )
+        _require("operator.order", formula, formula.concrete(values), order_bears_noise, wanted)
     for delay in definition.delays:
         wanted = "zero or more, since a negative delay would look into the future"
         lag = delay.lag.concrete(values)

@@ -14,8 +14,8 @@ from ppjax.paths import user_path
 from ppjax.tables.dates import checked_unit, one_date
 from ppjax.tables.series import read_series
 
-# Format 2 adds keys, and changes the meaning of none.
-FORMAT_VERSION = 2
+# Each format adds keys, and changes the meaning of none.
+FORMAT_VERSION = 3
 TIME_KEYS = ("start", "end", "step", "method", "rtol", "atol")
 MAX_FILE_BYTES = 1_000_000
 MAX_INPUTS = 50
@@ -24,7 +24,16 @@ MAX_INPUT_POINTS = 18_000
 
 _INLINE_KEYS = ("times", "values")
 _FILE_KEYS = ("file", "time", "column", "sheet", "decimal", "unit", "origin")
-_NAMED_SECTIONS = ("states", "parameters", "terms", "equations", "slopes", "history", "diffusion")
+_NAMED_SECTIONS = (
+    "states",
+    "parameters",
+    "terms",
+    "equations",
+    "slopes",
+    "history",
+    "diffusion",
+    "process_noise",
+)
 _TOP_LEVEL = (
     *_NAMED_SECTIONS,
     "operator",

@@ -170,6 +170,8 @@ class _Parser:
         if self.token != "(":
             return Name(name)
         self.take()
+        if name == "random" and self.token == ")":
+            raise InputError("random takes a number, which picks the field. Write random(1).")
         operands = [self.condition() if name == "where" else self.sum()]
         while self.token == ",":
             self.take()

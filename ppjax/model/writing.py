@@ -10,7 +10,7 @@ from ppjax.errors import InputError
 from ppjax.files import PathLike, write_text
 from ppjax.model.model import Model, check_is_model, internals
 from ppjax.model.parts import Operator
-from ppjax.model.reading import FORMAT_VERSION, TIME_KEYS
+from ppjax.model.reading import TIME_KEYS
 
 _SINCE_FORMAT_2 = ("rtol", "atol", "pulses")
 
@@ -52,14 +52,11 @@ def model_document(model: Model) -> dict[str, Any]:
     defaults = vars(Operator())
     space = given["space"]
     document = {
-        # The oldest format that can hold the model, which older releases can then read too.
-        "format": FORMAT_VERSION
-        if any(given[key] not in (None, ()) for key in _SINCE_FORMAT_2)
-        else 1,
+        "format": _oldest_format(model, given),
         **{key: given[key] for key in ("description", "states", "parameters", "terms")},
         "equations": given["equations"],
         "operator": {k: v for k, v in vars(given["operator"]).items() if v != defaults[k]},
-        **{key: given[key] for key in ("slopes", "history", "diffusion")},
+        **{key: given[key] for key in ("slopes", "history", "diffusion", "process_noise")},
         "space": space
         and {
             "boundary": space.boundary,
@@ -72,6 +69,13 @@ def model_document(model: Model) -> dict[str, Any]:
         "time": {k: given[k] for k in TIME_KEYS if given[k] is not None},
     }
     return {key: _plain(value) for key, value in document.items() if value}
+
+
+def _oldest_format(model: Model, given: Mapping[str, Any]) -> int:
+    """That can hold the model, so that older releases can read the file too."""
+    if given["process_noise"] or internals(model).definition.is_random:
+        return 3
+    return 2 if any(given[key] not in (None, ()) for key in _SINCE_FORMAT_2) else 1
 
 
 def _plain(value: Any) -> Any:

@@ -3,8 +3,9 @@
 A memory is built for one member, and used with members along the last axis of every array.
 `read` gives what the finished blocks contribute to each step of the next block, and the weights
 with which the driver adds that block's own samples. `write` takes in a finished block, led by the
-older samples that its rule reads. In a graded start, `shortened` is the memory for a level's
-step, and `lengthened` carries its past from one level to the next.
+older samples that its rule reads, and for a constant order also its samples of noise. In a graded
+start, `shortened` is the memory for a level's step, and `lengthened` carries its past from one
+level to the next.
 """
 
 import math
@@ -21,7 +22,7 @@ from ppjax.engine.backend.cpu.fusion import one_loop
 from ppjax.engine.backend.cpu.product import leading, shared_product, weighted_product, weighted_sum
 from ppjax.engine.backend.rows import Rows, each_row
 from ppjax.engine.history.power_law import Ladder
-from ppjax.engine.history.rules import Rule
+from ppjax.engine.history.rules import HELD, Rule
 from ppjax.engine.history.tables import WeightTables, tabulate
 
 Index = Int[Array, ""]
@@ -58,7 +59,9 @@ class RunningSum(eqx.Module):
         own, *older = (mean * self.scale for mean in self.rule.means)
         return LagTerm(_one_step(total), list(map(_one_step, older)), [own])
 
-    def write(self, total: Rows, samples: Sequence[Rows]) -> Rows:
+    def write(self, total: Rows, samples: Sequence[Rows], noise: Sequence[Rows] = ()) -> Rows:
+        for sample in noise:
+            total += self.scale * sample
         for mean, sample in zip(self.rule.means[::-1], samples, strict=True):
             total += mean * self.scale * sample
         return total
@@ -118,8 +121,8 @@ class Exponentials(eqx.Module):
         edges = [Rows.of(edge, 1) for edge in self.edges]
         return LagTerm(Rows.of(far, 1), edges, _by_lag(self.lags))
 
-    def write(self, modes: Modes, samples: Sequence[Rows]) -> Modes:
-        return _aged(self.rule, self.ladder, modes, samples, self.weights)
+    def write(self, modes: Modes, samples: Sequence[Rows], noise: Sequence[Rows] = ()) -> Modes:
+        return _aged(self.rule, self.ladder, modes, samples, self.weights, noise)
 
     def shortened(self, shrinkage: Float[Array, ""]) -> "Exponentials":
         return self if self.power is None else self._times(jnp.exp(self.power * jnp.log(shrinkage)))
@@ -242,10 +245,18 @@ def _lengthening(ladder: Ladder, ratio: int, of_increments: bool) -> Float[np.nd
 
 
 def _aged(
-    rule: Rule, ladder: Ladder, modes: Modes, samples: Sequence[Rows], weights: Array | None
+    rule: Rule,
+    ladder: Ladder,
+    modes: Modes,
+    samples: Sequence[Rows],
+    weights: Array | None,
+    noise: Sequence[Rows] = (),
 ) -> Modes:
     block = len(samples) - rule.older
-    gain = weighted_product(weights, rule.absorption(ladder.rates, block), stacked_block(samples))
+    matrix = rule.absorption(ladder.rates, block)
+    if noise:
+        matrix = np.hstack([matrix, HELD.absorption(ladder.rates, block)])
+    gain = weighted_product(weights, matrix, stacked_block([*samples, *noise]))
     # A slow mode's decay factor itself would round to 1 in float32.
     loss = leading(np.expm1(-block * ladder.rates), modes)
     return modes + (loss * modes + gain)

@@ -97,6 +97,8 @@ ADAMS_6 = Rule.of_differences(newton_factors(6))
 STIFF_4 = Rule.of_differences(
     [*newton_factors(4), *(c * Polynomial([1, -1]) for c in (0.359, -0.202, 0.035))]
 )
+# For noise, whose sample holds for the whole of its step.
+HELD = Rule(((1, 0),))
 # For increments of the solution: the slope of its linear, quadratic or quintic interpolant.
 L1 = Rule(((1, 0), (0, 0)))
 L1_2 = Rule(((0.5, 1), (0.5, -1)))

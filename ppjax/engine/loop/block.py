@@ -13,7 +13,7 @@ from ppjax.engine.backend.members import each_member
 from ppjax.engine.backend.rows import Rows
 from ppjax.engine.history.memory import Index, stacked_block
 from ppjax.engine.loop.monitor import Monitor, observe_block
-from ppjax.engine.loop.step import Recent, StepTerms, take_step
+from ppjax.engine.loop.step import Recent, StepTerms, split_samples, take_step
 from ppjax.engine.setup.problem import Problem
 from ppjax.model.ranges import order_in_range
 
@@ -45,14 +45,17 @@ def advance_block(
     pairs: list[tuple[Any, Any]] = list(zip(problem.memories, carry.memories, strict=True))
     lag_terms = tuple(memory.read(state, done, kernel_orders) for memory, state in pairs)
 
-    terms = StepTerms(numbers, times, numbers[:, None] > clock.halt, orders, lag_terms)
+    shocks = problem.noise.shocks(numbers) if problem.noise else None
+    terms = StepTerms(numbers, times, numbers[:, None] > clock.halt, orders, lag_terms, shocks)
     recent, shared = carry.recent, problem.samples_are_reactions
     if shared:
         recent = recent._replace(reactions=recent.older[: program.method.samples])
     recent, stored, samples = _steps(problem, recent, terms, unroll)
+    samples, noise = split_samples(samples, len(problem.initial))
     history = [*recent.older[::-1], *samples]
     read = history[len(recent.older) - program.method.older :]
-    memories = tuple(memory.write(state, read) for memory, state in pairs)
+    written = (read, noise) if problem.noise else (read,)
+    memories = tuple(memory.write(state, *written) for memory, state in pairs)
     older = tuple(history[::-1][: len(recent.older)])
     recent = recent._replace(older=older, reactions=() if shared else recent.reactions)
     if recent.switched is not None and memories and isinstance(memories[0], Rows):
@@ -96,7 +99,8 @@ def _steps(
         return (recent, earlier), Rows([*stored, *sample]).stacked()
 
     y = recent.states[0]
-    earlier = jnp.zeros((length - 1, len(y), *y[0].shape), problem.program.dtype)
+    rows = len(y) * (2 if problem.noise else 1)
+    earlier = jnp.zeros((length - 1, rows, *y[0].shape), problem.program.dtype)
     (recent, _), both = lax.scan(looped, (recent, earlier), terms)
     states, samples = (
         _unstacked(Rows.of(part, 1)) for part in jnp.split(both, [problem.stored_rows], 1)

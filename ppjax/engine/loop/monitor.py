@@ -25,6 +25,8 @@ _DEEPEST_ON_GRID = 4
 class Monitor(NamedTuple):
     # The least value of any state; NaN once any has not been finite.
     lowest: Row
+    # With noise, the same over the values that are numbers, to tell why a run failed.
+    lowest_finite: Row | None
     order_left_range: Float[Array, " member"]
     reduced: tuple[PyTree, ...]
 
@@ -42,7 +44,10 @@ def start_monitor(problem: Problem, y: Rows) -> Monitor:
         else:
             start = functools.partial(_start, reduction)
             reduced.append(each_member(start, width, _parts(reduction, y)))
-    monitor = Monitor(lax.stop_gradient(y[0]), jnp.zeros(width, dtype), tuple(reduced))
+    first = lax.stop_gradient(y[0])
+    monitor = Monitor(
+        first, first if problem.noise else None, jnp.zeros(width, dtype), tuple(reduced)
+    )
     return _observe(problem, monitor, numbers, numbers == 0, times, [y])
 
 
@@ -122,24 +127,28 @@ def _observe(
     states: Sequence[Rows],
 ) -> Monitor:
     @one_loop
-    def observed(lowest: Row, values: dict[int, PyTree]) -> tuple[Row, dict[int, PyTree]]:
-        total = jnp.zeros_like(lowest)
+    def observed(lows: PyTree, values: dict[int, PyTree]) -> tuple[PyTree, dict[int, PyTree]]:
+        total = jnp.zeros_like(lows[0])
         for row in lax.stop_gradient([row for y in states for row in y]):
-            lowest, total = jnp.where(row < lowest, row, lowest), total + row
+            lows, total = jax.tree.map(functools.partial(_lower, row), lows), total + row
         for position, fold in folds.items():
             counted = counts if fold.whole_run else counts & (full_steps >= problem.first_reduced)
             parts = [_parts(fold, y) for y in states]
             arguments = (counted, times, values[position], parts)
             values[position] = each_member(functools.partial(_fold, fold), width, *arguments)
         # Zero while all is finite: cheaper than a test of every value.
-        return lowest + (total - total), values
+        return (lows[0] + (total - total), lows[1]), values
 
     width, reductions = monitor.lowest.shape[-1], problem.program.reductions
     folds = {at: fold for at, fold in enumerate(reductions) if isinstance(fold, Reduction)}
     before = {position: monitor.reduced[position] for position in folds}
-    lowest, after = observed(lax.stop_gradient(monitor.lowest), before)
+    lows, after = observed(lax.stop_gradient((monitor.lowest, monitor.lowest_finite)), before)
     reduced = tuple(after.get(position, value) for position, value in enumerate(monitor.reduced))
-    return monitor._replace(lowest=lowest, reduced=reduced)
+    return monitor._replace(lowest=lows[0], lowest_finite=lows[1], reduced=reduced)
+
+
+def _lower(row: Row, lowest: Row) -> Row:
+    return jnp.where(row < lowest, row, lowest)
 
 
 def _parts(reduction: Reduction, y: Rows) -> list[Array]:

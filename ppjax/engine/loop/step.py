@@ -18,6 +18,7 @@ from ppjax.engine.history.rules import L1_2
 from ppjax.engine.loop.switching import Around, Event, Switched, after_event, find_event, restarted
 from ppjax.engine.schemes.diffusion import Diffusion
 from ppjax.engine.schemes.methods import Method, Step
+from ppjax.engine.schemes.noise import Shocks
 from ppjax.engine.schemes.operators import Equation, Time
 from ppjax.engine.setup.problem import Problem
 
@@ -34,6 +35,8 @@ class Recent(NamedTuple):
     # Flags are floats, like all that the loop carries, so that it is all differentiated alike.
     newton_failed: Float[Array, " member"]
     switched: Switched | None
+    # The factors of the noise, which Ito's integral takes from before the step.
+    factors: Rows | None
 
 
 class StepTerms(NamedTuple):
@@ -45,12 +48,14 @@ class StepTerms(NamedTuple):
     idle: Bool[Array, " #member"]
     order: Rows | None
     lag_terms: tuple[LagTerm, ...]
+    shocks: Shocks | None
 
 
 class _Inputs(eqx.Module):
     """All that closing a step reads."""
 
     rates: Closure
+    factors: Closure | None
     # Those of the switches, which `rates` then takes first.
     settings: Array | None
     equation: Equation
@@ -79,12 +84,28 @@ class _Inputs(eqx.Module):
         rates = Rows(each_member(lambda f, *at: f(*at), width, self.rates, *point))
         return rates if self.equation.fractal is None else self.equation.fractal.sample(t, rates)
 
+    def factors_at(self, y: Rows) -> Rows | None:
+        if self.factors is None:
+            return None
+        point = (self.t, y, self.past_values(y))
+        return Rows(each_member(lambda g, *at: g(*at), y[0].shape[-1], self.factors, *point))
+
 
 def take_step(
     problem: Problem, recent: Recent, terms: StepTerms, samples: Sequence[Rows]
 ) -> tuple[Recent, Rows, Rows]:
-    """One step, what is stored of it, and its sample. The block's `samples` are newest first."""
+    """One step, what is stored of it, and its sample. The block's `samples` are newest first.
+
+    With noise, a sample has further rows: those of the noise.
+    """
     method, previous = problem.program.method, recent.states[0]
+    forcing, noise = None, Rows(())
+    if problem.noise is not None:
+        assert recent.factors is not None and terms.shocks is not None
+        samples, earlier_noise = split_samples(samples, len(previous))
+        forcing, noise = problem.noise.forcing(
+            recent.factors, terms.shocks, earlier_noise, previous
+        )
     # L1-2 has no increment before the first, so its first step is linear.
     linear_start = (terms.number == 1) if L1_2 in method.rules else None
     sums = []
@@ -94,6 +115,8 @@ def take_step(
             past += lag_term.edges[age] * recent.older[age]
         for lag in reversed(range(len(samples))):
             past += lag_term.lags[lag + 1] * samples[lag]
+        if forcing is not None:
+            past += forcing
         if linear_start is not None:
             own = where(linear_start, own + lag_term.edges[0], own)
         known, weight = problem.equation.split(terms.t, previous, past, own, terms.order)
@@ -107,6 +130,7 @@ def take_step(
     ]
     inputs = _Inputs(
         rates=problem.rates,
+        factors=problem.noise.factors if problem.noise else None,
         settings=None,
         equation=problem.equation,
         diffusion=problem.diffusion,
@@ -124,11 +148,11 @@ def take_step(
     earlier: Sequence[Rows]
     switched, reactions, earlier = recent.switched, recent.reactions[:-1], recent.states[:1]
     if switched is None:
-        y, sample, reaction = _closed(inputs)
+        y, sample, reaction, factors = _closed(inputs)
         stored = y
     else:
         inputs, event = _with_event(problem, recent, terms, inputs)
-        y, sample, reaction = _closed(inputs)
+        y, sample, reaction, factors = _closed(inputs)
         x = sample if reaction is None else reaction
         switched, sample = after_event(problem, switched, event, x, sample, inputs.past_values(y))
         reaction, reactions = x, restarted(event, x, reactions)
@@ -150,8 +174,14 @@ def take_step(
         rings=tuple(ring for _, ring in taps),
         newton_failed=newton_failed,
         switched=switched,
+        factors=factors,
     )
-    return recent, stored, sample
+    return recent, stored, Rows([*sample, *noise])
+
+
+def split_samples(samples: Sequence[Rows], states: int) -> tuple[list[Rows], list[Rows]]:
+    """Those of x, and those of the noise."""
+    return [Rows(x.rows[:states]) for x in samples], [Rows(x.rows[states:]) for x in samples]
 
 
 def _with_event(
@@ -185,8 +215,8 @@ def _with_event(
     return dataclasses.replace(inputs, **changes), event
 
 
-def _close(inputs: _Inputs) -> tuple[Rows, Rows, Rows | None]:
-    """The new state, the memory's sample, and x without diffusion if that is something else."""
+def _close(inputs: _Inputs) -> tuple[Rows, Rows, Rows | None, Rows | None]:
+    """The new state, its sample, x without diffusion if that differs, and the noise's factors."""
     step = Step(
         length=inputs.length,
         sums=inputs.sums,
@@ -198,11 +228,11 @@ def _close(inputs: _Inputs) -> tuple[Rows, Rows, Rows | None]:
     )
     y = inputs.method.close(step)
     if inputs.method.on_derivative:
-        return y, y - inputs.states[0], None
+        return y, y - inputs.states[0], None, None
     reaction = step.rates(y)
     if inputs.diffusion is None:
-        return y, reaction, None
-    return y, reaction + inputs.diffusion.apply(y), reaction
+        return y, reaction, None, inputs.factors_at(y)
+    return y, reaction + inputs.diffusion.apply(y), reaction, None
 
 
 _closed = as_step(_close)

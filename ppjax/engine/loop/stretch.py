@@ -43,6 +43,7 @@ def start(problem: Problem, width: int) -> Carry:
         rings=tuple(tap.first_ring(first.clock, y) for tap in problem.taps),
         newton_failed=jnp.zeros(width, program.dtype),
         switched=None if problem.switches is None else Switched.first(problem, y),
+        factors=Rows(widened(g, width) for g in problem.first_factors) if problem.noise else None,
     )
     memories: Any = problem.memories
     has_windows = any(isinstance(fold, WindowFold) for fold in program.reductions)

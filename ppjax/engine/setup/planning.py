@@ -58,6 +58,8 @@ def make_plan(
         tolerance = make_tolerance(
             model, grid, step is None, rtol, atol, max_steps, dtype, affordable
         )
+        if definition.noise:
+            _check_for_noise(tolerance is not None, memory_tolerance)
         methods = choose_methods(definition, method, tolerance is not None)
         check_ranges(model, grid.end, grid.steps)
         _check_orders(model, methods[0])
@@ -88,6 +90,16 @@ def _is_order_one(model: Model, changing: Collection[str] | None) -> bool:
         order.names.isdisjoint(changing) and np.all(order.concrete(model.values) == 1)
         for order in internals(model).definition.orders
     )
+
+
+def _check_for_noise(has_tolerance: bool, memory_tolerance: float) -> None:
+    if has_tolerance:
+        raise InputError(
+            "process_noise: needs a fixed step and no tolerance, because every step size draws "
+            "another path. Give a step (--step), and leave out rtol and atol."
+        )
+    if memory_tolerance == 0:
+        raise InputError("memory_tolerance: process noise has no full sum. Use 1e-12.")
 
 
 def _check_orders(model: Model, method: Method) -> None:

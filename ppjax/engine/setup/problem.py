@@ -26,6 +26,7 @@ from ppjax.engine.schemes.delays import Tap, taps_for
 from ppjax.engine.schemes.diffusion import Diffusion
 from ppjax.engine.schemes.events import Margin
 from ppjax.engine.schemes.grid import Clock, Extent
+from ppjax.engine.schemes.noise import Noise
 from ppjax.engine.schemes.operators import (
     KINDS,
     Coefficients,
@@ -69,6 +70,9 @@ class Problem(eqx.Module):
     first_sample: State
     first_reaction: State
     rates: Closure
+    noise: Noise | None
+    # Its factors at the start.
+    first_factors: list[Array]
     switches: Switches | None
     orders: Closure | None
     equation: Equation
@@ -166,11 +170,19 @@ def build_problem(model: Model, program: Program, extent: Extent) -> tuple[Probl
     def orders_at(t: Array) -> list[Array]:
         return [cast(each).reshape(order.shape[1:]) for each in inner.order_list(t)]
 
+    noise, first_factors = None, inner.noise_factors(start, list(initial), delayed)
+    if definition.noise:
+        factors = Closure.of(inner.noise_factors, start, list(initial), delayed)
+        noisy = tuple(model.states.index(state) for state, _ in definition.noise)
+        kernel_order, block = coefficients.integral_order, program.schedule.block
+        noise = Noise.build(factors, noisy, inner.origin, kernel_order, clock.step, block)
     problem = Problem(
         initial=initial,
         first_sample=sample,
         first_reaction=reaction,
         rates=Closure.of(rates, start, list(initial), delayed),
+        noise=noise,
+        first_factors=first_factors,
         switches=switches,
         orders=Closure.of(orders_at, start) if definition.variable_order else None,
         equation=equation,
@@ -318,6 +330,8 @@ def _initial_status(
     in_range = [ranges.order_in_range(definition, order), norm > 0, diffusivities >= 0]
     if program.method.on_derivative and not definition.variable_order:
         in_range.append(order <= 1)
+    for state in problem.noise.states if problem.noise else ():
+        in_range.append(ranges.order_bears_noise(Rows.of(order)[state]))
     periods = [pulse.every for pulse in definition.pulses if pulse.every]
     in_range.append(internals(model).constants(periods) > 0)
     well_posed = True

@@ -20,6 +20,7 @@ ALLOWED: dict[str, tuple[str, ...]] = {
     "a fractal dimension": _ALL_BUT_RK4,
     "delays": (*_ALL_BUT_RK4, "rk4"),
     "space": ("adams", "trapezoid", "adams6", "stiff4", *_DERIVATIVE),
+    "process noise": ("adams", "pece", "trapezoid"),
 }
 
 
@@ -77,6 +78,7 @@ def _features(definition: Definition) -> list[str]:
         "a fractal dimension": definition.fractal,
         "delays": definition.delays,
         "space": definition.space,
+        "process noise": definition.noise,
     }
     return [feature for feature, value in present.items() if value]
 
@@ -96,5 +98,15 @@ def check_combination(definition: Definition) -> None:
     if definition.space and (fractal or kind not in ("ordinary", "caputo")):
         what = "a fractal dimension" if fractal else kind
         raise InputError(f"space: not supported with {what}. Use the ordinary or caputo operator.")
+    if definition.noise:
+        others = {
+            "space": definition.space,
+            "a variable order": definition.variable_order,
+            "a fractal dimension": fractal,
+            f"{kind}, which would pass white noise straight on to the state": kind
+            not in ("ordinary", "caputo"),
+        }
+        for what in (what for what, present in others.items() if present):
+            raise InputError(f"process_noise: not supported with {what}. Remove one of them.")
     if fractal and definition.start < 0:
         raise InputError("time.start: a fractal dimension needs times from 0 on. Shift the time.")

@@ -30,8 +30,9 @@ _PLAIN = frozenset(
     concatenate cond convert_element_type copy cos custom_jvp_call custom_linear_solve digamma div
     dynamic_slice dynamic_update_slice eq exp expm1 floor gather ge gt integer_pow iota is_finite
     jit le le_to lgamma log log1p logistic lt lt_to max min mul ne neg not or pad pow
-    ppjax_together rem rsqrt remat2 reshape rev scan select_n shift_right_arithmetic sign sin slice
-    split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while""".split()  # noqa: SIM905
+    ppjax_together rem rsqrt remat2 reshape rev scan select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tan tanh
+    transpose unstack while xor""".split()  # noqa: SIM905
 )
 _REDUCTIONS = frozenset(
     {"argmax", "reduce_min", "reduce_and", "reduce_max", "reduce_or", "reduce_sum"}

@@ -1,0 +1,90 @@
+"""Random numbers as a pure function of a seed and a place, so that no order of work changes them.
+
+The generator is Threefry-2x32 with 20 rounds (Salmon et al. 2011), which is JAX's too. It is
+written out because JAX's does not vectorise on a CPU, and because JAX may change how its bits
+become numbers, whereas a stored sweep must resume on the paths that it began with.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, UInt32
+
+Word = UInt32[Array, "*#shape"]
+Words = tuple[Word, Word]
+# The two halves of a seed, and the number of a replicate.
+Origin = UInt32[ArrayLike, " 3"]
+
+NOISE, FIELDS = 0, 1
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = 0x1BD11BDA
+# Of the series for the sine, the cosine and the logarithm, which are then within 1e-11.
+_TERMS = 9
+
+
+def threefry(key: Words, counter: Words) -> Words:
+    """64 random bits for each counter."""
+    keys = (*key, key[0] ^ key[1] ^ np.uint32(_PARITY))
+    a, b = counter[0] + keys[0], counter[1] + keys[1]
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            a += b
+            b = a ^ (b << np.uint32(bits) | b >> np.uint32(32 - bits))
+        a, b = a + keys[group % 3], b + (keys[(group + 1) % 3] + np.uint32(group))
+    return a, b
+
+
+def stream(origin: Origin | None, purpose: int) -> Words:
+    """The key of one replicate's `NOISE` or `FIELDS`. Without an origin, that of seed 0."""
+    high, low, replicate = jnp.asarray(np.zeros(3) if origin is None else origin, jnp.uint32)
+    return threefry((high, low), (replicate, jnp.uint32(purpose)))
+
+
+def uniform(bits: Word, dtype: Any) -> Float[Array, "*shape"]:
+    """Above 0, and up to 1."""
+    return (bits.astype(dtype) + 0.5) * 2.0**-32
+
+
+def normals(key: Words, counter: Words, dtype: Any) -> tuple[Float[Array, "*shape"], ...]:
+    """Two independent standard normal numbers, by Box and Muller's transform. Up to 6.76."""
+    first, second = threefry(key, counter)
+    radius = jnp.sqrt(-2 * _log(uniform(first, dtype)))
+    angle = (uniform(second | np.uint32(1), dtype) - 0.5) * math.pi
+    side = jnp.where(second & np.uint32(1) > 0, radius, -radius)
+    return radius * angle * _series(angle, 1), side * _series(angle, 0)
+
+
+def random_field(origin: Origin | None, number: Any, shape: tuple[int, ...]) -> Array:
+    """What `random(number)` stands for: a uniform number in each cell."""
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    label = lax.bitcast_convert_type(jnp.asarray(number, jnp.float32) + 0.0, jnp.uint32)
+    cells = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    return uniform(threefry(stream(origin, FIELDS), (label, cells))[0], dtype)
+
+
+def _series(angle: Array, power: int) -> Array:
+    """cos(angle), or for power 1 sin(angle) / angle. A CPU would call its library per number."""
+    factors = [(-1) ** term / math.factorial(2 * term + power) for term in range(_TERMS)]
+    return _even_polynomial(factors, angle)
+
+
+def _log(x: Array) -> Array:
+    """Likewise. With x = 2^e m and m near 1, log x = e log 2 + 2 artanh((m - 1) / (m + 1))."""
+    digits, whole = jnp.finfo(x.dtype).nmant, f"int{8 * x.dtype.itemsize}"
+    bits, lowest = lax.bitcast_convert_type(x, whole), np.sqrt(x.dtype.type(0.5)).view(whole)
+    exponent = (bits - lowest) >> digits
+    mantissa = lax.bitcast_convert_type(bits - (exponent << digits), x.dtype)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    series = _even_polynomial([2 / (2 * term + 1) for term in range(_TERMS - 2)], ratio)
+    return exponent.astype(x.dtype) * math.log(2) + ratio * series
+
+
+def _even_polynomial(factors: list[float], x: Array) -> Array:
+    total: Any = factors[-1]
+    for factor in reversed(factors[:-1]):
+        total = total * (x * x) + factor
+    return total

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ppjax.calibration.experiments import Experiment
 from ppjax.calibration.problem import InverseProblem
 from ppjax.calibration.unknowns import Vector
 from ppjax.engine.setup.planning import make_plan
@@ -31,9 +32,22 @@ class Requirement(NamedTuple):
 
 
 def accuracy_at(asked: InverseProblem, values: Vector) -> Requirement:
-    model = asked.model.with_values(**asked.unknowns.named(values))
+    """The most that any experiment needs."""
+    each = [_requirement(asked, experiment, values) for experiment in asked.experiments]
+    methods = {own.method for own in each}
+    return Requirement(
+        max(own.steps for own in each),
+        next(method.name for method in reversed(asked.plan.methods) if method.name in methods),
+        next((own.status for own in each if own.status), 0),
+        {state: float(np.max([own.error[state] for own in each])) for state in asked.model.states},
+    )
+
+
+def _requirement(asked: InverseProblem, experiment: Experiment, values: Vector) -> Requirement:
+    """The steps are counted over the span of all experiments."""
+    model = asked.model_of(experiment, values)
     with jax.enable_x64(True):
-        found = jax.device_get(solve(model, times=asked.sampling.times))
+        found = jax.device_get(solve(model, times=experiment.sampling.times))
     steps = round(asked.plan.grid.span / float(found.step))
     if found.status not in (Status.SUCCESS, Status.STEP_LIMIT):
         # More steps would not help these values, and would slow the search for better ones.

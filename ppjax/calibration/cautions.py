@@ -59,7 +59,20 @@ def cautions(optimum: Optimum, bias: Vector | None) -> Iterator[str]:
                 f"error moves {', '.join(names[biased])} by up to "
                 f"{np.abs(bias / errors)[biased].max():.2g} standard errors. Take a smaller --step."
             )
+    yield from _of_starts(optimum)
     yield from _of_residuals(optimum)
+
+
+def _of_starts(optimum: Optimum) -> Iterator[str]:
+    problem = optimum.problem
+    starts = sorted({each.start for each in problem.experiments})
+    own = {*problem.data.conditions, *problem.names}.difference(problem.unknowns.names)
+    if len(starts) > 1 and own.isdisjoint(problem.model.states):
+        yield (
+            f"the experiments start at their first observations, from {starts[0]:g} to "
+            f"{starts[-1]:g}, but with the same initial values. Estimate those for each "
+            f"(--separate {','.join(problem.model.states[:8])}), or give one start (--start)."
+        )
 
 
 def _of_residuals(optimum: Optimum) -> Iterator[str]:
@@ -68,16 +81,18 @@ def _of_residuals(optimum: Optimum) -> Iterator[str]:
     known = residuals[noise.membership == len(noise.groups)]
     spare = len(known) * (1 - len(optimum.point) / len(residuals))
     if spare > 0 and (excess := (known**2).sum() / spare) > max(_OVERDISPERSED, 1 + 4 / spare**0.5):
+        stated, remedy = "the stated standard errors", "The model misses something."
+        if noise.kind == "poisson":
+            stated, remedy = "those of Poisson counts", "Use --noise negative-binomial."
         yield (
-            f"the residuals are {excess**0.5:.2g} times the stated standard errors, so the "
-            "estimates' errors are too small by about as much. The model misses something."
+            f"the residuals are {excess**0.5:.2g} times {stated}, so the estimates' errors are "
+            f"too small by about as much. {remedy}"
         )
     serial = []
     for state in data.state_columns:
-        own = residuals[data.states == state]
-        if (own**2).mean() > 0.01 and own[1:] @ own[:-1] > max(_SERIAL, 3 / len(own) ** 0.5) * (
-            own @ own
-        ):
+        series = [residuals[(data.states == state) & (data.groups == k)] for k in set(data.groups)]
+        own, lagged = np.concatenate(series), sum(each[1:] @ each[:-1] for each in series)
+        if (own**2).mean() > 0.01 and lagged > max(_SERIAL, 3 / len(own) ** 0.5) * (own @ own):
             serial.append(state)
     if serial:
         yield (

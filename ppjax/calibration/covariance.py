@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float
 from scipy import stats
 
 from ppjax.calibration.data import Observed
+from ppjax.calibration.noise import Scatter
 from ppjax.calibration.prediction import Predicted, predict_one
 from ppjax.calibration.problem import InverseProblem
 from ppjax.calibration.unknowns import Vector
@@ -25,42 +26,27 @@ class Optimum:
     point: Vector
     cost: float
     prediction: Predicted
-    # The estimated scale of each group, and each observation's standard deviation.
-    scales: Float[np.ndarray, " group"]
-    deviations: Observed
+    scatter: Scatter
     # Flat directions are left out of it.
     covariance: Float[np.ndarray, "free free"]
     identifiable: Bool[np.ndarray, " free"]
-    # Infinite where every error is known.
+    # Infinite where the noise has no scale to estimate.
     degrees_of_freedom: float
 
     @classmethod
     def at(cls, problem: InverseProblem, point: Vector, cost: float) -> "Optimum":
         noise, prediction = problem.noise, predict_one(problem, point)
-        count, free = len(noise.targets), len(point)
-        squares = noise.sums(((prediction.values - noise.targets) / noise.sizes) ** 2)[:-1]
-        # Each group gives up its share of the degrees of freedom that the fit took.
-        scales = np.sqrt(squares / (noise.counts * (1 - free / count)) + noise.floors)
-        deviations = noise.sizes * noise.each(scales)
-        jacobian = prediction.jacobian / deviations
+        with np.errstate(all="ignore"):
+            scatter = noise.scatter(prediction.values, prediction.jacobian)
+        jacobian = scatter.root
         lengths = np.linalg.norm(jacobian, axis=1)
         lengths = np.where(lengths > _FLAT**2 * lengths.max(), lengths, np.inf)
         directions, strengths, _ = np.linalg.svd(jacobian / lengths[:, None], full_matrices=False)
         firm = strengths > _FLAT
         root = directions[:, firm] / strengths[firm] / lengths[:, None]
         identifiable = np.linalg.norm(directions[:, ~firm], axis=1) < _INVOLVED
-        freedom = count - free if noise.groups else np.inf
-        return cls(
-            problem,
-            point,
-            cost,
-            prediction,
-            scales,
-            deviations,
-            root @ root.T,
-            identifiable,
-            freedom,
-        )
+        freedom = np.sum(~noise.censored) - len(point) if noise.groups else np.inf
+        return cls(problem, point, cost, prediction, scatter, root @ root.T, identifiable, freedom)
 
     @property
     def spreads(self) -> Vector:
@@ -74,7 +60,7 @@ class Optimum:
     @property
     def residuals(self) -> Observed:
         """Observed minus fitted, in standard deviations."""
-        return (self.problem.noise.targets - self.prediction.values) / self.deviations
+        return self.scatter.residuals
 
     @property
     def quantile(self) -> float:
@@ -94,4 +80,4 @@ class Optimum:
 
     def shift(self, change: Observed) -> Vector:
         """How far the estimates move if the observations do."""
-        return self.covariance @ (self.prediction.jacobian @ (change / self.deviations**2))
+        return self.covariance @ (self.prediction.jacobian @ (change * self.scatter.weights))

@@ -1,24 +1,28 @@
 """`read_data`: a table's columns matched to a model's states."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
-from ppjax.errors import InputError, located, shorten, unknown
-from ppjax.model.model import internals
+from ppjax.calibration.gathering import Observed as Observed
+from ppjax.calibration.gathering import doubts, find_groups, gather
+from ppjax.calibration.request import ColumnRequest, column_request
+from ppjax.calibration.roles import assign_roles
+from ppjax.errors import InputError, PpjaxWarning, located, shorten
 from ppjax.tables.dates import checked_unit
-from ppjax.tables.headings import matching
 from ppjax.tables.reading import read_table, source_name
-from ppjax.tables.table import Column, Table
+from ppjax.tables.selection import RowFilter, Where, row_filters, selected, where_flag
+from ppjax.tables.shapes import times_across, unpivoted
+from ppjax.tables.table import Table
 
 if TYPE_CHECKING:
     from ppjax.model.model import Model
 
 ColumnsByState = Mapping[str, str | Sequence[str]]
-Observed = Float[np.ndarray, " observation"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +30,16 @@ class Data:
     """Observations in order of time, one entry each in every array, with the gaps left out."""
 
     times: Observed
+    # The name of a state or of a term.
     states: Shaped[np.ndarray, " observation"]
     values: Observed
+    # Whether the value is a detection limit, written as <0.5.
+    censored: Bool[np.ndarray, " observation"]
+    # Each observation's experiment, as a place in `labels`. Without groups, 0 and no labels.
+    groups: Int[np.ndarray, " observation"]
+    labels: tuple[str, ...]
+    # By name, a known value for each experiment.
+    conditions: dict[str, Float[np.ndarray, " group"]]
     # Known standard errors, or NaN.
     errors: Observed
     # By axis, for a model in space. Without them, an observation is of the mean over space.
@@ -37,6 +49,8 @@ class Data:
     columns: Shaped[np.ndarray, " observation"]
     source: str
     time_column: str
+    # By state, the columns of each of its series' times, as a message would list them.
+    time_columns: dict[str, list[str]]
     # What dates became, such as "calendar years". Empty if the times were numbers.
     clock: str
     error_columns: dict[str, list[str]]
@@ -45,6 +59,14 @@ class Data:
     rows_read: int
     # Rows of units, notes or totals.
     skipped_rows: list[int]
+    # The filters that chose the rows, and the columns that told experiments apart.
+    where: list[str]
+    group_columns: list[str]
+    # In the long form, the labels that each state's rows have, and those of no state.
+    keys: dict[str, list[str]]
+    unused_keys: list[str]
+    # The warnings that reading gave.
+    cautions: tuple[str, ...]
 
     @property
     def state_columns(self) -> dict[str, list[str]]:
@@ -77,16 +99,30 @@ class Data:
         column = shorten(str(self.columns[observation]))
         return f"{self.source}: row {self.rows[observation]}, column {column}"
 
+    def _leaving_out(self, group: int) -> str:
+        """The flag that leaves an experiment out."""
+        if len(self.group_columns) > 1:
+            return "--where COLUMN!=VALUE"
+        return where_flag(self.group_columns[0], "!=", self.labels[group])
+
     def __str__(self) -> str:
         def listed(items: Sequence[Any]) -> str:
             return ", ".join(map(shorten, items[:12])) + ", ..." * (len(items) > 12)
 
-        used = [f"time from {shorten(self.time_column)}" + f" as {self.clock}" * bool(self.clock)]
+        each = {f"{own} for {name}": own for name, x in self.time_columns.items() for own in x}
+        times = ", ".join(each if len(set(each.values())) > 1 else set(each.values()))
+        used = [f"time from {times}" + f" as {self.clock}" * bool(self.clock)]
         used += [f"{axis} from its column" for axis in self.positions]
         for state, columns in self.state_columns.items():
             errors = listed(self.error_columns.get(state, []))
-            used.append(f"{state} from {listed(columns)}" + f" with errors {errors}" * bool(errors))
+            keys = listed(self.keys.get(state, []))
+            source = listed(columns) + f" in the rows of {keys}" * bool(keys)
+            used.append(f"{state} from {source}" + f" with errors {errors}" * bool(errors))
         remarks: dict[str, Sequence[Any]] = {
+            "Rows chosen by": self.where,
+            f"Experiments by {listed(self.group_columns)}": self.labels,
+            **{f"Known {name}": values.tolist() for name, values in self.conditions.items()},
+            "Labels not used": self.unused_keys,
             "Columns not used": self.unused_columns,
             "States not observed": self.unobserved_states,
             "Rows skipped as units, notes or totals": self.skipped_rows,
@@ -104,22 +140,31 @@ def read_data(
     source: Any,
     model: "Model | Sequence[str]",
     *,
-    time: str | None = None,
+    time: str | Mapping[str, str] | None = None,
     columns: ColumnsByState | None = None,
     errors: ColumnsByState | None = None,
+    where: Where | None = None,
+    group: str | Sequence[str] | None = None,
+    conditions: Mapping[str, str] | None = None,
+    key: str | None = None,
+    value: str | None = None,
     sheet: str | None = None,
     time_unit: str | None = None,
     decimal: str | None = None,
 ) -> Data:
-    """Read observations of a model's states. `print` the result to see what was used.
+    """Read observations of a model's states and terms. `print` the result to see what was used.
 
     Args:
         source: the path of a CSV, TSV or Excel file, a data frame, or a mapping of columns.
         model: the model, or just its states' names.
-        time: the column of times, if its heading is not a usual one.
+        time: the column of times, if its heading is not a usual one; or one by state.
         columns: by state, its column, or several that hold replicates. Other states are matched
             by name, and are unobserved if no column has theirs.
         errors: by state, the column of known standard errors, one for each of its columns.
+        where: the rows to use: by column a value or a list of them, or texts such as "day>=5".
+        group: the column, or several, with a value for each experiment.
+        conditions: by parameter or state, the column that has its known value in each experiment.
+        key, value: for the long form, the column that names each row's series, and that of values.
         sheet: the sheet of a workbook.
         time_unit: what dates become: calendar "years", or "weeks", "days" or "hours" since the
             first. By default years if they are a month or more apart, and otherwise days.
@@ -127,6 +172,7 @@ def read_data(
 
     Returns:
         The observations, each with an entry in `times`, `states` and `values`, and any `errors`.
+        With a `group`, `groups` has each one's place in `labels`.
 
     Raises:
         InputError: for a table that cannot be read or matched to the states, or an ambiguous cell.
@@ -137,144 +183,75 @@ def read_data(
         >>> pp.read_data(table, ["hare"], columns={"hare": "Hares"}).values.tolist()
         [30.0, 47.0, 70.0]
     """
-    states, axes = _names(model)
-    named, known = _by_state("columns", columns, states), _by_state("errors", errors, states)
+    asked = column_request(model, time, columns, errors, group, conditions, key, value)
+    filters, name = row_filters(where), source_name(source)
     with located("time_unit"):
         unit = None if time_unit is None else checked_unit(time_unit)
-    sought = [*states, *axes, *(name for names in named.values() for name in names), time or ""]
-    table = read_table(source, sought, sheet=sheet, decimal=decimal)
-    with located(source_name(source)):
-        observed = {state: list(map(table.find, names)) for state, names in named.items()}
-        spreads = {state: list(map(table.find, names)) for state, names in known.items()}
-        taken = _flat(observed) + _flat(spreads) + ([] if time is None else [table.find(time)])
-        observed |= _matched(table, [s for s in states if s not in observed], taken)
-        located_by = _matched(table, axes, taken + _flat(observed))
-        clock_column = table.find_time(time, _flat(observed), "Name it, with time (--time).")
-        _check_roles(table, states, observed, spreads, clock_column)
-        if located_by and len(located_by) < len(axes):
-            raise InputError(f"positions need a column for each of {', '.join(axes)}. Add it.")
-
-        table, skipped = table.timed_rows(clock_column, _flat(observed))
-        times, clock = table.times(clock_column, unit)
-        if unit is not None and clock is None:
-            raise InputError("the times are numbers, not dates. Leave time_unit (--time-unit) out.")
-        pairs = [(state, column) for state in states for column in observed.get(state, ())]
-        values = np.stack([table.numbers(column) for _, column in pairs], axis=1)
-        sizes = np.full_like(values, np.nan)
-        for k, (state, column) in enumerate(pairs):
-            if state in spreads:
-                beside = spreads[state][observed[state].index(column)]
-                sizes[:, k] = _required(table, beside, values[:, k], "standard error", above=0)
-        rows, slots = np.nonzero(~np.isnan(values))
-        if not rows.size:
-            raise InputError("the states' columns hold no values. Add some, or name other columns.")
-        order = np.argsort(times[rows], kind="stable")
-        rows, slots = rows[order], slots[order]
-        anything = np.fmax.reduce(values, axis=1)
-        positions = {
-            axis: _required(table, column, anything, "position", above=-np.inf)[rows]
-            for axis, (column,) in located_by.items()
-        }
-    used = {clock_column, *_flat(observed), *_flat(spreads), *_flat(located_by)}
-    seen = np.array([state for state, _ in pairs])[slots]
+    labelling = [*asked.group, *asked.conditions.values(), *(each.column for each in filters)]
+    named = [*asked.series_names, *asked.axes, *asked.times, *labelling, asked.key, asked.value]
+    whole = read_table(source, [text for text in named if text], sheet=sheet, decimal=decimal)
+    with located(name):
+        table, notes = _chosen_rows(whole, filters, asked)
+        roles = assign_roles(table, asked)
+        found = gather(table, roles, unit)
+        grouping = find_groups(table, roles, found)
+        notes += doubts(table, roles, found, grouping, asked.states)
+    cautions = tuple(f"{name}: {note}" for note in notes)
+    for caution in cautions:
+        warnings.warn(caution, PpjaxWarning, stacklevel=2)
+    series, headings = roles.series, table.headings
+    cells = zip(found.rows.tolist(), found.series.tolist(), strict=True)
+    seen = np.array([each.name for each in series])[found.series]
+    used = roles.used | {table.find(each.column) for each in filters if table.has(each.column)}
+    keys = _by_name([(each.name, label) for each in series for label in each.keys])
+    labels = [] if roles.key is None else dict.fromkeys(table.labels(roles.key))
+    claimed = {"", *(label for each in series for label in each.keys)}
     return Data(
-        times=times[rows],
+        times=found.times,
         states=seen,
-        values=values[rows, slots],
-        errors=sizes[rows, slots],
-        positions=positions,
-        rows=np.array(table.lines)[rows],
-        columns=np.array([table.headings[column][:100] for _, column in pairs])[slots],
-        source=source_name(source),
-        time_column=table.headings[clock_column],
-        clock=str(clock or ""),
-        error_columns={s: [table.headings[k] for k in found] for s, found in spreads.items()},
-        unused_columns=[h for k, h in enumerate(table.headings) if h and k not in used],
-        unobserved_states=[state for state in states if state not in seen],
-        rows_read=len(table.rows),
-        skipped_rows=skipped,
+        values=found.values,
+        censored=found.censored,
+        groups=grouping.groups[found.rows],
+        labels=grouping.labels,
+        conditions=grouping.conditions,
+        errors=found.errors,
+        positions=found.positions,
+        rows=np.array(table.lines)[found.rows],
+        columns=np.array([table.heading_of(row, series[k].column)[:100] for row, k in cells]),
+        source=name,
+        time_column=headings[series[0].time.main],
+        time_columns=_by_name([(s.name, table.listed(s.time.columns)) for s in series]),
+        clock=found.clock,
+        error_columns=_by_name(
+            [(s.name, headings[s.error]) for s in series if s.error is not None]
+        ),
+        unused_columns=[heading for k, heading in enumerate(headings) if heading and k not in used],
+        unobserved_states=[state for state in asked.states if state not in seen],
+        rows_read=len(whole.rows),
+        skipped_rows=found.skipped,
+        where=list(map(str, filters)),
+        group_columns=[table.reference(column) for column in grouping.columns],
+        keys=keys,
+        unused_keys=[label for label in labels if label not in claimed],
+        cautions=cautions,
     )
 
 
-def _names(model: Any) -> tuple[list[str], list[str]]:
-    """The states, and the axes of space."""
-    if hasattr(model, "states"):
-        space = internals(model).definition.space
-        return list(model.states), [axis.name for axis in space.axes] if space else []
-    if not isinstance(model, list | tuple) or not all(isinstance(name, str) for name in model):
-        raise InputError("model: give a model, or a list of its states' names.")
-    return list(model), []
+def _chosen_rows(
+    table: Table, filters: list[RowFilter], asked: ColumnRequest
+) -> tuple[Table, list[str]]:
+    """With any times that head columns turned into rows, which filters may then choose among."""
+    across = times_across(table, next(iter(asked.times), None))
+    if not across:
+        return selected(table, filters)
+    table, first = selected(table, [each for each in filters if table.has(each.column)])
+    rest = [each for each in filters if not table.has(each.column)]
+    table, second = selected(unpivoted(table, across), rest)
+    return table, first + second
 
 
-def _by_state(key: str, given: ColumnsByState | None, states: list[str]) -> dict[str, list[str]]:
-    if not isinstance(given, Mapping | None):
-        raise InputError(f'{key}: give columns by state, such as {{"{states[0]}": "count"}}.')
-    for state in given or ():
-        if state not in states:
-            raise InputError(f"{key}: {unknown('state', state, states)}")
-    return {
-        state: [str(name) for name in (names if isinstance(names, list | tuple) else [names])]
-        for state, names in (given or {}).items()
-    }
-
-
-def _flat(columns: Mapping[str, list[int]]) -> list[int]:
-    return [column for found in columns.values() for column in found]
-
-
-def _matched(table: Table, names: Sequence[str], taken: Sequence[int]) -> dict[str, list[int]]:
-    """Columns by name. Of two names that fit one column, as N and n do, the closer gets it."""
-    free = ["" if k in taken else heading for k, heading in enumerate(table.headings)]
-    fits = {name: matching(name, free) for name in names}
-    matched = {}
-    for name, (looseness, found) in fits.items():
-        closer = {k for other, theirs in fits.values() if other < looseness for k in theirs}
-        found = [k for k in found if k not in closer]
-        if len(found) > 1:
-            raise InputError(
-                f"{name} could be in the columns {table.listed(found)}. Choose with columns "
-                f"(--column {name}=COLUMN), after renaming any that share a heading."
-            )
-        if found:
-            matched[name] = found
-    return matched
-
-
-def _check_roles(
-    table: Table,
-    states: Sequence[str],
-    observed: Mapping[str, list[int]],
-    spreads: Mapping[str, list[int]],
-    time: int,
-) -> None:
-    roles = [time, *_flat(observed), *set(_flat(spreads))]
-    if len(roles) == 1 + len(set(_flat(spreads))):
-        raise InputError(
-            f"none of the columns {table.listed(range(len(table.headings)))} is named after a "
-            f"state ({', '.join(states[:30])}). Match them with columns (--column STATE=COLUMN)."
-        )
-    for column in roles:
-        if roles.count(column) > 1:
-            raise InputError(
-                f"column {table.listed([column])} would be read for two things. Give each its "
-                "own, with time (--time) and columns (--column STATE=COLUMN)."
-            )
-    for state, found in spreads.items():
-        if len(found) != len(observed.get(state, ())):
-            raise InputError(
-                f"errors: {state} has {len(observed.get(state, ()))} column(s) of values and "
-                f"{len(found)} of errors. Give one for each."
-            )
-
-
-def _required(table: Table, column: int, values: Column, what: str, above: float) -> Column:
-    """A column that must be filled wherever `values` is."""
-    numbers = table.numbers(column)
-    wrong = np.flatnonzero(~np.isnan(values) & ~(numbers > above))
-    if wrong.size:
-        wanted = f"a {what}" + f" above {above:g}" * bool(np.isfinite(above))
-        raise InputError(
-            f"{table.place(wrong[0], column)}: this observation needs {wanted}. "
-            "Fill it in, or remove the observation."
-        )
-    return numbers
+def _by_name(pairs: list[tuple[str, str]]) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for name, text in pairs:
+        found.setdefault(name, []).append(text)
+    return found

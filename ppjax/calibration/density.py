@@ -1,7 +1,8 @@
 """`log_density`: a fit's posterior as a function that any JAX sampler can use."""
 
+import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ppjax.calibration.cohorts import cohorts, over_members, solution_at
+from ppjax.calibration.gaussian import DetectionLimit
 from ppjax.calibration.noise import SHARED
 from ppjax.calibration.problem import InverseProblem, pose, timed_for
 from ppjax.calibration.sampling import flattened
@@ -17,6 +20,7 @@ from ppjax.calibration.unknowns import Bounds
 from ppjax.engine.solve import solve
 from ppjax.errors import InputError
 from ppjax.model.model import Model
+from ppjax.model.terms import with_terms
 
 Position = Mapping[str, ArrayLike]
 Prior = Callable[[dict[str, Array]], ArrayLike]
@@ -48,18 +52,32 @@ class LogDensity:
 
     def log_likelihood(self, values: Position) -> Float[Array, ""]:
         """Of the values themselves, for a sampler that brings its own priors and constraints."""
-        problem, noise, names = self._problem, self._problem.noise, self._problem.unknowns.names
+        problem, count = self._problem, len(self._problem.unknowns.names)
         vector = jnp.stack([jnp.asarray(values[name], float) for name in self._ranges])
-        model = problem.model.with_values(**dict(zip(names, vector, strict=False)))
-        solution = solve(model, times=problem.sampling.times, max_delay=problem.max_delay)
-        flat, status = flattened(solution.ys, problem.sampling.averaged), solution.status
-        modelled, logarithmic = problem.sampling(flat), noise.kind == "lognormal"
-        usable = (status == 0) & ((modelled > 0).all() if logarithmic else True)
-        modelled = jnp.where(usable, modelled, 1)
-        deviations = noise.sizes * jnp.append(vector[len(names) :], 1)[noise.membership]
-        centres = jnp.log(modelled) if logarithmic else modelled
-        total = jax.scipy.stats.norm.logpdf(noise.targets, centres, deviations).sum()
-        return jnp.where(usable, total - logarithmic * noise.targets.sum(), -jnp.inf)
+        modelled, solved = jnp.zeros(len(problem.noise.targets)), jnp.asarray(True)
+        for index, flat, status in _solutions(problem, vector[:count]):
+            each = problem.experiments[index]
+            modelled = modelled.at[each.observations].set(each.sampling(flat))
+            solved &= status == 0
+        total = problem.noise.log_density(jnp.where(solved, modelled, 1), vector[count:])
+        return jnp.where(solved, total, -jnp.inf)
+
+
+def _solutions(problem: InverseProblem, values: Array) -> Iterator[tuple[int, Array, Array]]:
+    """Each experiment's flat solution and status. At a fixed step they run as one batch."""
+    experiments = problem.experiments
+    if len(experiments) == 1 or problem.plan.tolerance is not None:
+        for index, each in enumerate(experiments):
+            model = problem.model_of(each, values)  # type: ignore[arg-type]
+            run = solve(model, times=each.sampling.times, max_delay=problem.max_delay)
+            ys = with_terms(model, problem.terms, run.ts, run.ys)
+            yield index, flattened(ys, each.sampling.averaged), run.status
+        return
+    plans = [dataclasses.replace(problem.plan_of(e), dtype=str(values.dtype)) for e in experiments]
+    for cohort in cohorts(problem, max(len(e.sampling.times) for e in experiments), plans=plans):
+        slots = np.array([experiments[index].slots for index in cohort.experiments])
+        found = over_members(solution_at, values[slots], *cohort.arguments(np.arange(len(slots))))
+        yield from zip(cohort.experiments, *found, strict=True)
 
 
 def log_density(
@@ -68,8 +86,10 @@ def log_density(
     free: str | Sequence[str],
     prior: Prior,
     *,
+    separate: str | Sequence[str] | None = None,
     noise: str = "normal",
     separate_noise: bool = False,
+    detection_limit: DetectionLimit | None = None,
     bounds: Bounds | None = None,
     start: float | None = None,
     step: float | None = None,
@@ -80,8 +100,8 @@ def log_density(
     """The log posterior of the names in `free` and of the noise's scale. See `fit`.
 
     `prior` takes the values by name and returns their log prior density. The scale is called
-    `noise`, or `noise_STATE` with `separate_noise`. Like `solve`, the result follows JAX's 64-bit
-    setting.
+    `noise`, or `noise_STATE` with `separate_noise`; Poisson noise has none. Like `solve`, the
+    result follows JAX's 64-bit setting.
 
     Returns:
         A `LogDensity`, to call on positions such as its `initial`.
@@ -100,16 +120,26 @@ def log_density(
     model, data = timed_for(
         model, data, start, None, step=step, method=method, rtol=rtol, atol=atol
     )
-    problem = pose(model, data, free, noise, separate_noise, bounds)
+    problem = pose(
+        model,
+        data,
+        free,
+        noise,
+        separate_noise,
+        bounds,
+        separate=separate,
+        detection_limit=detection_limit,
+        common_start=start is not None,
+    )
     unknowns, noises = problem.unknowns, problem.noise
     ranges = unknowns.named(np.transpose([unknowns.lower, unknowns.upper]))
     values = unknowns.named(unknowns.initial)
-    for index, group in enumerate(noises.groups):
+    for group, scale in zip(noises.groups, noises.first_scales().tolist(), strict=True):
         name = "noise" if group == SHARED else f"noise_{group}"
         if name in ranges:
             raise InputError(f"{name} is the name of the noise's scale. Rename the parameter.")
         ranges[name] = (0.0, math.inf)
-        values[name] = 0.3 * float(noises.targets[noises.membership == index].std()) or 1.0
+        values[name] = scale
     initial = {name: _position(values[name], *ends) for name, ends in ranges.items()}
     return LogDensity(initial, ranges, problem, prior)
 

@@ -1,5 +1,6 @@
 """`fit`: maximum likelihood for any of a model's named numbers."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,11 +13,13 @@ from ppjax.calibration.accuracy import accuracy_at, at_fixed_step, suffices
 from ppjax.calibration.cautions import cautions, step_bias
 from ppjax.calibration.covariance import Optimum
 from ppjax.calibration.descent import MOST_ITERATIONS
+from ppjax.calibration.gaussian import DetectionLimit
+from ppjax.calibration.noise import CONTINUOUS
 from ppjax.calibration.prediction import compile_programs
-from ppjax.calibration.problem import InverseProblem, pose, timed_for
+from ppjax.calibration.problem import InverseProblem, chosen_names, pose, timed_for
 from ppjax.calibration.result import Fit
 from ppjax.calibration.search import search, spread_starts
-from ppjax.calibration.unknowns import Bounds, Points, free_names
+from ppjax.calibration.unknowns import Bounds, Points
 from ppjax.engine.status import Status
 from ppjax.errors import InputError, PpjaxWarning
 from ppjax.model.arguments import MAX_SEED, whole_number
@@ -35,8 +38,10 @@ def fit(
     data: Any,
     free: str | Sequence[str],
     *,
+    separate: str | Sequence[str] | None = None,
     noise: str = "normal",
     separate_noise: bool = False,
+    detection_limit: DetectionLimit | None = None,
     bounds: Bounds | None = None,
     start: float | None = None,
     end: float | None = None,
@@ -56,10 +61,13 @@ def fit(
     Args:
         data: what `read_data` returns, or anything that it reads.
         free: parameters, orders, delays or states (their initial values).
-        noise: "normal" or "lognormal".
+        separate: names to estimate for each group of the data, as `K[warm]`. The others are shared.
+        noise: "normal", "lognormal" or, for counts, "poisson" or "negative-binomial".
         separate_noise: estimate a scale of noise for each state, not one for all.
+        detection_limit: one number, or one by state. A value below it counts only as being below.
         bounds: (low, high) by name. By default a number that starts at 0 or above stays there.
-        start, end: by default the first and the last observation. Later ones are left out.
+        start, end: by default each experiment's first and last observation. Later ones are
+            left out.
         rtol, atol: solve to this accuracy at the estimates, as `solve` does.
         starts: how many starting points to search from; 1 descends from the model's values alone.
         surrogate: take the starts from this surrogate's proposals instead.
@@ -83,11 +91,26 @@ def fit(
     count = whole_number("starts", starts, 1, MAX_STARTS)
     iterations = whole_number("max_iterations", max_iterations, 1, 100 * MOST_ITERATIONS)
     model, data = timed_for(model, data, start, end, step=step, method=method, rtol=rtol, atol=atol)
-    names, order, at_one = free_names(model, free), "", None
+    (names, apart), order, at_one = chosen_names(model, free, separate), "", None
     if memory:
         model, order = comparison.with_named_order(model)
+        if order in apart:
+            raise InputError(
+                f"memory: one order is compared with 1, so {order} cannot be separate."
+            )
         names = tuple(dict.fromkeys((*names, order)))
-    problem = asked = pose(model, data, names, noise, separate_noise, bounds, count)
+    problem = asked = pose(
+        model,
+        data,
+        names,
+        noise,
+        separate_noise,
+        bounds,
+        count,
+        separate=apart,
+        detection_limit=detection_limit,
+        common_start=start is not None,
+    )
     _check_enough(problem)
     controlled, accuracy = asked.plan.tolerance is not None, None
     check = check and not controlled
@@ -124,37 +147,43 @@ def fit(
     for note in notes:
         warnings.warn(note, PpjaxWarning, stacklevel=2)
     unknowns, noises = problem.unknowns, problem.noise
-    estimates = unknowns.named(unknowns.values(found.point))
+    values, measured = unknowns.values(found.point), ~noises.censored
+    models = {each.label: asked.model_of(each, values) for each in asked.experiments}
     return Fit(
-        estimates=estimates,
+        estimates=unknowns.named(values),
         standard_errors=unknowns.named(optimum.standard_errors),
         intervals={name: tuple(ends) for name, ends in unknowns.named(optimum.intervals()).items()},
         correlations=optimum.correlations,
         converged=converged,
-        cautions=notes,
+        cautions=(*data.cautions, *notes),
         noise=noises.kind,
-        noise_scales=dict(zip(noises.groups, optimum.scales.tolist(), strict=True)),
+        noise_scales=dict(zip(noises.groups, optimum.scatter.scales.tolist(), strict=True)),
         log_likelihood=noises.log_likelihood(found.cost),
-        aic=comparison.akaike(problem, found.cost, len(names)),
-        residual_sum_of_squares=float(((optimum.prediction.values - noises.targets) ** 2).sum()),
+        aic=comparison.akaike(problem, found.cost, len(values)),
+        residual_sum_of_squares=float(
+            ((optimum.prediction.values - noises.targets)[measured] ** 2).sum()
+        ),
+        censored=int(noises.censored.sum()),
         starts=found.starts,
         failed_starts=found.failed,
         step_bias=None if bias is None else unknowns.named(bias),
         step=problem.plan.step,
         solver_error=None if accuracy is None else accuracy.error,
         memory=compared,
-        model=asked.model.with_values(**estimates),
+        model=next(iter(models.values())),
+        models=models if data.labels else {},
         data=data,
         _optimum=optimum,
     )
 
 
 def _check_enough(problem: InverseProblem) -> None:
-    count, free = len(problem.noise.targets), len(problem.unknowns.names)
+    count, free = np.sum(~problem.noise.censored), len(problem.unknowns.names)
+    above = " above the detection limit" * bool(problem.noise.censored.any())
     if count < free + len(problem.noise.groups):
         raise InputError(
-            f"{problem.data.source}: {count} observations cannot determine {free} names and "
-            "the noise. Free fewer names, or add data."
+            f"{problem.data.source}: {count} observations{above} cannot determine {free} names "
+            "and the noise. Free fewer names, or add data."
         )
 
 
@@ -163,10 +192,18 @@ def _proposed(problem: InverseProblem, surrogate: Any, given: np.ndarray, seed: 
     if not hasattr(surrogate, "propose_starts"):
         raise InputError("surrogate: give one from train_surrogate or load_surrogate.")
     model, data, unknowns = problem.model, problem.data, problem.unknowns
+    if len(problem.experiments) > 1 or problem.unknowns.names != problem.names or problem.terms:
+        raise InputError(
+            "surrogate: it proposes starts for one experiment whose states are observed. Leave "
+            "it out, or leave out the groups and the terms."
+        )
+    kind = problem.noise.kind if problem.noise.kind in CONTINUOUS else "normal"
+    if kind == "lognormal":
+        data = dataclasses.replace(data, values=np.exp(problem.noise.targets))
     surrogate._check_model(model, unknowns.names)
     fixed = {name: model.values[name] for name in surrogate.box if name not in unknowns.names}
     proposals: Sequence[Mapping[str, float]] = surrogate.propose_starts(
-        data.times, data._by_state(), noise=problem.noise.kind, fixed=fixed, seed=seed
+        data.times, data._by_state(), noise=kind, fixed=fixed, seed=seed
     )
     values = [list((unknowns.named(unknowns.initial) | dict(own)).values()) for own in proposals]
     return np.vstack([given, np.clip(unknowns.coordinates(np.array(values)), *unknowns.box)])

@@ -1,100 +1,168 @@
-"""The noise on the observations, and the likelihood that it gives."""
+"""What every kind of noise on the observations has: a likelihood, and scales shared by groups."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
+from scipy.optimize import elementwise
 
 from ppjax.calibration.data import Data, Observed
 from ppjax.errors import InputError, located
 from ppjax.model.parts import choice
 
-KINDS = ("normal", "lognormal")
+CONTINUOUS, COUNTS = ("normal", "lognormal"), ("poisson", "negative-binomial")
 # The name of the scale that states share. No state can have it.
 SHARED = "all states"
 
-# Below this share of the data's size, residuals are the solver's rounding and not noise.
-_ROUNDING = 1e-8
-
-Residuals = Float[np.ndarray, "*member observation"]
+Values = Float[np.ndarray, "*member observation"]
+Jacobian = Float[np.ndarray, "*member free observation"]
 ByGroup = Float[np.ndarray, "*member group"]
+Curves = Float[np.ndarray, "time quantity"]
+
+
+class Misfit(NamedTuple):
+    """The negative log likelihood, up to a constant, with each scale at its best value."""
+
+    cost: Float[np.ndarray, "*member"]
+    # Its first and second derivatives by each of the model's values. The second is never negative.
+    slopes: Values
+    weights: Values
+    scales: ByGroup
+
+
+class Scatter(NamedTuple):
+    """The noise at an optimum."""
+
+    scales: Float[np.ndarray, " group"]
+    # Each observation's standard deviation, and observed minus fitted in that unit.
+    deviations: Observed
+    residuals: Observed
+    weights: Observed
+    # R R' is the information on the unknowns.
+    root: Float[np.ndarray, "free row"]
+
+
+class Bands(NamedTuple):
+    """Of the fit, and of a new observation."""
+
+    lower: Curves
+    upper: Curves
+    new_lower: Curves
+    new_upper: Curves
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
-    """g(observed) = g(model) + size * scale * z, with g the identity or the logarithm.
-
-    `size` is a known standard error, whose scale is 1, or else 1, with an unknown scale that a
-    group of observations shares. With each unknown scale at its best value, the negative log
-    likelihood is, up to a constant,  sum over groups of n/2 log(RSS / n), plus chi^2 / 2.
-    """
+class Noise(ABC):
+    """Values and `targets` are on the noise's scale: logarithms if it is lognormal."""
 
     kind: str
     targets: Observed
-    sizes: Observed
+    # Each has a scale to estimate.
     groups: tuple[str, ...]
-    # Each observation's group. Those with known errors form one more, after the others.
+    # Each observation's group. Those with no scale to estimate form one more, after the others.
     membership: Int[np.ndarray, " observation"]
-    floors: Float[np.ndarray, " group"]
-
-    @classmethod
-    def of(cls, data: Data, kind: str, separate: bool) -> "Noise":
-        kind = noise_kind(kind)
-        targets, sizes, known = data.values, data.errors, ~np.isnan(data.errors)
-        if kind == "lognormal":
-            check_positive(data)
-            # The lognormal whose coefficient of variation is the one reported.
-            targets, sizes = np.log(targets), np.sqrt(np.log1p((sizes / targets) ** 2))
-        labels = data.states if separate else np.full(len(targets), SHARED)
-        groups = tuple(dict.fromkeys(labels[~known].tolist()))
-        membership = np.full(len(targets), len(groups))
-        floors = []
-        for position, group in enumerate(groups):
-            members = (labels == group) & ~known
-            membership[members] = position
-            typical = 1.0 if kind == "lognormal" else np.abs(targets[members]).max() or 1.0
-            floors.append((_ROUNDING * typical) ** 2)
-        return cls(kind, targets, np.where(known, sizes, 1), groups, membership, np.array(floors))
 
     @property
     def counts(self) -> Int[np.ndarray, " group"]:
         return np.bincount(self.membership, minlength=len(self.groups) + 1)[:-1]
 
-    def sums(self, terms: Residuals) -> ByGroup:
-        """By group, with those of known error last."""
+    @property
+    def censored(self) -> np.ndarray:
+        """Which observations are known only to lie below a detection limit."""
+        return np.zeros(len(self.targets), bool)
+
+    def sums(self, terms: Values) -> ByGroup:
+        """By group, with those that have no scale last."""
         groups = range(len(self.groups) + 1)
         return np.stack([terms[..., self.membership == k].sum(axis=-1) for k in groups], axis=-1)
 
-    def cost(self, residuals: Residuals, counted: Residuals) -> tuple[np.ndarray, Residuals]:
-        """The negative log likelihood of the `counted` residuals, and each one's weight in it."""
-        squares, counts = self.sums(counted * residuals**2), self.sums(counted)[..., :-1]
-        variances = squares[..., :-1] / np.maximum(counts, 1) + self.floors
-        cost = (counts * np.log(variances)).sum(axis=-1) / 2 + squares[..., -1] / 2
-        return cost, counted / self.each(variances)
+    def each(self, by_group: ByGroup, otherwise: float = 1.0) -> Values:
+        """Each observation's own value."""
+        rest = np.full((*by_group.shape[:-1], 1), otherwise)
+        return np.concatenate([by_group, rest], axis=-1)[..., self.membership]
 
-    def each(self, by_group: ByGroup) -> Residuals:
-        """Each observation's own value, which is 1 where its error is known."""
-        ones = np.ones((*by_group.shape[:-1], 1))
-        return np.concatenate([by_group, ones], axis=-1)[..., self.membership]
+    def on_scale(self, values: Values, jacobian: Jacobian) -> tuple[Values, Jacobian]:
+        return values, jacobian
 
+    @abstractmethod
+    def misfit(self, values: Values, targets: Values, counted: Observed) -> Misfit:
+        """Of the observations whose `counted` is 1. The cost is not finite if one is impossible."""
+
+    @abstractmethod
     def log_likelihood(self, cost: float) -> float:
         """Of the observations themselves, not their logarithms, so that kinds can be compared."""
-        constant = self.counts.sum() + len(self.targets) * np.log(2 * np.pi)
-        change_of_variable = self.targets.sum() if self.kind == "lognormal" else 0.0
-        return float(-cost - constant / 2 - np.log(self.sizes).sum() - change_of_variable)
+
+    @abstractmethod
+    def log_density(self, modelled: Array, scales: Array) -> Float[Array, ""]:
+        """The same in JAX, of the model's own values and at given scales."""
+
+    @abstractmethod
+    def first_scales(self) -> Float[np.ndarray, " group"]:
+        """Where a sampler can start."""
+
+    @abstractmethod
+    def scatter(self, values: Observed, jacobian: Jacobian) -> Scatter:
+        """From the fitted values and their derivatives."""
+
+    @abstractmethod
+    def simulated(
+        self, random: np.random.Generator, values: Observed, scatter: Scatter, count: int
+    ) -> Values:
+        """The targets of `count` new data sets."""
+
+    @abstractmethod
+    def bands(self, fit: Curves, variance: Curves, scales: np.ndarray, quantile: float) -> Bands:
+        """From the model's own values and their variance. A scale is NaN where it is unknown."""
 
 
-def noise_kind(name: str) -> str:
+def noise_kind(name: str, kinds: Sequence[str] = CONTINUOUS) -> str:
     with located("noise"):
-        return choice("noise", str(name).casefold().replace("log-", "log"), KINDS)
+        return choice("noise", str(name).casefold().replace("log-", "log"), kinds)
 
 
-def check_positive(data: Data) -> None:
-    wrong = np.flatnonzero(data.values <= 0)
+def grouped(
+    data: Data, separate: bool, scaled: np.ndarray
+) -> tuple[tuple[str, ...], Int[np.ndarray, " observation"]]:
+    """The groups and the membership, where the `scaled` observations need a scale."""
+    labels = data.states if separate else np.full(len(data.values), SHARED)
+    groups = tuple(dict.fromkeys(labels[scaled].tolist()))
+    membership = np.full(len(labels), len(groups))
+    for position, group in enumerate(groups):
+        membership[(labels == group) & scaled] = position
+    return groups, membership
+
+
+def best_scales(
+    cost: Callable[[ByGroup], ByGroup], trials: Float[np.ndarray, "trial *member group"]
+) -> ByGroup:
+    """Each cost's minimum between the first and the last of its rising `trials`."""
+    costs = np.array([cost(trial) for trial in trials])
+    best = np.where(np.isnan(costs), np.inf, costs).argmin(axis=0)
+    middle = best.clip(1, len(trials) - 2)
+    chosen, *bracket = (
+        np.log(np.take_along_axis(trials, index[None], 0)[0])
+        for index in (best, middle - 1, middle, middle + 1)
+    )
+
+    def at(logarithms: np.ndarray, places: np.ndarray) -> np.ndarray:
+        every = chosen.flatten()
+        every[places.astype(int)] = logarithms
+        return cost(np.exp(every).reshape(chosen.shape)).ravel()[places.astype(int)]
+
+    places = np.arange(best.size).reshape(best.shape)
+    found = elementwise.find_minimum(at, bracket, args=(places,), tolerances={"xatol": 1e-6})
+    return np.exp(np.where((best == middle) & np.isfinite(found.x), found.x, chosen))
+
+
+def check_positive(data: Data, excused: np.ndarray | bool = False) -> None:
+    wrong = np.flatnonzero((data.values <= 0) & np.logical_not(excused))
     if wrong.size:
         others = f" (nor can {wrong.size - 1} more)" * (wrong.size > 1)
         raise InputError(
             f"{data._place(wrong[0])}: {data.values[wrong[0]]:g} cannot occur under lognormal "
-            f"noise{others}. Use normal noise (--noise normal), or leave the cell empty if "
-            "nothing was measured."
+            f"noise{others}. Give the least value that could be seen (--detection-limit), or use "
+            "normal noise (--noise normal) or, for counts, --noise negative-binomial."
         )

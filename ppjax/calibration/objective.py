@@ -41,19 +41,17 @@ def evaluate(
 ) -> Local:
     """Against the data or each member's own `targets`, over the first `window` observations."""
     noise, (count, free) = problem.noise, points.shape
-    counted = (np.arange(len(noise.targets)) < (window or np.inf)).astype(float)
-    slopes, curvatures = np.zeros((count, free)), np.zeros((count, free, free))
-    local = Local(points.copy(), np.zeros(count), slopes, curvatures, np.zeros(count, int))
+    counted = (problem.ranks < (window or np.inf)).astype(float)
+    gradients, curvatures = np.zeros((count, free)), np.zeros((count, free, free))
+    local = Local(points.copy(), np.zeros(count), gradients, curvatures, np.zeros(count, int))
     for members, (values, jacobian, status) in predict(problem, points):
         with np.errstate(all="ignore"):
             wanted = noise.targets if targets is None else targets[members]
-            residuals, jacobian = (values - wanted) / noise.sizes, jacobian / noise.sizes
-            cost, weights = noise.cost(residuals, counted)
-            weighted = jacobian * weights[:, None]
-            gradient = (weighted @ residuals[..., None])[..., 0]
-            curvature = weighted @ jacobian.swapaxes(1, 2)
+            cost, slopes, weights, _ = noise.misfit(values, wanted, counted)
+            gradient = (jacobian @ slopes[..., None])[..., 0]
+            curvature = (jacobian * weights[:, None]) @ jacobian.swapaxes(1, 2)
         causes = [status != 0, ~np.isfinite(cost), ~np.isfinite(curvature).all(axis=(1, 2))]
-        unusable = NOT_POSITIVE if noise.kind == "lognormal" else Status.NOT_FINITE
+        unusable = Status.NOT_FINITE if noise.kind == "normal" else NOT_POSITIVE
         status = np.select(causes, [status, int(unusable), NO_DERIVATIVE])
         failed = status != 0
         cost[failed], gradient[failed], curvature[failed] = np.inf, 0, 0
@@ -64,8 +62,9 @@ def evaluate(
 def failure_message(status: int) -> str:
     if status == NOT_POSITIVE:
         return (
-            "an observed state fell to zero or below, which lognormal noise cannot explain. "
-            "Take a smaller step, or use normal noise"
+            "an observed state or term fell to zero or below where something was seen, which "
+            "only normal noise can explain. Start it above 0, take a smaller step, or use normal "
+            "noise"
         )
     if status == NO_DERIVATIVE:
         return "the solution has no finite derivative there, as a square root has none at 0"

@@ -2,11 +2,13 @@
 
 Compiling costs more than most fits do. So starts, polish, profiles, bootstrap and the band all go
 through this program, at one width, with the times as an argument and the data left outside it.
+A member is one experiment at one point, and is differentiated by the model's free names alone.
 """
 
 import dataclasses
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -15,17 +17,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ppjax.calibration.cohorts import Cohort, cohorts, over_members, solution_at
 from ppjax.calibration.problem import InverseProblem
-from ppjax.calibration.sampling import flattened
 from ppjax.calibration.unknowns import Points, Vector
 from ppjax.engine.backend.cpu.product import NARROW_PRODUCT
 from ppjax.engine.backend.members import usable_cores
-from ppjax.engine.execute import execute, untimed
-from ppjax.engine.schemes.grid import Extent
-from ppjax.engine.setup.output import Output, plan_output
-from ppjax.engine.setup.plan import Program
-from ppjax.engine.setup.planning import make_plan, state_size
-from ppjax.model.model import Model, internals
+from ppjax.engine.setup.planning import state_size
+from ppjax.model.model import internals
 
 # More directional derivatives than this at once take a CPU three times as long to compile.
 _CPU_DIRECTIONS = 31
@@ -44,22 +42,33 @@ class Predicted(NamedTuple):
 
 
 def predict(problem: InverseProblem, points: Points) -> Iterator[tuple[slice, Predicted]]:
-    """The observations at each of the coordinates `points`, a batch at a time."""
-    sampling = problem.sampling
-    for members, (flat, jacobian, status) in _batches(
-        problem, points, sampling.times, sampling.averaged
-    ):
-        yield members, _on_noise_scale(problem, sampling(flat), sampling(jacobian), status)
+    """The observations at each of the coordinates `points`, a few batches at a time."""
+    count, free = len(problem.noise.targets), points.shape[1]
+    # So that a long bootstrap never holds all its Jacobians.
+    size = 4 * usable_cores() * batch_width(problem) // len(problem.experiments)
+    size = max(1, min(size, _MOST_NUMBERS_KEPT // (count * free)))
+    for first in range(0, len(points), size):
+        own = points[first : first + size]
+        values, jacobian = np.zeros((len(own), count)), np.zeros((len(own), free, count))
+        status = np.zeros(len(own), int)
+        for cohort in _observing(problem):
+            for index, solved in _solved(problem, cohort, own):
+                each = problem.experiments[index]
+                values[:, each.observations] = each.sampling(solved.values)
+                jacobian[:, each.slots[:, None], each.observations] = each.sampling(solved.jacobian)
+                status = np.where(status == 0, solved.status, status)
+        scaled = problem.noise.on_scale(values, jacobian)
+        yield slice(first, first + len(own)), Predicted(*scaled, status)
 
 
 def compile_programs(problem: InverseProblem, with_half_step: bool) -> None:
     """Side by side, and before any threads would each compile the same one."""
     point = problem.unknowns.coordinates(problem.unknowns.initial)
     # Tracing holds the interpreter and compiling does not, so the slower program is traced first.
-    values = np.tile(problem.unknowns.values(point), (batch_width(problem), 1))
-    shared = _shared(problem, problem.sampling.times, problem.sampling.averaged)
+    cohort, width = _observing(problem)[0], batch_width(problem)
+    values = np.tile(problem.unknowns.initial[problem.experiments[0].slots], (width, 1))
     with jax.enable_x64(True):
-        _linearized.lower(values, *shared)  # type: ignore[attr-defined]
+        _linearized.lower(values, *cohort.arguments(np.zeros(width, int)))  # type: ignore[attr-defined]
     with ThreadPoolExecutor(1) as pool:
         finer = [pool.submit(predict_with_half_step, problem, point)] if with_half_step else []
         predict_one(problem, point)
@@ -72,67 +81,75 @@ def predict_one(problem: InverseProblem, point: Vector) -> Predicted:
     return Predicted(*(array[0] for array in batch))
 
 
-def trace(problem: InverseProblem, point: Vector) -> tuple[Float[np.ndarray, " time"], Predicted]:
-    """Every state, averaged over space, at times close enough to draw. Time varies slowest."""
-    grid, averaged = problem.plan.grid, problem.sampling.averaged
-    count = _padded_length(problem)
-    pieces = np.clip(math.ceil(min(grid.steps, 8 * len(problem.sampling.times)) / count), 1, 8)
-    times = np.linspace(grid.start, grid.end, count * pieces)
+def trace(
+    problem: InverseProblem, point: Vector, index: int = 0
+) -> tuple[Float[np.ndarray, " time"], Predicted]:
+    """One experiment's states and observed terms, at times close enough to draw.
+
+    They are averaged over space and not on the noise's scale. Time varies slowest.
+    """
+    experiment, count = problem.experiments[index], _padded_length(problem)
+    grid, sampling = problem.plan_of(experiment).grid, experiment.sampling
+    pieces = np.clip(math.ceil(min(grid.steps, 8 * len(sampling.times)) / count), 1, 8)
+    every = [np.linspace(each.start, each.end, count * pieces) for each in problem.experiments]
+    cells = 1 if sampling.averaged else math.prod(internals(problem.model).definition.space_shape)
     parts = []
-    for piece in times.reshape(-1, count):
-        ((_, (flat, jacobian, status)),) = _batches(problem, point[None], piece, averaged)
-        cells = 1 if averaged else math.prod(internals(problem.model).definition.space_shape)
-        parts.append([x[0].reshape(*x.shape[1:-1], -1, cells).mean(-1) for x in (flat, jacobian)])
-    values, slopes = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
-    return times, Predicted(values, slopes, status[0])
+    for first in range(0, count * pieces, count):
+        times = [own[first : first + count] for own in every]
+        (cohort,) = (c for c in cohorts(problem, count, times) if index in c.experiments)
+        ((_, (*arrays, status)),) = _solved(problem, cohort, point[None], only=index)
+        parts.append([x[0].reshape(*x.shape[1:-1], -1, cells).mean(-1) for x in arrays])
+    values, own = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
+    slopes = np.zeros((len(point), len(values)))
+    slopes[experiment.slots] = own
+    return every[index], Predicted(values, slopes, status[0])
 
 
 def predict_with_half_step(problem: InverseProblem, point: Vector) -> Predicted:
     """The observations alone, from a second and much smaller program."""
-    sampling, unknowns = problem.sampling, problem.unknowns
-    plan = make_plan(problem.model, step=problem.plan.step / 2, max_delay=problem.max_delay)
-    shared = _shared(dataclasses.replace(problem, plan=plan), sampling.times, sampling.averaged)
-    with jax.enable_x64(True):
-        flat, status = jax.device_get(_compiled_solution(unknowns.values(point), *shared))
-    values = sampling(flat)
-    return _on_noise_scale(problem, values, np.empty((0, len(values))), status)
-
-
-def _solution_at(
-    values: Float[Any, " free"],
-    model: Model,
-    names: tuple[str, ...],
-    program: Program,
-    extent: Extent,
-    output: Output,
-    averaged: bool,
-) -> tuple[Float[Array, " flat"], Int[Array, ""]]:
-    model = model.with_values(**dict(zip(names, values, strict=True)))
-    run = execute(model, program, extent, output)
-    return flattened(run.ys, averaged), run.status
-
-
-_compiled_solution = eqx.filter_jit(_solution_at)
+    plans = [
+        dataclasses.replace(
+            plan, grid=dataclasses.replace(plan.grid, steps=2 * plan.steps), substeps=1
+        )
+        for plan in map(problem.plan_of, problem.experiments)
+    ]
+    numbers, values = problem.unknowns.values(point), np.zeros(len(problem.noise.targets))
+    status = 0
+    for cohort in cohorts(problem, _padded_length(problem), plans=plans):
+        own = [problem.experiments[index] for index in cohort.experiments]
+        arguments = cohort.arguments(np.arange(len(own)))
+        with jax.enable_x64(True):
+            found = _solutions(np.array([numbers[each.slots] for each in own]), *arguments)
+        for each, flat, code in zip(own, *jax.device_get(found), strict=True):
+            values[each.observations], status = each.sampling(flat), status or code
+    scaled = problem.noise.on_scale(values, np.empty((0, len(values))))
+    return Predicted(*scaled, np.asarray(status))
 
 
 @eqx.filter_jit
-def _linearized(values: Float[Any, "member free"], *arguments: object) -> tuple[Array, ...]:
+def _solutions(values: Float[Any, "member name"], *arguments: Any) -> tuple[Array, Array]:
+    return over_members(solution_at, values, *arguments)
+
+
+@eqx.filter_jit
+def _linearized(values: Float[Any, "member name"], *arguments: Any) -> tuple[Array, ...]:
     """Forward mode: the unknowns are few, and it compiles faster than reverse mode."""
 
-    def with_value(own: Array) -> tuple[Array, tuple[Array, Array]]:
-        flat, status = _solution_at(own, *arguments)  # type: ignore[arg-type]
+    def with_value(*own: Any) -> tuple[Array, tuple[Array, Array]]:
+        flat, status = solution_at(*own)
         return flat, (flat, status)
 
-    jacobian, (flat, status) = jax.vmap(jax.jacfwd(with_value, has_aux=True))(values)
+    linearized = jax.jacfwd(with_value, has_aux=True)
+    jacobian, (flat, status) = over_members(linearized, values, *arguments)
     return flat, jacobian.swapaxes(1, 2), status
 
 
 def batch_width(problem: InverseProblem) -> int:
     """How many members one call of the program takes."""
-    free, backend = len(problem.unknowns.names), jax.default_backend()
+    free, backend = len(problem.names), jax.default_backend()
     kept = 2 * problem.plan.stencil * _padded_length(problem)
     limits = [
-        problem.starts,
+        problem.starts * len(problem.experiments),
         _WIDEST.get(backend, _WIDEST_ELSEWHERE),
         _MOST_NUMBERS_KEPT // ((free + 1) * kept * state_size(problem.model)),
     ]
@@ -144,52 +161,46 @@ def batch_width(problem: InverseProblem) -> int:
     return max(1, min(limits))
 
 
-def _batches(
-    problem: InverseProblem, points: Points, times: Float[np.ndarray, " time"], averaged: bool
-) -> Iterator[tuple[slice, tuple[np.ndarray, ...]]]:
+@functools.lru_cache(maxsize=2)
+def _observing(problem: InverseProblem) -> Sequence[Cohort]:
+    return cohorts(problem, _padded_length(problem))
+
+
+def _solved(
+    problem: InverseProblem, cohort: Cohort, points: Points, only: int | None = None
+) -> Iterator[tuple[int, Predicted]]:
+    """By experiment: its flat solution at every point, and the derivatives by its own slots."""
     unknowns, width = problem.unknowns, batch_width(problem)
-    shared = _shared(problem, times, averaged)
+    chosen = [k for k, index in enumerate(cohort.experiments) if only in (None, index)]
+    slots = np.array([problem.experiments[index].slots for index in cohort.experiments])
+    own, point = (x.ravel() for x in np.meshgrid(chosen, range(len(points)), indexing="ij"))
+    with np.errstate(all="ignore"):
+        values, slopes = (
+            x[point[:, None], slots[own]]
+            for x in (unknowns.values(points), unknowns.slopes(points))
+        )
 
-    def batch(first: int) -> tuple[slice, tuple[np.ndarray, ...]]:
-        own = points[first : first + width]
-        padded = unknowns.values(own[np.minimum(np.arange(width), len(own) - 1)])
-        with jax.enable_x64(True), np.errstate(all="ignore"):
-            results = _linearized(padded, *shared)
-            flat, jacobian, status = (np.asarray(array)[: len(own)] for array in results)
-            jacobian = jacobian * unknowns.slopes(own)[..., None]
-        return slice(first, first + len(own)), (flat, jacobian, status)
+    def batch(first: int) -> tuple[np.ndarray, ...]:
+        members = np.minimum(np.arange(first, first + width), len(own) - 1)
+        with jax.enable_x64(True):
+            return jax.device_get(_linearized(values[members], *cohort.arguments(own[members])))
 
-    firsts, cores = range(0, len(points), width), usable_cores()
+    firsts = range(0, len(own), width)
     if len(firsts) == 1:
-        yield batch(0)
-        return
-    with ThreadPoolExecutor(cores) as pool:
-        # A few at a time, so that a long bootstrap never holds all its Jacobians.
-        for position in range(0, len(firsts), 4 * cores):
-            yield from pool.map(batch, firsts[position : position + 4 * cores])
-
-
-def _shared(
-    problem: InverseProblem, times: Float[np.ndarray, " time"], averaged: bool
-) -> tuple[Any, ...]:
-    """The arguments of `_solution_at` after the values."""
-    plan, size = problem.plan, state_size(problem.model)
-    output = plan_output(plan, times, None, size, any_times=True).padded(_padded_length(problem))
-    program = plan.program()
-    return untimed(problem.model), problem.unknowns.names, program, plan.extent(), output, averaged
+        batches = [batch(0)]
+    else:
+        with ThreadPoolExecutor(usable_cores()) as pool:
+            batches = list(pool.map(batch, firsts))
+    flat, jacobian, status = (np.concatenate(x)[: len(own)] for x in zip(*batches, strict=True))
+    with np.errstate(all="ignore"):
+        jacobian = jacobian * slopes[..., None]
+    for k in chosen:
+        yield cohort.experiments[k], Predicted(*(x[own == k] for x in (flat, jacobian, status)))
 
 
 def _padded_length(problem: InverseProblem) -> int:
     """Room for the observations' times and, where that is cheap, for enough to draw a curve."""
-    numbers = state_size(problem.model) * (len(problem.unknowns.names) + 1) * problem.plan.stencil
+    numbers = state_size(problem.model) * (len(problem.names) + 1) * problem.plan.stencil
     fewest = min(_FEWEST_TIMES, max(2, _MOST_NUMBERS_KEPT // (8 * numbers)))
-    return max(fewest, 2 ** math.ceil(math.log2(len(problem.sampling.times))))
-
-
-def _on_noise_scale(
-    problem: InverseProblem, values: np.ndarray, jacobian: np.ndarray, status: np.ndarray
-) -> Predicted:
-    if problem.noise.kind == "normal":
-        return Predicted(values, jacobian, status)
-    with np.errstate(all="ignore"):
-        return Predicted(np.log(values), jacobian / values[..., None, :], status)
+    most = max(len(each.sampling.times) for each in problem.experiments)
+    return max(fewest, 2 ** math.ceil(math.log2(most)))

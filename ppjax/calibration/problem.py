@@ -1,33 +1,74 @@
 """A model, its data and its noise, checked against each other before anything is computed."""
 
-from collections.abc import Sequence
+import dataclasses
+import functools
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass
 from typing import Any
 
 import jax
+import numpy as np
+from jaxtyping import Int
 
+from ppjax.calibration.counts import CountNoise
 from ppjax.calibration.data import Data, read_data
-from ppjax.calibration.noise import Noise
-from ppjax.calibration.sampling import Sampling
-from ppjax.calibration.unknowns import Bounds, Unknowns, choose_unknowns, free_names, longest_delay
+from ppjax.calibration.experiments import Experiment, joint_unknowns, split, unknown_names
+from ppjax.calibration.gaussian import DetectionLimit, GaussianNoise
+from ppjax.calibration.noise import CONTINUOUS, COUNTS, Noise, noise_kind
+from ppjax.calibration.sampling import terms_in
+from ppjax.calibration.unknowns import Bounds, Unknowns, Vector, free_names
+from ppjax.engine.schemes.grid import make_grid
 from ppjax.engine.setup.plan import Plan
 from ppjax.engine.setup.planning import make_plan
 from ppjax.errors import InputError, located, unknown
 from ppjax.model.formula import finite_number
-from ppjax.model.model import Model, check_is_model
+from ppjax.model.model import Model, check_is_model, internals
+from ppjax.model.terms import check_observable
+
+Names = str | Sequence[str]
 
 
 @dataclass(frozen=True, eq=False)
 class InverseProblem:
+    """`model` and `plan` span all the experiments, and the model has the first one's values."""
+
     model: Model
     data: Data
     noise: Noise
+    # The model's free names. There is an unknown for each or, if it is separate, several.
+    names: tuple[str, ...]
     unknowns: Unknowns
-    sampling: Sampling
+    # Those that are observed.
+    terms: tuple[str, ...]
+    experiments: tuple[Experiment, ...]
     plan: Plan
     max_delay: float | None
-    # No batch is made wider than this.
+    # No batch is made wider than this many points.
     starts: int
+
+    def plan_of(self, experiment: Experiment) -> Plan:
+        grid, span = self.plan.grid, experiment.end - experiment.start
+        if len(self.experiments) == 1:
+            return self.plan
+        # All must have enough steps to interpolate in the same way.
+        step = min(grid.step, span / self.plan.stencil)
+        return dataclasses.replace(
+            self.plan, grid=make_grid(experiment.start, experiment.end, step)
+        )
+
+    def model_of(self, experiment: Experiment, values: Vector) -> Model:
+        """With its times, its conditions and its share of the unknowns' `values`, traced or not."""
+        model, grid = self.model, self.plan.grid
+        if (experiment.start, experiment.end) != (grid.start, grid.end):
+            model = model.with_settings(start=experiment.start, end=experiment.end)
+        own = dict(zip(self.names, values[experiment.slots], strict=True))
+        return model.with_values(**experiment.conditions, **own)
+
+    @functools.cached_property
+    def ranks(self) -> Int[np.ndarray, " observation"]:
+        """Each observation's place in the order of time since its experiment's start."""
+        starts = np.array([each.start for each in self.experiments])
+        return np.argsort(self.data.times - starts[self.data.groups], kind="stable").argsort()
 
 
 def timed_for(
@@ -43,9 +84,13 @@ def timed_for(
     """
     check_is_model(model)
     data = data if isinstance(data, Data) else read_data(data, model)
+    observable = (*model.states, *dict(internals(model).definition.terms))
     for state in data.state_columns:
-        if state not in model.states:
-            raise InputError(f"{data.source}: {unknown('state', state, model.states)}")
+        if state not in observable:
+            raise InputError(f"{data.source}: {unknown('state or term', state, observable)}")
+    with located(internals(model).source):
+        check_observable(model, terms_in(model, data))
+    model = model.with_values(**{name: own[0] for name, own in data.conditions.items()})
     with located("end"):
         end = float(data.times[-1]) if end is None else finite_number(end)
         data = data._until(end)
@@ -55,7 +100,7 @@ def timed_for(
     if start > first:
         raise InputError(
             f"{data._place(0)}: the time {first:g} is before the start, {start:g}. "
-            "Start no later, or remove the earlier rows."
+            "Start no later, or choose the later rows (--where 'COLUMN>=VALUE')."
         )
     if start == last:
         raise InputError(
@@ -66,28 +111,63 @@ def timed_for(
     return model.with_settings(start=start, end=end, **given), data
 
 
+def chosen_names(
+    model: Model, free: Names, separate: Names | None
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """All the free names, and those that are separate. A separate name is free, listed or not."""
+    if _is_empty(separate):
+        return free_names(model, free), ()
+    apart = free_names(model, separate, "separate")  # type: ignore[arg-type]
+    shared = () if _is_empty(free) else free_names(model, free)
+    return tuple(dict.fromkeys((*shared, *apart))), apart
+
+
+def _is_empty(names: Any) -> bool:
+    return names is None or (isinstance(names, Sized) and not len(names))
+
+
 def pose(
     model: Model,
     data: Data,
-    free: str | Sequence[str],
+    free: Names,
     noise: str,
     separate_noise: bool,
     bounds: Bounds | None,
     starts: int = 1,
+    *,
+    separate: Names | None = None,
+    detection_limit: DetectionLimit | None = None,
+    common_start: bool = False,
 ) -> InverseProblem:
-    """For a model and data from `timed_for`."""
-    names, plan = free_names(model, free), make_plan(model)
+    """For a model and data from `timed_for`. With `common_start`, all start as the model does."""
+    (names, apart), plan = chosen_names(model, free, separate), make_plan(model)
+    every, slots = unknown_names(data, names, apart)
+    start = plan.grid.start if common_start or not data.labels else None
+    experiments = split(model, data, slots, len(apart), start, plan.grid.end)
     with jax.enable_x64(True):
-        unknowns = choose_unknowns(model, plan, names, bounds)
-    model = model.with_values(**unknowns.named(unknowns.initial))
-    max_delay = longest_delay(model, plan, unknowns)
+        unknowns, max_delay = joint_unknowns(model, plan, names, every, experiments, bounds)
+    model = model.with_values(**dict(zip(names, unknowns.initial[slots[0]], strict=True)))
     return InverseProblem(
         model=model,
         data=data,
-        noise=Noise.of(data, noise, separate_noise),
+        noise=_noise(data, noise, separate_noise, detection_limit),
+        names=names,
         unknowns=unknowns,
-        sampling=Sampling.of(model, data),
+        terms=terms_in(model, data),
+        experiments=experiments,
         plan=make_plan(model, max_delay=max_delay),
         max_delay=max_delay,
         starts=starts,
     )
+
+
+def _noise(data: Data, name: str, separate: bool, limit: DetectionLimit | None) -> Noise:
+    kind = noise_kind(name, (*CONTINUOUS, *COUNTS))
+    if kind in CONTINUOUS:
+        return GaussianNoise.of(data, kind, separate, limit)
+    if limit is not None:
+        raise InputError(
+            f"detection_limit: {kind} noise explains zeros by itself. Leave the limit out, or "
+            "use --noise lognormal."
+        )
+    return CountNoise.of(data, kind, separate)

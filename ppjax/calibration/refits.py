@@ -75,7 +75,7 @@ def profiles(optimum: Optimum, indices: Sequence[int]) -> list[Profile]:
 def _threshold(optimum: Optimum) -> float:
     """With an estimated scale, the deviance at which a linear model's t statistic is critical."""
     square, freedom = optimum.quantile**2, optimum.degrees_of_freedom
-    count = len(optimum.deviations)
+    count = freedom + len(optimum.point)
     return square if np.isinf(freedom) else float(count * np.log1p(square / freedom))
 
 
@@ -96,7 +96,7 @@ def _profile(optimum: Optimum, k: int, below: list, above: list, threshold: floa
 def bootstrap(optimum: Optimum, count: int, seed: int) -> Bootstrap:
     """Parametric, with percentile intervals."""
     problem, fitted = optimum.problem, optimum.prediction.values
-    targets = np.random.default_rng(seed).normal(fitted, optimum.deviations, (count, len(fitted)))
+    targets = problem.noise.simulated(np.random.default_rng(seed), fitted, optimum.scatter, count)
     starts = np.tile(optimum.point, (count, 1))
     refits = descend(problem, starts, targets=targets, **_REFIT)  # type: ignore[arg-type]
     values = problem.unknowns.values(refits.local.point[refits.converged])

@@ -15,13 +15,14 @@ from ppjax.calibration import refits
 from ppjax.calibration.covariance import Optimum
 from ppjax.calibration.data import Data
 from ppjax.calibration.memory import MemoryComparison
-from ppjax.calibration.noise import SHARED
+from ppjax.calibration.noise import CONTINUOUS, SHARED
 from ppjax.calibration.prediction import trace
-from ppjax.errors import PpjaxWarning, unknown
+from ppjax.errors import InputError, PpjaxWarning, unknown
 from ppjax.model.arguments import MAX_SEED, whole_number
 from ppjax.model.model import Model
 
-FORMAT_VERSION = 1
+# Format 1 is still written where it can say everything.
+FORMAT_VERSION = 2
 MAX_REFITS = 100_000
 
 
@@ -41,8 +42,10 @@ class Fit:
     noise_scales: dict[str, float]
     log_likelihood: float
     aic: float
-    # On the noise's scale, unweighted.
+    # On the noise's scale, unweighted, and without those below a detection limit.
     residual_sum_of_squares: float
+    # How many observations were below one.
+    censored: int
     starts: int
     failed_starts: int
     # How far each estimate would move at an exact step; None if that was not checked.
@@ -51,8 +54,9 @@ class Fit:
     step: float
     solver_error: dict[str, float] | None
     memory: MemoryComparison | None
-    # With the estimates in it.
+    # With the estimates in it. With groups it is the first one's, and `models` has each by label.
     model: Model = field(repr=False)
+    models: dict[str, Model] = field(repr=False)
     data: Data = field(repr=False)
     _optimum: Optimum = field(repr=False)
 
@@ -81,32 +85,38 @@ class Fit:
         with jax.enable_x64(True):
             return refits.bootstrap(self._optimum, count, whole_number("seed", seed, 0, MAX_SEED))
 
-    def curves(self) -> xarray.Dataset:
-        """By `t` and `state`: the `fit`, its 95% band (`lower`, `upper`), and the band of a new
-        observation (`new_lower`, `new_upper`) where the noise's scale was estimated."""
-        optimum, states = self._optimum, self.model.states
+    def curves(self, group: str | None = None) -> xarray.Dataset:
+        """By `t` and `state`, observed terms included: the `fit`, its 95% band (`lower`, `upper`),
+        and that of a new observation (`new_lower`, `new_upper`) unless its errors were stated.
+        Where the data have several groups, give the label of one."""
+        optimum, problem = self._optimum, self._optimum.problem
+        labels, names = self.data.labels, (*self.model.states, *problem.terms)
+        if group is None and len(labels) > 1:
+            raise InputError(f"group: give the label of one, such as curves({labels[0]!r}).")
+        if group is not None and str(group) not in labels:
+            raise unknown("group", group, labels)
         with jax.enable_x64(True):
-            times, (values, slopes, _) = trace(optimum.problem, optimum.point)
-        spread = np.einsum("in,ij,jn->n", slopes, optimum.covariance, slopes).clip(0)
-        values, spread = (array.reshape(len(times), -1) for array in (values, spread))
+            index = 0 if group is None else labels.index(str(group))
+            times, (values, slopes, _) = trace(problem, optimum.point, index)
+        variance = (slopes * (optimum.covariance @ slopes)).sum(axis=0).clip(0)
+        values, variance = (array.reshape(len(times), -1) for array in (values, variance))
         scales = {state: self.noise_scales.get(SHARED, np.nan) for state in self.data.state_columns}
-        noise = np.array([(scales | self.noise_scales).get(state, np.nan) for state in states])
-        curves = {"fit": values}
+        noise = np.array([(scales | self.noise_scales).get(name, np.nan) for name in names])
         with np.errstate(all="ignore"):
-            by_factors = self.noise == "lognormal"
-            spread = spread / values**2 if by_factors else spread
-            for prefix, variance in (("", spread), ("new_", spread + noise**2)):
-                for side, sign in (("lower", -1), ("upper", 1)):
-                    reach = sign * optimum.quantile * np.sqrt(variance)
-                    curves[prefix + side] = values * np.exp(reach) if by_factors else values + reach
+            bands = problem.noise.bands(values, variance, noise, optimum.quantile)
+        curves = {"fit": values, **bands._asdict()}
         arrays = {name: (("t", "state"), curve) for name, curve in curves.items()}
-        return xarray.Dataset(arrays, {"t": times, "state": list(states)})
+        return xarray.Dataset(arrays, {"t": times, "state": list(names)})
 
     def to_dict(self) -> dict[str, Any]:
         """Plain lists and numbers, with a format version."""
-        hidden = ("model", "data", "_optimum")
+        hidden, experiments = (
+            ("model", "models", "data", "_optimum"),
+            self._optimum.problem.experiments,
+        )
+        is_plain = self.noise in CONTINUOUS and not (self.data.labels or self.censored)
         return {
-            "format": FORMAT_VERSION,
+            "format": 1 if is_plain else FORMAT_VERSION,
             **{name: value for name, value in vars(self).items() if name not in hidden},
             "correlations": self.correlations.tolist(),
             "memory": self.memory and dataclasses.asdict(self.memory),
@@ -117,5 +127,17 @@ class Fit:
                 "time_column": self.data.time_column,
                 "columns": self.data.state_columns,
                 "unused_columns": self.data.unused_columns,
+                "where": self.data.where,
+                "group_columns": self.data.group_columns,
+                "experiments": [
+                    {
+                        "label": each.label,
+                        "observations": len(each.observations),
+                        "start": each.start,
+                        "end": each.end,
+                        "conditions": each.conditions,
+                    }
+                    for each in experiments
+                ],
             },
         }

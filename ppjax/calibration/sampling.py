@@ -1,4 +1,4 @@
-"""From a trajectory to what was observed: a state at a time, and at a place or over all space."""
+"""From a trajectory to what was observed: a state or term, at a place or over all space."""
 
 import itertools
 from dataclasses import dataclass
@@ -26,17 +26,18 @@ class Sampling:
     averaged: bool
 
     @classmethod
-    def of(cls, model: Model, data: Data) -> "Sampling":
-        space = internals(model).definition.space
-        times, moments = np.unique(data.times, return_inverse=True)
-        states = np.array([model.states.index(state) for state in data.states.tolist()])
-        places = (moments * len(model.states) + states)[:, None]
+    def of(cls, model: Model, data: Data, own: np.ndarray | slice = slice(None)) -> "Sampling":
+        """Of the observations `own`, from a solution with the observed terms after its states."""
+        space, names = internals(model).definition.space, (*model.states, *terms_in(model, data))
+        times, moments = np.unique(data.times[own], return_inverse=True)
+        states = np.array([names.index(state) for state in data.states[own].tolist()])
+        places = (moments * len(names) + states)[:, None]
         weights = np.ones(places.shape)
         if space is None or not data.positions:
             return cls(times, places, weights, averaged=True)
         for axis in space.axes:
             _check_inside(data, axis)
-            cells, shares = _between_cells(axis, space.boundary, data.positions[axis.name])
+            cells, shares = _between_cells(axis, space.boundary, data.positions[axis.name][own])
             pairs = list(itertools.product(range(places.shape[1]), range(2)))
             places = np.stack([places[:, j] * axis.cells + cells[:, k] for j, k in pairs], axis=1)
             weights = np.stack([weights[:, j] * shares[:, k] for j, k in pairs], axis=1)
@@ -45,6 +46,11 @@ class Sampling:
     def __call__(self, flat: Any) -> Any:
         """On the last axis, of a NumPy or a JAX array."""
         return (flat[..., self.places] * self.weights).sum(axis=-1)
+
+
+def terms_in(model: Model, data: Data) -> tuple[str, ...]:
+    """The terms that the data observe, in the model's order."""
+    return tuple(name for name, _ in internals(model).definition.terms if name in data.states)
 
 
 def flattened(ys: Any, averaged: bool) -> Any:

@@ -43,10 +43,14 @@ def spread_starts(problem: InverseProblem, count: int, seed: int) -> Points:
     unknowns, data = problem.unknowns, problem.data
     low, high = unknowns.box
     informed = unknowns.initial.copy()
-    for index, name in enumerate(unknowns.names):
-        first = data.values[(data.states == name) & (data.times == problem.plan.grid.start)]
-        if first.size and unknowns.lower[index] < first.mean() < unknowns.upper[index]:
-            informed[index] = first.mean()
+    seen: dict[int, list[float]] = {}
+    for experiment in problem.experiments:
+        first = experiment.observations[data.times[experiment.observations] == experiment.start]
+        for name, slot in zip(problem.names, experiment.slots, strict=True):
+            seen.setdefault(slot, []).extend(data.values[first[data.states[first] == name]])
+    for slot, values in seen.items():
+        if values and unknowns.lower[slot] < np.mean(values) < unknowns.upper[slot]:
+            informed[slot] = np.mean(values)
     given, centre = unknowns.coordinates(np.array([unknowns.initial, informed]))
     units = qmc.Sobol(len(centre), rng=seed).random_base2(count.bit_length())[:count]
     reach = np.where(unknowns.in_operator, _ORDER_SPREAD, _SPREAD)

@@ -68,9 +68,9 @@ class Unknowns:
         return dict(zip(self.names, np.asarray(vector).tolist(), strict=True))
 
 
-def free_names(model: Model, free: str | Sequence[str]) -> tuple[str, ...]:
+def free_names(model: Model, free: str | Sequence[str], key: str = "free") -> tuple[str, ...]:
     """From a list, or from "a,b,prey"."""
-    with located("free"):
+    with located(key):
         try:
             parts = free.replace(",", " ").split() if isinstance(free, str) else list(free)
         except TypeError:

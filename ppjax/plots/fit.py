@@ -1,58 +1,91 @@
 """Data, fit, bands and residuals; and profile likelihoods."""
 
+import textwrap
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ppjax.plots.style import MOST_STATES, colour, left_out, panels
+from ppjax.calibration.gaussian import GaussianNoise
+from ppjax.plots.style import MOST_STATES, colour, listed, panels
 
 if TYPE_CHECKING:
+    import xarray
+
     from ppjax.calibration.refits import Profile
     from ppjax.calibration.result import Fit
+
+_MOST_PROFILES = 24
 
 
 def plot_fit(
     fit: "Fit", title: str = "", profiles: Mapping[str, "Profile"] | None = None
 ) -> Figure:
-    """A row per observed state, then any profiles. A field is drawn as its mean over space."""
-    data, curves, profiles = fit.data, fit.curves(), profiles or {}
-    observed = [state for state in fit.model.states if state in data.state_columns]
-    states = observed[:MOST_STATES]
+    """A row per series, then any profiles. A field is drawn as its mean over space."""
+    data, profiles = fit.data, profiles or {}
+    names = (*fit.model.states, *fit._optimum.problem.terms)
+    series = {
+        f"{name}[{label}]" if label else name: (label or None, name, own)
+        for index, label in enumerate(data.labels or ("",))
+        for name in names
+        if (own := (data.groups == index) & (data.states == name)).any()
+    }
+    shown, profiled = list(series)[:MOST_STATES], list(profiles)[:_MOST_PROFILES]
+    rest = [
+        *list(series)[len(shown) :],
+        *(f"the profile of {k}" for k in list(profiles)[len(profiled) :]),
+    ]
     title += "" if fit.converged else " (not converged)"
-    figure, axes = panels(
-        2 * len(states) + len(profiles),
-        title,
-        columns=2,
-        size=(5.4, 3.0),
-        note=left_out(observed, states),
-    )
-    for state, series, residuals in zip(states, axes[::2], axes[1::2], strict=False):
-        own, curve = data.states == state, curves.sel(state=state)
-        for prefix, label, alpha in (("new_", "a new observation", 0.12), ("", "the fit", 0.35)):
-            band = curve[f"{prefix}lower"], curve[f"{prefix}upper"]
-            if np.isfinite(band[0]).any():
-                shade = {"color": colour(0), "alpha": alpha, "linewidth": 0}
-                series.fill_between(curve["t"], *band, label=f"95% band of {label}", **shade)  # type: ignore[arg-type]
-        series.plot(curve["t"], curve["fit"], color=colour(0), label="fit")
-        dots = {"fmt": "o", "color": "black", "markersize": 3, "label": "data"}
-        series.errorbar(data.times[own], data.values[own], data.errors[own], **dots)  # type: ignore[arg-type]
-        heights = np.concatenate([data.values[own], curve["fit"].values])
-        margin = 0.8 * np.ptp(heights) or 1
-        bottom, top = series.get_ylim()
-        series.set_ylim(max(bottom, heights.min() - margin), min(top, heights.max() + margin))
-        series.set_ylabel(state)
-        residuals.axhline(0, color="#999999", linewidth=0.8)
-        residuals.plot(data.times[own], fit.residuals[own], "o", color=colour(1), markersize=3)
-        residuals.set_ylabel("residual (standard deviations)")
-        for panel in (series, residuals):
+    note = f"Not shown: {listed(rest)}." if rest else ""
+    figure, axes = panels(2 * len(shown) + len(profiled), title, 2, (5.4, 3.0), note)
+    curves = {label: fit.curves(label) for label in {series[heading][0] for heading in shown}}
+    for heading, left, right in zip(shown, axes[::2], axes[1::2], strict=False):
+        label, name, own = series[heading]
+        _draw_series(left, fit, curves[label].sel(state=name), own)
+        left.set_ylabel(textwrap.fill(heading, 32, max_lines=2), parse_math=False)
+        right.axhline(0, color="#999999", linewidth=0.8)
+        right.plot(data.times[own], fit.residuals[own], "o", color=colour(1), markersize=3)
+        right.set_ylabel("residual (standard deviations)")
+        for panel in (left, right):
             panel.set_xlabel(data.clock or data.time_column, parse_math=False)
-    for panel, (name, profile) in zip(axes[2 * len(states) :], profiles.items(), strict=True):
+    for panel, name in zip(axes[2 * len(shown) :], profiled, strict=True):
+        profile = profiles[name]
         panel.plot(profile.values, profile.deviance, ".-", color=colour(0))
         panel.axhline(profile.threshold, color=colour(1), linestyle="--", linewidth=0.8)
-        panel.set(
-            xlabel=name, ylabel="deviance (dashed: 95%)", ylim=(-0.3, 2.5 * profile.threshold)
-        )
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+        panel.set(ylabel="deviance (dashed: 95%)", ylim=(-0.3, 2.5 * profile.threshold))
+        panel.set_xlabel(name, parse_math=False)
+    entries = {
+        label: handle
+        for panel in axes
+        for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=len(entries))
     return figure
+
+
+def _draw_series(panel: Axes, fit: "Fit", curve: "xarray.Dataset", own: np.ndarray) -> None:
+    data, noise, by_factors = fit.data, fit._optimum.problem.noise, fit.noise == "lognormal"
+    for prefix, label, alpha in (("new_", "a new observation", 0.12), ("", "the fit", 0.35)):
+        band = curve[f"{prefix}lower"], curve[f"{prefix}upper"]
+        if np.isfinite(band[0]).any():
+            shade = {"color": colour(0), "alpha": alpha, "linewidth": 0}
+            panel.fill_between(curve["t"], *band, label=f"95% band of {label}", **shade)  # type: ignore[arg-type]
+    panel.plot(curve["t"], curve["fit"], color=colour(0), label="fit")
+    values, below, measured = data.values.copy(), own & noise.censored, own & ~noise.censored
+    dots = {"fmt": "o", "color": "black", "markersize": 3, "label": "data"}
+    panel.errorbar(data.times[measured], values[measured], data.errors[measured], **dots)  # type: ignore[arg-type]
+    if below.any() and isinstance(noise, GaussianNoise):
+        values[below] = np.exp(noise.limits[below]) if by_factors else noise.limits[below]
+        marks = {"color": "black", "fillstyle": "none", "markersize": 5}
+        panel.plot(data.times[below], values[below], "v", label="below the limit", **marks)  # type: ignore[arg-type]
+    # A band that is far too wide must not flatten the data.
+    heights = np.concatenate([values[own], curve["fit"].values])
+    if by_factors:
+        panel.set_yscale("log")
+        heights = np.log(np.maximum(heights[np.isfinite(heights)], values[own].min() / 30))
+    margin = (0.3 if by_factors else 0.8) * (np.nanmax(heights) - np.nanmin(heights)) or 1
+    ends = np.array([np.nanmin(heights) - margin, np.nanmax(heights) + margin])
+    (least, most), (bottom, top) = np.exp(ends) if by_factors else ends, panel.get_ylim()
+    panel.set_ylim(max(bottom, least), min(top, most))

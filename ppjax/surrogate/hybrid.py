@@ -16,13 +16,14 @@ from jaxtyping import Array, Float
 
 from ppjax.calibration.noise import check_positive, noise_kind
 from ppjax.calibration.problem import timed_for
-from ppjax.calibration.sampling import Sampling, flattened
+from ppjax.calibration.sampling import Sampling, flattened, terms_in
 from ppjax.calibration.unknowns import Bounds, choose_unknowns, free_names, longest_delay
 from ppjax.engine.setup.planning import make_plan
 from ppjax.engine.solve import solve
 from ppjax.errors import ComputationError, InputError, PpjaxWarning
 from ppjax.model.arguments import not_negative, whole_number
 from ppjax.model.model import Model
+from ppjax.model.terms import with_terms
 from ppjax.surrogate.observations import Observations
 
 Vector = Float[np.ndarray, " unknown"]
@@ -92,9 +93,15 @@ def train_hybrid(
     networks = {k: model.values[k] for k in names if isinstance(model.values.get(k), eqx.Module)}
     if not networks:
         raise InputError("free: none of these is a network. Name one too, or use fit.")
+    if len(data.labels) > 1 or data.censored.any():
+        raise InputError(
+            "data: train_hybrid takes one experiment, with no values below a detection limit. "
+            "Choose its rows, with read_data(where=...)."
+        )
     if noise_kind(noise) == "lognormal":
         check_positive(data)
-    observed = Observations(data.times, data._by_state(), model.states, noise)
+    terms = terms_in(model, data)
+    observed = Observations(data.times, data._by_state(), (*model.states, *terms), noise)
     sampling = Sampling.of(model, data)
     history: list[float] = []
     report = progress or (lambda done, total: None)
@@ -115,8 +122,10 @@ def train_hybrid(
         @jax.jit
         @jax.value_and_grad
         def loss(vector: Array, share: Array) -> Array:
-            solution = solve(with_vector(vector), times=sampling.times, max_delay=max_delay)
-            residuals = observed.residuals(sampling(flattened(solution.ys, sampling.averaged)))
+            trial = with_vector(vector)
+            solution = solve(trial, times=sampling.times, max_delay=max_delay)
+            ys = with_terms(trial, terms, solution.ts, solution.ys)
+            residuals = observed.residuals(sampling(flattened(ys, sampling.averaged)))
             counted = np.linspace(0, 1, len(data.values)) <= share
             misfit = jnp.mean(jnp.square(residuals), where=counted)
             penalty = weight_decay * jnp.sum(vector[count:] ** 2)

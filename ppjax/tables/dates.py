@@ -4,8 +4,10 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from ppjax.errors import InputError, unknown
 
@@ -19,7 +21,13 @@ _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ].{2,35})?")
 _CLOCK = re.compile(r"[ ,T]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?$", re.IGNORECASE)
 _FIELDS = re.compile(r"(\w+)[-/., ]+(\w+)(?:[-/., ]+(\w+))?\.?")
 _ORDINAL = re.compile(r"(?<=\d)(?:st|nd|rd|th)\b")
+_QUARTER = re.compile(r"(\d{4})[- ]?Q([1-4])", re.IGNORECASE)
+# As pandas and Python write one.
+_DURATION = re.compile(r"(-?\d{1,6}) days?(?:,? \+?(\d\d?):(\d\d):(\d\d(?:\.\d+)?))?")
 _LONGEST_DATE = 60
+_SECONDS_IN_A_YEAR = 365.25 * 86_400
+
+Moments = Sequence[float] | Sequence[datetime] | Sequence[timedelta]
 
 
 def date_readings(text: str) -> dict[str, datetime]:
@@ -31,6 +39,8 @@ def date_readings(text: str) -> dict[str, datetime]:
             return dict.fromkeys(("day", "month"), naive(datetime.fromisoformat(text)))
         except (ValueError, OverflowError):
             pass
+    if quarter := _QUARTER.fullmatch(text):
+        text = f"{quarter[1]}-{3 * int(quarter[2]) - 2}"
     since_midnight = timedelta()
     if clock := _CLOCK.search(text):
         hours = int(clock[1]) % 12 + 12 * (clock[4].lower() == "pm") if clock[4] else int(clock[1])
@@ -55,9 +65,8 @@ def _layouts(text: str) -> dict[str, Sequence[str]]:
     rest = [field for field in fields if field != years[0]]
     named = [field for field in rest if len(field) >= 3 and field.isalpha()]
     if named:
-        months = [k for k, name in enumerate(_MONTHS.split(), 1) if name.startswith(named[0])]
         rest.remove(named[0])
-        rest.insert(0, str(months[0]) if months else "0")
+        rest.insert(0, str(month_number(named[0]) or 0))
     elif len(rest) == 1 and not re.search("[-/]", text):
         return {}
     elif len(rest) == 2 and fields[0] != years[0]:
@@ -65,6 +74,23 @@ def _layouts(text: str) -> dict[str, Sequence[str]]:
         # No country that writes dots puts the month first.
         return day_first if "." in text else day_first | {"month": (years[0], *rest)}
     return dict.fromkeys(("day", "month"), (years[0], *rest, "1")[:3])
+
+
+def month_number(text: str) -> int | None:
+    """From 1 to 12, or an English name or its first three letters or more."""
+    if digits := re.fullmatch(r"0?(1[0-2]|[1-9])(?:[.,]0*)?", text):
+        return int(digits[1])
+    start = text.casefold().removesuffix(".")
+    found = [k for k, name in enumerate(_MONTHS.split(), 1) if name.startswith(start)]
+    return found[0] if found and len(start) >= 3 else None
+
+
+def duration(text: str) -> timedelta | None:
+    found = _DURATION.fullmatch(text) if len(text) <= _LONGEST_DATE else None
+    if not found:
+        return None
+    days, hours, minutes, seconds = (float(part or 0) for part in found.groups())
+    return timedelta(days=days, hours=hours, minutes=minutes, seconds=seconds)
 
 
 def serial_dates(numbers: np.ndarray) -> list[datetime]:
@@ -107,6 +133,24 @@ class TimeScale:
         if self.unit == "years":
             return "calendar years"
         return f"{self.unit} since {self.origin.isoformat(' ').removesuffix(' 00:00:00')}"
+
+
+def on_clock(
+    columns: Sequence[Moments], unit: str | None, origin: datetime | None = None
+) -> tuple[list[Float[np.ndarray, " row"]], str]:
+    """Times on one clock, and its name. Numbers stand as they are, on a clock with no name."""
+    each: Sequence[Any] = columns
+    firsts = [column[0] for column in columns if len(column)]
+    if all(isinstance(first, float) for first in firsts):
+        return [np.array(column, float) for column in columns], ""
+    if all(isinstance(first, datetime) for first in firsts):
+        scale = TimeScale.chosen([date for own in each for date in own], unit, origin)
+        return [np.array([scale.time(date) for date in own]) for own in each], str(scale)
+    if all(isinstance(first, timedelta) for first in firsts):
+        name = checked_unit(unit or "days")
+        length = timedelta(seconds=_SECONDS.get(name, _SECONDS_IN_A_YEAR))
+        return [np.array([span / length for span in own]) for own in each], name
+    raise InputError("the columns of times mix numbers, dates and durations. Use one kind.")
 
 
 def checked_unit(unit: object) -> str:

@@ -3,7 +3,7 @@
 import decimal
 import numbers
 from collections.abc import Mapping
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -32,10 +32,13 @@ def _columns(frame: Any) -> list[tuple[Any, Any]]:
     if isinstance(frame, Mapping):
         return list(frame.items())
     if hasattr(frame, "reset_index"):
+        frame = frame.to_frame() if frame.ndim == 1 else frame
         if any(frame.index.names):
             frame = frame.reset_index(allow_duplicates=True)
-        elif frame.index.dtype.kind in "Mf":
+        elif frame.index.dtype.kind in "Mmf" or hasattr(frame.index, "to_timestamp"):
             frame = frame.rename_axis("time").reset_index(allow_duplicates=True)
+        elif frame.index.inferred_type == "string":
+            frame = frame.rename_axis("name").reset_index(allow_duplicates=True)
         return list(frame.items())
     if hasattr(frame, "columns"):
         return [(name, frame[name]) for name in frame.columns]
@@ -57,10 +60,16 @@ def _cells(name: Any, column: Any) -> list[Cell]:
 
 
 def as_cell(value: Any) -> Cell:
-    """A library's own number, date or gap, in the three kinds that a table holds."""
+    """A library's own number, date, duration or gap, in the kinds that a table holds."""
     if isinstance(value, np.datetime64):
         value = value.astype("datetime64[us]").item()
-    elif isinstance(value, np.timedelta64 | bool | np.bool_):
+    elif isinstance(value, np.timedelta64):
+        value = value.astype("timedelta64[us]").item()
+    elif hasattr(value, "asfreq") and hasattr(value, "ordinal"):
+        # A period of pandas stands for its start, which `start_time` cannot give before 1677.
+        first = value.asfreq("s", "start")
+        value = datetime(first.year, first.month, first.day, first.hour, first.minute, first.second)
+    elif isinstance(value, bool | np.bool_):
         return str(value)
     elif getattr(value, "shape", None) == ():
         value = value.item()
@@ -69,6 +78,8 @@ def as_cell(value: Any) -> Cell:
     if isinstance(value, datetime):
         # pandas' NaT is a datetime that differs from itself.
         return naive(value) if value == value else ""
+    if isinstance(value, timedelta):
+        return timedelta(seconds=value.total_seconds())
     if isinstance(value, date):
         return datetime(value.year, value.month, value.day)
     return "" if value is None else tidy(str(value))

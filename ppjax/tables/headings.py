@@ -4,12 +4,19 @@ import re
 import unicodedata
 from collections.abc import Callable, Sequence
 
+from ppjax.tables.dates import date_readings
+
 TIME_NAMES = (
     *("t", "time", "date", "datetime", "date time", "timestamp", "year", "yr"),
     *("month", "week", "day", "hour", "minute", "generation"),
 )
 
 _LONGEST_HEADING = 300
+# As 2001, or as R and the World Bank write it: X2001, 2001 [YR2001].
+_YEAR = re.compile(
+    r"(?:x|y|yr|year)?[ _]?(1[5-9]\d\d|2[01]\d\d)(?:[.,]0+| \[\w+\])?", re.IGNORECASE
+)
+_FEWEST_TIMES_ACROSS = 3
 # Units come in brackets, or after a comma or a spaced slash.
 _UNITS = re.compile(r"(?<=\S)\s*(?:[(\[{].*|,.*|\s/.*)", re.DOTALL)
 
@@ -36,6 +43,16 @@ SPELLINGS: tuple[tuple[Callable[[str], str], Callable[[str], str]], ...] = (
     (_folded, _folded),
     (lambda name: stem(name) if _without_units(name) == name else _folded(name), stem),
 )
+
+
+def heading_times(headings: Sequence[str]) -> dict[int, str]:
+    """By position, the years or else the dates that head columns, if they are a series."""
+    years = {k: found[1] for k, text in enumerate(headings) if (found := _YEAR.fullmatch(text))}
+    if len(years) >= _FEWEST_TIMES_ACROSS:
+        ordered = sorted(set(years.values()))
+        return years if list(years.values()) in (ordered, ordered[::-1]) else {}
+    dates = {k: text for k, text in enumerate(headings) if date_readings(text)}
+    return dates if len(set(dates.values())) == len(dates) >= _FEWEST_TIMES_ACROSS else {}
 
 
 def matching(name: str, headings: Sequence[str]) -> tuple[int, list[int]]:

@@ -1,11 +1,12 @@
 """Finding the header among the titles, notes and comments that people put above it."""
 
 from collections.abc import Collection, Iterable, Sequence
+from datetime import datetime
 from typing import NamedTuple
 
 from ppjax.errors import InputError
-from ppjax.tables.headings import TIME_NAMES, stem
-from ppjax.tables.table import Cell, Table, is_datum
+from ppjax.tables.headings import TIME_NAMES, heading_times, stem
+from ppjax.tables.table import Cell, Table, is_datum, label_text
 
 MAX_ROWS = 500_000
 MAX_COLUMNS = 2_000
@@ -35,10 +36,15 @@ def find_header(rows: Sequence[Row], names: Collection[str]) -> Header | None:
     wanted = {stem(name) for name in (*names, *TIME_NAMES)}
     plain = [(line, cells) for line, cells in rows if any(cell != "" for cell in cells)]
     plain = [(line, cells[:MAX_COLUMNS]) for line, cells in plain]
-    best, data_seen = None, 0
+    best, best_width, data_seen, has_times_across = None, 0, 0, False
     for position, (line, cells) in enumerate(plain):
         words = [cell for cell in cells if isinstance(cell, str) and cell and not is_datum(cell)]
-        if len(words) < 2:
+        is_below_header = best and best.leads_data and best_width >= _width(cells) - 1
+        if not (is_below_header or _is_comment(cells)) and _has_times_across(cells, words):
+            leads = 2 * any(_is_data(row) for _, row in plain[position + 1 : position + 3])
+            best, best_width, has_times_across = Header(1, leads, True, -line), _width(cells), True
+            continue
+        if len(words) < 2 or (has_times_across and _is_data(cells)):
             data_seen += _is_data(cells)
             if best and best.names_matched > 1 and data_seen >= _DATA_SEEN:
                 break
@@ -49,8 +55,19 @@ def find_header(rows: Sequence[Row], names: Collection[str]) -> Header | None:
             continue
         matched = len(wanted.intersection(stem(word.lstrip("#%/ ")) for word in words))
         header = Header(matched, leads, not _is_comment(cells), -line)
-        best = max(best, header) if best else header
+        if not best or header > best:
+            best, best_width = header, _width(cells)
     return best
+
+
+def _width(cells: Sequence[Cell]) -> int:
+    return sum(cell != "" for cell in cells)
+
+
+def _has_times_across(cells: Sequence[Cell], words: Sequence[str]) -> bool:
+    """Years or dates, and beside them only words."""
+    times = heading_times([heading_text(cell) for cell in cells])
+    return bool(times) and all(k in times or c == "" or c in words for k, c in enumerate(cells))
 
 
 def table_below(rows: Iterable[Row], header: Header, delimiter: str | None = None) -> Table:
@@ -93,7 +110,7 @@ def no_header() -> InputError:
 
 
 def heading_text(cell: object) -> str:
-    return " ".join((f"{cell:g}" if isinstance(cell, float) else str(cell)).split())
+    return label_text(cell if isinstance(cell, float | datetime) else str(cell))
 
 
 def _is_comment(cells: Sequence[Cell]) -> bool:

@@ -8,6 +8,8 @@ import numpy as np
 
 from ppjax.errors import InputError, located, shorten
 from ppjax.paths import declare_input, user_path
+from ppjax.tables.clocks import find_times
+from ppjax.tables.dates import on_clock
 from ppjax.tables.reading import read_table
 from ppjax.tables.table import Column, Table
 
@@ -70,9 +72,10 @@ def _series(
     table: Table, column: str, time: str | None, unit: str, origin: datetime | None
 ) -> tuple[Column, Column]:
     position = table.find(column)
-    clock = table.find_time(time, [position], 'Name it, with time = "...".')
-    table, _ = table.timed_rows(clock, [position])
-    times, values = table.times(clock, unit, origin)[0], table.numbers(position)
+    clock = find_times(table, time, [(column, position)], [position], 'time = "{}"')[0]
+    table = table.taken(table.timed_rows(clock.main, [position])[0])
+    (times,), _ = on_clock([clock.moments(table, unit != "years")], unit, origin)
+    values = table.numbers(position)
     rows = np.flatnonzero(~np.isnan(values))
     rows = rows[np.argsort(times[rows], kind="stable")]
     repeats = np.diff(times[rows]) == 0

@@ -1,22 +1,26 @@
 """A table's columns as numbers and as times, or an error that names the row and the column."""
 
+import dataclasses
 import functools
 import math
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ppjax.errors import InputError, shorten, unknown
 from ppjax.tables.cells import is_missing, proven_marks, readings
-from ppjax.tables.dates import TimeScale, date_readings, serial_dates
-from ppjax.tables.headings import TIME_NAMES, matching, stem
+from ppjax.tables.dates import Moments, date_readings, duration, serial_dates
+from ppjax.tables.headings import matching, stem
 
-Cell = str | float | datetime
+Cell = str | float | datetime | timedelta
 Column = Float[np.ndarray, " row"]
 
+_POSITION = re.compile(r"#(\d{1,5})")
+_BELOW = re.compile(r"[<≤] ?(.+)")
 # Loggers write these for a gap.
 _SENTINELS = (-99, -999, -9999, -99999, -99.9, -999.9, -99.99, -999.99)
 _ROWS_FOR_EVIDENCE = 1_000
@@ -33,38 +37,76 @@ class Table:
     delimiter: str | None = None
     # The decimal mark, if the user stated it.
     decimal: str | None = None
+    # Where times were columns, the heading that each value in the last column stood under.
+    origins: Sequence[str] | None = None
+    # The table that these rows were taken from, which still shows how it writes numbers and dates.
+    whole: "Table | None" = None
+
+    def taken(self, rows: Sequence[int]) -> "Table":
+        return dataclasses.replace(
+            self,
+            rows=[self.rows[k] for k in rows],
+            lines=[self.lines[k] for k in rows],
+            origins=None if self.origins is None else [self.origins[k] for k in rows],
+            whole=self.whole or self,
+        )
+
+    def heading_of(self, row: int, column: int) -> str:
+        """What stands above a cell in the user's file."""
+        if self.origins is not None and column >= len(self.headings) - 2:
+            return self.origins[row]
+        return self.headings[column]
 
     def place(self, row: int, column: int) -> str:
-        return f"row {self.lines[row]}, column {shorten(self.headings[column])}"
+        return f"row {self.lines[row]}, column {shorten(self.heading_of(row, column))}"
+
+    def has(self, name: str) -> bool:
+        return bool(self._meant_by(name))
+
+    def _meant_by(self, name: str) -> list[int]:
+        position = _POSITION.fullmatch(name.strip())
+        if position and name not in self.headings:
+            return [int(position[1]) - 1] * (1 <= int(position[1]) <= len(self.headings))
+        return matching(name, self.headings)[1]
+
+    def find_all(self, name: str) -> list[int]:
+        """The columns that `name` may mean. #3 is the third, whatever its heading."""
+        if not (found := self._meant_by(name)):
+            raise unknown("column", name, [shorten(h, 40)[1:-1] for h in self.headings if h])
+        return found
 
     def find(self, name: str) -> int:
         """The position of the one column that `name` means."""
-        _, found = matching(name, self.headings)
-        if not found:
-            raise unknown("column", name, [shorten(h, 40)[1:-1] for h in self.headings if h])
+        found = self.find_all(name)
         if len(found) > 1:
             raise InputError(
                 f"{shorten(name)} could mean the columns {self.listed(found)}. "
-                "Name one in full, or rename the others."
+                f"Name one, such as {shorten(self.reference(found[0]))}."
             )
         return found[0]
 
-    def find_time(self, name: str | None, taken: Collection[int], remedy: str) -> int:
-        """The column of times: the one named, or else the only one with a usual heading."""
-        if name is not None:
-            return self.find(name)
-        free = ["" if k in taken else heading for k, heading in enumerate(self.headings)]
-        if free.count("t") == 1:
-            return free.index("t")
-        found = sorted({k for usual in TIME_NAMES for k in matching(usual, free)[1]})
-        if len(found) == 1:
-            return found[0]
-        if found:
-            raise InputError(f"the time could be in {self.listed(found)}. {remedy}")
-        every = self.listed(range(len(self.headings)))
-        raise InputError(f"no column of times was found among {every}. {remedy}")
+    def reference(self, column: int) -> str:
+        """A name that means this column alone."""
+        heading = self.headings[column]
+        is_clear = matching(heading, self.headings)[1] == [column] and not set(heading) & set("=<>")
+        return heading if is_clear and len(heading) < 100 else f"#{column + 1}"
 
-    def timed_rows(self, time: int, used: Collection[int]) -> tuple["Table", list[int]]:
+    def labels(self, column: int) -> list[str]:
+        return [label_text(row[column]) for row in self.rows]
+
+    def filled(self, column: int) -> list[int]:
+        """The rows that hold a number, a date or a duration."""
+        return [k for k, row in enumerate(self.rows) if is_datum(row[column])]
+
+    def is_numeric(self, column: int) -> bool:
+        """Whether most of its first values are numbers."""
+        cells = (row[column] for row in self.rows if _holds_value(row[column]))
+        kinds = [
+            _is_number(cell) for cell, _ in zip(cells, range(_ROWS_FOR_EVIDENCE), strict=False)
+        ]
+        return 2 * sum(kinds) > len(kinds)
+
+    def timed_rows(self, time: int, used: Collection[int]) -> tuple[list[int], list[int]]:
         """The rows that have a time, and the lines of those left out as notes or totals."""
         timed = [k for k, row in enumerate(self.rows) if _has_digit(row[time])]
         if not timed:
@@ -87,8 +129,7 @@ class Table:
                     f"{self.place(k, time)}: {shorten(row[time])} is not a time, but the row "
                     "holds values. Fill in its time, or remove the row."
                 )
-        rows, lines = [self.rows[k] for k in kept], [self.lines[k] for k in kept]
-        return Table(self.headings, rows, lines, self.delimiter, self.decimal), notes
+        return kept, notes
 
     def numbers(self, column: int) -> Column:
         """NaN marks a gap."""
@@ -102,19 +143,40 @@ class Table:
             )
         return values
 
-    def times(
-        self, column: int, unit: str | None = None, origin: datetime | None = None
-    ) -> tuple[Column, TimeScale | None]:
-        """Numbers are times as they stand. Dates are put on a clock, which is returned too."""
+    def measurements(self, column: int) -> tuple[Column, Bool[np.ndarray, " row"]]:
+        """The numbers, and which of them are a detection limit, written as <0.5."""
+        limits = [
+            _BELOW.fullmatch(c) if isinstance(c := row[column], str) else None for row in self.rows
+        ]
+        below = np.array([bool(limit and readings(limit[1])) for limit in limits], bool)
+        if not below.any():
+            return self.numbers(column), below
+        rows = [
+            [*row[:column], limit[1], *row[column + 1 :]] if limit and is_below else row
+            for row, limit, is_below in zip(self.rows, limits, below, strict=True)
+        ]
+        values = dataclasses.replace(self, rows=rows).numbers(column)
+        if (wrong := np.flatnonzero(below & (values <= 0))).size:
+            raise InputError(f"{self.place(wrong[0], column)}: a detection limit must be above 0.")
+        return values, below
+
+    def moments(self, column: int) -> Moments:
+        """A column of times, with no gaps: numbers, dates or durations, as its first cell is."""
         if not self.rows or _is_number(self.rows[0][column]):
-            numbers = np.array([self._number(k, column) for k in range(len(self.rows))])
-            dates = serial_dates(numbers) if stem(self.headings[column]) == "date" else []
-            if not dates:
-                return numbers, None
-        else:
-            dates = self._dates(column)
-        clock = TimeScale.chosen(dates, unit, origin)
-        return np.array([clock.time(date) for date in dates]), clock
+            numbers = [self._number(k, column) for k in range(len(self.rows))]
+            is_date = stem(self.headings[column]) == "date"
+            return (is_date and serial_dates(np.array(numbers))) or numbers
+        if _as_duration(self.rows[0][column]) is None:
+            return self._dates(column)
+        durations = []
+        for row, cells in enumerate(self.rows):
+            if (found := _as_duration(cells[column])) is None:
+                raise InputError(
+                    f"{self.place(row, column)}: {shorten(cells[column])} is not a duration, as "
+                    "those above it are. Write all times as plain numbers."
+                )
+            durations.append(found)
+        return durations
 
     def _number(self, row: int, column: int) -> float:
         cell = self.rows[row][column]
@@ -139,11 +201,12 @@ class Table:
     def _mark(self, row: int, column: int) -> str:
         """The decimal mark of a cell such as 1,234, by what its column or the table proves."""
         cell = str(self.rows[row][column])
-        if column not in self._marks:
-            own = proven_marks(cells[column] for cells in self.rows)
-            nearby = (cell for cells in self.rows[:_ROWS_FOR_EVIDENCE] for cell in cells)
-            self._marks[column] = {self.decimal} if self.decimal else own or proven_marks(nearby)
-        marks = self._marks[column]
+        whole = self.whole or self
+        if column not in whole._marks:
+            own = proven_marks(cells[column] for cells in whole.rows)
+            nearby = (cell for cells in whole.rows[:_ROWS_FOR_EVIDENCE] for cell in cells)
+            whole._marks[column] = {self.decimal} if self.decimal else own or proven_marks(nearby)
+        marks = whole._marks[column]
         if len(marks) == 1:
             return next(iter(marks))
         if "." in cell and self.delimiter != ";" and (not marks or self.delimiter == ","):
@@ -170,6 +233,8 @@ class Table:
                     f"{self.place(row, column)}: {shorten(cell)} is not a number, or a date that "
                     "agrees with those above it. Write all dates as 2024-03-31."
                 )
+        for cells in self.whole.rows if self.whole and len(orders) > 1 else ():
+            orders = orders.intersection(date_readings(str(cells[column]))) or orders
         for row, options in enumerate(found):
             if len({options[order] for order in orders}) > 1:
                 raise InputError(
@@ -179,8 +244,30 @@ class Table:
         return [options[min(orders)] for options in found]
 
     def listed(self, columns: Collection[int]) -> str:
-        shown = [shorten(self.headings[k], 40) for k in columns if self.headings[k]]
-        return ", ".join(shown[:30]) + ", ..." * (len(shown) > 30)
+        """A heading that is empty, or shared, is told apart by its position."""
+        shown = []
+        for k in list(columns)[:30]:
+            heading = self.headings[k]
+            if heading or len(columns) == 1:
+                position = f" (#{k + 1})" * (not heading or self.headings.count(heading) > 1)
+                shown.append(shorten(heading, 40) + position)
+        return ", ".join(shown) + ", ..." * (len(columns) > 30)
+
+
+def label_text(cell: Cell) -> str:
+    """A cell as a name, on one line and with nothing that a terminal would act on."""
+    if isinstance(cell, float):
+        return f"{cell:.15g}" if cell == cell else ""
+    text = cell if isinstance(cell, str) else str(cell).removesuffix(" 00:00:00")
+    if not text.isprintable():
+        text = "".join(letter if letter.isprintable() else " " for letter in text)
+    return " ".join(text.split())
+
+
+def _as_duration(cell: Cell) -> timedelta | None:
+    return (
+        duration(cell) if isinstance(cell, str) else cell if isinstance(cell, timedelta) else None
+    )
 
 
 def _holds_value(cell: Cell) -> bool:
@@ -196,5 +283,7 @@ def _is_number(cell: Cell) -> bool:
 
 
 def is_datum(cell: Cell) -> bool:
-    """Whether it is a number or a date."""
-    return bool(readings(cell) or date_readings(cell)) if isinstance(cell, str) else cell == cell
+    """Whether it is a number, a date or a duration."""
+    if not isinstance(cell, str):
+        return cell == cell
+    return bool(readings(cell) or date_readings(cell)) or duration(cell) is not None

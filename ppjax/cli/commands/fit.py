@@ -1,6 +1,7 @@
 """`ppjax fit`."""
 
 import dataclasses
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
     from ppjax.calibration.result import Fit
 
 _FORM = "STATE=COLUMN"
+# A wider table cannot be read on a screen. The JSON report has them all.
+_MOST_CORRELATIONS = 24
 
 
 def _text(metavar: str, help: str) -> Any:
@@ -25,15 +28,30 @@ def _text(metavar: str, help: str) -> Any:
 def fit(
     name: options.ModelName,
     table: Annotated[Path, options.path_argument("DATA", "A CSV, TSV or Excel file.")],
-    free: Annotated[list[str], _text("NAMES", "What to estimate, such as a,b,prey.")],
-    noise: Annotated[str, _text("KIND", "normal or lognormal.")] = "normal",
+    free: Annotated[list[str] | None, _text("NAMES", "What to estimate, such as a,b,prey.")] = None,
+    noise: Annotated[
+        str, _text("KIND", "normal, lognormal, poisson or negative-binomial.")
+    ] = "normal",
+    detection_limit: Annotated[
+        list[str] | None, _text("[STATE=]VALUE", "Values below it count only as being below.")
+    ] = None,
     separate_noise: Annotated[
         bool, typer.Option("--separate-noise", help="A scale of noise for each state.")
     ] = False,
     bound: Annotated[list[str] | None, _text("NAME=LO:HI", "Either end may be empty.")] = None,
-    time: Annotated[str | None, _text("COLUMN", "The column of times.")] = None,
+    time: Annotated[list[str] | None, _text("[STATE=]COLUMN", "The column of times.")] = None,
     column: Annotated[list[str] | None, _text(_FORM, "Repeat a state for replicates.")] = None,
     error: Annotated[list[str] | None, _text(_FORM, "Known standard errors.")] = None,
+    where: Annotated[
+        list[str] | None, _text("COLUMN=VALUE", "Use only these rows. Also !=, <, <=, >, >=.")
+    ] = None,
+    group: Annotated[list[str] | None, _text("COLUMN", "One experiment for each value.")] = None,
+    separate: Annotated[list[str] | None, _text("NAMES", "Estimate these for each group.")] = None,
+    condition: Annotated[
+        list[str] | None, _text("NAME=COLUMN", "A known value of each experiment.")
+    ] = None,
+    key: Annotated[str | None, _text("COLUMN", "Long form: the column of names.")] = None,
+    value: Annotated[str | None, _text("COLUMN", "Long form: the column of values.")] = None,
     sheet: Annotated[str | None, _text("NAME", "The workbook's sheet.")] = None,
     time_unit: Annotated[str | None, _text("UNIT", "For dates: years, weeks, days, hours.")] = None,
     decimal: Annotated[str | None, _text("MARK", "The decimal mark, if unclear: . or ,")] = None,
@@ -63,33 +81,45 @@ def fit(
     as_json: options.Json = False,
 ) -> None:
     """Estimate rates, initial values, orders or delays from a table of observations."""
+    if not (free or separate):
+        raise InputError("--free: name what to estimate, such as --free a,b,prey.")
     if out is not None:
         check_writable(out, ".toml")
     options.check_plot(plot)
     import ppjax
+    from ppjax.model.model import internals
 
     model = options.chosen_model(name, values, step=step, method=method, rtol=rtol, atol=atol)
     data = ppjax.read_data(
         table,
         model,
-        time=time,
+        time=_times(time, (*model.states, *dict(internals(model).definition.terms))),
         columns=_columns("--column", column),
         errors=_columns("--error", error),
+        where=where,
+        group=group,
+        conditions=dict(options.assignments("--condition", condition, "NAME=COLUMN")),
+        key=key,
+        value=value,
         sheet=sheet,
         time_unit=time_unit,
         decimal=decimal,
     )
-    note(str(data))
+    last = options.optional_number("--end", end)
+    note(str(data if last is None else data._until(last)))
+    files = {} if out is None else _model_files(out, data.labels, bool(separate or data.conditions))
     with computing():
         result = ppjax.fit(
             model,
             data,
-            ",".join(free),
+            ",".join(free or ()),
+            separate=",".join(separate or ()),
             noise=noise,
             separate_noise=separate_noise,
+            detection_limit=_limits(detection_limit),
             bounds=_bounds(bound),
             start=options.optional_number("--start", start),
-            end=options.optional_number("--end", end),
+            end=last,
             starts=starts,
             surrogate=None if surrogate is None else ppjax.load_surrogate(surrogate),
             memory=memory,
@@ -119,8 +149,45 @@ def fit(
         _print(result, {heading: ends for heading, ends in intervals.items() if ends})
     if not result.converged:
         raise ComputationError("the fit did not converge." + " No model was written." * bool(out))
-    if out is not None:
-        ppjax.save_model(result.model, out)
+    for label, path in files.items():
+        ppjax.save_model(result.models.get(label, result.model), path)
+    if len(files) > 1:
+        note(f"Each experiment has a model of its own: {', '.join(map(str, files.values()))}.")
+
+
+def _model_files(out: Path, labels: tuple[str, ...], they_differ: bool) -> dict[str, Path]:
+    """By label. Of a label, only its letters and digits go into a file's name."""
+    if len(labels) < 2 or not they_differ:
+        return {"": out}
+    parts = [re.sub(r"[^\w.+-]+", "_", label)[:40] for label in labels]
+    if len({part.casefold() for part in parts}) < len(parts):
+        parts = [f"{number}-{part}" for number, part in enumerate(parts, 1)]
+    paths = (check_writable(out.with_stem(f"{out.stem}-{part}"), ".toml") for part in parts)
+    return dict(zip(labels, paths, strict=True))
+
+
+def _times(entries: list[str] | None, names: tuple[str, ...]) -> Any:
+    """A heading may hold an = of its own, as in "day (0=start)"."""
+    if entries and any(
+        entry.partition("=")[0].strip() in names for entry in entries if "=" in entry
+    ):
+        return dict(options.assignments("--time", entries, _FORM))
+    if entries and len(set(entries)) > 1:
+        raise InputError(
+            f"--time: give one COLUMN, or {_FORM} for each state. For a year and a month apart, "
+            "name the year."
+        )
+    return entries[0] if entries else None
+
+
+def _limits(entries: list[str] | None) -> Any:
+    flag = "--detection-limit"
+    if not entries:
+        return None
+    if len(entries) == 1 and "=" not in entries[0]:
+        return options.number(flag, entries[0])
+    pairs = options.assignments(flag, entries, "STATE=VALUE, or give one VALUE alone")
+    return {state: options.number(f"{flag} {state}", text) for state, text in pairs}
 
 
 def _columns(flag: str, entries: list[str] | None) -> dict[str, list[str]]:
@@ -148,13 +215,15 @@ def _print(result: "Fit", intervals: dict[str, dict[str, tuple[float, float]]]) 
         for name, value in result.estimates.items()
     ]
     print_table(("name", "estimate", "standard error", *intervals), rows)
-    if len(rows) > 1:
+    if 1 < len(rows) <= _MOST_CORRELATIONS:
         print()
         pairs = zip(result.estimates, result.correlations, strict=True)
         table = ([name, *(f"{r:5.2f}" for r in row)] for name, row in pairs)
         print_table(("correlations", *result.estimates), table)
     scales = ", ".join(f"{scale:.4g} ({group})" for group, scale in result.noise_scales.items())
-    print(f"\nNoise: {result.noise}, {f'of scale {scales}' if scales else 'as stated'}.", end=" ")
+    size = f", of scale {scales}" if scales else ", as stated" * (result.noise != "poisson")
+    below = f"; {result.censored:,} below the detection limit" * bool(result.censored)
+    print(f"\nNoise: {result.noise}{size}{below}.", end=" ")
     print(f"Log likelihood {result.log_likelihood:.2f}, AIC {result.aic:.2f}.")
     print(f"Starts: {result.starts}, of which {result.failed_starts} failed and were dropped.")
     if result.solver_error:

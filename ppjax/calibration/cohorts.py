@@ -1,0 +1,141 @@
+"""Experiments as members of one compiled program.
+
+A program's end, steps, output times and named numbers may differ by member. Its start may not.
+A model that never looks at the clock can run every experiment from one start. Any other needs a
+program for each start that occurs.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ppjax.calibration.problem import InverseProblem
+from ppjax.calibration.sampling import flattened
+from ppjax.engine.execute import execute, untimed
+from ppjax.engine.schemes.grid import Extent
+from ppjax.engine.setup.output import Output, plan_output
+from ppjax.engine.setup.plan import Plan, Program
+from ppjax.engine.setup.planning import state_size
+from ppjax.model.formula import Formula
+from ppjax.model.model import Model, internals
+from ppjax.model.terms import with_terms
+
+Timing = tuple[Extent, Output]
+
+
+class Setup(eqx.Module):
+    """What the members of a batch have in common."""
+
+    model: Model
+    # The free names and the conditions.
+    names: tuple[str, ...] = eqx.field(static=True)
+    conditions: tuple[str, ...] = eqx.field(static=True)
+    terms: tuple[str, ...] = eqx.field(static=True)
+    program: Program = eqx.field(static=True)
+    averaged: bool = eqx.field(static=True)
+
+
+class Cohort(NamedTuple):
+    """The experiments that one program runs."""
+
+    experiments: Int[np.ndarray, " experiment"]
+    conditions: Float[np.ndarray, "experiment condition"]
+    # With an axis of experiments first, unless they are all timed alike, which runs faster.
+    timing: Timing
+    setup: Setup
+
+    def arguments(self, own: Int[np.ndarray, " member"]) -> tuple[Any, Timing, Setup]:
+        """For `over_members`, with each member's place among this cohort's experiments."""
+        differs = np.ndim(self.timing[0].end) > 0
+        timing = jax.tree.map(lambda x: x[own], self.timing) if differs else self.timing
+        return self.conditions[own], timing, self.setup
+
+
+def cohorts(
+    problem: InverseProblem,
+    length: int,
+    times: Sequence[Float[np.ndarray, " time"]] | None = None,
+    plans: Sequence[Plan] | None = None,
+) -> list[Cohort]:
+    """Each experiment's output is padded to `length`. By default it is at its observations."""
+    experiments, size = problem.experiments, state_size(problem.model)
+    plans = plans or [problem.plan_of(each) for each in experiments]
+    times = times or [each.sampling.times for each in experiments]
+    starts = np.array([each.start for each in experiments])
+    if len(set(starts)) > 1 and _is_autonomous(problem.model):
+        starts[:] = problem.plan.grid.start
+    found = []
+    for start in np.unique(starts).tolist():
+        members = np.flatnonzero(starts == start).tolist()
+        timings = []
+        for k in members:
+            extent = plans[k].extent()
+            if start != experiments[k].start:
+                extent = extent._replace(end=start + extent.span)
+            output = plan_output(plans[k], times[k], None, size, any_times=True)
+            timings.append((extent, output.padded(length)))
+        first, *rest = (experiments[k] for k in members)
+        alike = all(
+            (each.start, each.end) == (first.start, first.end)
+            and np.array_equal(each.sampling.times, first.sampling.times)
+            for each in rest
+        )
+        model = problem.model
+        if start != problem.plan.grid.start:
+            model = model.with_settings(start=start)
+        setup = Setup(
+            untimed(model),
+            problem.names,
+            tuple(first.conditions),
+            problem.terms,
+            _program([plans[k] for k in members]),
+            first.sampling.averaged,
+        )
+        conditions = np.array([list(experiments[k].conditions.values()) for k in members], float)
+        timing = timings[0] if alike else jax.tree.map(lambda *x: np.stack(x), *timings)
+        found.append(Cohort(np.array(members), conditions, timing, setup))
+    return found
+
+
+def solution_at(
+    values: Float[Any, " name"], conditions: Float[Any, " condition"], timing: Timing, setup: Setup
+) -> tuple[Float[Array, " flat"], Int[Array, ""]]:
+    """One member's states and observed terms, as `Sampling` takes them, and its status."""
+    named = zip((*setup.names, *setup.conditions), (*values, *conditions), strict=True)
+    model = setup.model.with_values(**dict(named))
+    run = execute(model, setup.program, *timing)
+    ys = with_terms(model, setup.terms, timing[1].ts, run.ys)
+    return flattened(ys, setup.averaged), run.status
+
+
+def over_members(function: Any, values: Any, conditions: Any, timing: Timing, setup: Setup) -> Any:
+    """Map a function with the arguments of `solution_at` over a batch."""
+    axis = 0 if np.ndim(timing[0].end) else None
+    return jax.vmap(lambda *own: function(*own, setup), (0, 0, axis))(values, conditions, timing)
+
+
+def _program(plans: Sequence[Plan]) -> Program:
+    """The longest run's, with room for the delays at the shortest step."""
+    longest = max(plans, key=lambda plan: plan.steps).program()
+    slots = min(plans, key=lambda plan: plan.step).program().delay_slots
+    return dataclasses.replace(longest, delay_slots=max(slots, longest.delay_slots))
+
+
+def _is_autonomous(model: Model) -> bool:
+    definition = internals(model).definition
+    if definition.inputs or definition.pulses or definition.fractal:
+        return False
+    return not callable(definition.equations) and not _uses_time(definition)
+
+
+def _uses_time(part: Any) -> bool:
+    if isinstance(part, Formula):
+        return "t" in part.names
+    if dataclasses.is_dataclass(part):
+        part = tuple(vars(part).values())
+    return isinstance(part, tuple) and any(map(_uses_time, part))

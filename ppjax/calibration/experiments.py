@@ -1,0 +1,147 @@
+"""Several experiments in one fit: the observations, times and unknowns that belong to each."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Int
+
+from ppjax.calibration.data import Data
+from ppjax.calibration.sampling import Sampling
+from ppjax.calibration.unknowns import Bounds, Unknowns, choose_unknowns, longest_delay
+from ppjax.engine.setup.plan import Plan
+from ppjax.engine.setup.planning import make_plan
+from ppjax.errors import InputError, located, shorten, unknown
+from ppjax.model.model import Model
+
+MAX_UNKNOWNS = 500
+MAX_DERIVATIVES = 50_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """One run of the model. Data without groups are one experiment, whose label is empty."""
+
+    label: str
+    start: float
+    end: float
+    # Its places in the data, and how to take them from its solution.
+    observations: Int[np.ndarray, " own"]
+    sampling: Sampling
+    # For each of the model's free names, the place among the unknowns of this experiment's value.
+    slots: Int[np.ndarray, " name"]
+    conditions: dict[str, float]
+
+
+def unknown_names(
+    data: Data, names: Sequence[str], separate: Sequence[str]
+) -> tuple[tuple[str, ...], Int[np.ndarray, "experiment name"]]:
+    """A separate name becomes one for each experiment, as K[warm]. With each one's slots."""
+    if separate and not data.labels:
+        raise InputError(
+            "separate: the data are one experiment. Name the column that tells experiments "
+            "apart, with group (--group COLUMN)."
+        )
+    for name in names:
+        if name in data.conditions:
+            raise InputError(f"{name} is a known condition, so it cannot be free too. Choose one.")
+    labels = data.labels or ("",)
+    each = [
+        [f"{name}[{label}]" if name in separate else name for label in labels] for name in names
+    ]
+    places = {own: k for k, own in enumerate(dict.fromkeys(own for row in each for own in row))}
+    if len(places) > MAX_UNKNOWNS or len(places) * len(data.values) > MAX_DERIVATIVES:
+        raise InputError(
+            f"{len(places):,} numbers to estimate from {len(data.values):,} observations pass the "
+            f"limit of {MAX_UNKNOWNS} numbers, or {MAX_DERIVATIVES:,} for the product. Separate "
+            "fewer names, or fit fewer experiments at a time (--where)."
+        )
+    return tuple(places), np.array([[places[own] for own in row] for row in each]).T
+
+
+def split(
+    model: Model,
+    data: Data,
+    slots: Int[np.ndarray, "experiment name"],
+    separate: int,
+    common_start: float | None,
+    end: float,
+) -> tuple[Experiment, ...]:
+    """Each runs from its own first observation to its last, or to an `end` beyond all of them."""
+    experiments = []
+    for index, label in enumerate(data.labels or ("",)):
+        places = np.flatnonzero(data.groups == index)
+        times = data.times[places]
+        if data.labels and (
+            len(places) <= separate
+            or times[-1] == (times[0] if common_start is None else common_start)
+        ):
+            raise _too_few(data, index, places, separate)
+        experiments.append(
+            Experiment(
+                label=label,
+                start=float(times[0]) if common_start is None else common_start,
+                end=end if end > data.times[-1] else float(times[-1]),
+                observations=places,
+                sampling=Sampling.of(model, data, places),
+                slots=slots[index],
+                conditions={name: float(own[index]) for name, own in data.conditions.items()},
+            )
+        )
+    return tuple(experiments)
+
+
+def _too_few(data: Data, index: int, places: np.ndarray, separate: int) -> InputError:
+    rows, columns = np.unique(data.rows[places]), ", ".join(map(shorten, data.group_columns))
+    where = f" (row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:6]))})" * bool(len(rows))
+    wanted = "two or more times" + f", and more than its {separate} separate name(s)" * bool(
+        separate
+    )
+    return InputError(
+        f"{data.source}: the group {shorten(data.labels[index])} of {columns} has too "
+        f"few rows: {len(places)} observation(s){where}. It needs observations at {wanted}. "
+        f"Add rows, or leave it out ({data._leaving_out(index)})."
+    )
+
+
+def joint_unknowns(
+    model: Model,
+    plan: Plan,
+    names: Sequence[str],
+    every: tuple[str, ...],
+    experiments: Sequence[Experiment],
+    bounds: Bounds | None,
+) -> tuple[Unknowns, float | None]:
+    """The unknowns called `every`, and the longest delay. A bound on K holds for each K[...]."""
+    if not isinstance(bounds, Mapping | None):
+        raise InputError('bounds: give them by name, such as {"a": (0, 2)}.')
+    bounds = bounds or {}
+    for name in bounds:
+        if name not in (*names, *every):
+            raise InputError(
+                f"bounds: {unknown('free name', name, dict.fromkeys((*names, *every)))}"
+            )
+    columns, delays = np.zeros((5, len(every))), []
+    chosen: dict[str, tuple[Unknowns, float | None]] = {}
+    for experiment in reversed(experiments):
+        pairs = zip(names, experiment.slots, strict=True)
+        keys = {name: every[slot] if every[slot] in bounds else name for name, slot in pairs}
+        own = {name: bounds[key] for name, key in keys.items() if key in bounds}
+        if (case := repr((own, experiment.conditions))) not in chosen:
+            known = model.with_values(**experiment.conditions)
+            if experiment.conditions:
+                with located(f"the conditions of {shorten(experiment.label or 'the data')}"):
+                    make_plan(known)
+            found = choose_unknowns(known, plan, names, own)
+            chosen[case] = found, longest_delay(known, plan, found)
+        found, delay = chosen[case]
+        columns[:, experiment.slots] = [
+            found.initial,
+            found.lower,
+            found.upper,
+            found.scale,
+            found.in_operator,
+        ]
+        delays += [] if delay is None else [delay]
+    initial, lower, upper, scale, marked = columns
+    return Unknowns(every, initial, lower, upper, scale, marked > 0), max(delays, default=None)

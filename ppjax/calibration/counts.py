@@ -13,6 +13,7 @@ from scipy import special, stats
 from ppjax.calibration.data import Data, Observed
 from ppjax.calibration.noise import (
     Bands,
+    ByGroup,
     Curves,
     Jacobian,
     Misfit,
@@ -28,7 +29,7 @@ MAX_COUNT = 1e15
 # At this scale the negative binomial is the Poisson, to rounding.
 POISSON_SCALE = 1e-10
 
-_SCALES_TRIED = np.array([POISSON_SCALE, 1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.05, 0.2, 0.7, 3, 10, 100])
+_SCALES_TRIED = np.array([POISSON_SCALE, 1e-7, 1e-5, 1e-3, 0.02, 0.1, 0.4, 1.5, 6, 100])
 # A count of 0 may have a mean of 0, or one that the solver's error puts just below it.
 _LEAST_MEAN, _UNDERSHOOT = 1e-10, 1e-6
 _SERIES_FROM = 15
@@ -57,16 +58,22 @@ class CountNoise(Noise):
     def misfit(self, values: Values, targets: Values, counted: Observed) -> Misfit:
         means = np.where(_possible(values, targets), _means(values, targets, np), np.nan)
 
-        def costs(scales: np.ndarray) -> np.ndarray:
-            extra = self.each(scales, POISSON_SCALE) ** 2
-            return -self.sums(counted * log_probability(targets, means, extra, np))
+        members = [self.membership == k for k in range(len(self.groups) or 1)]
+        parts = [(counted[own], targets[..., own], means[..., own]) for own in members]
 
-        scales = np.ones((*values.shape[:-1], len(self.groups)))
+        def costs(scales: ByGroup) -> ByGroup:
+            each = [
+                log_probability(seen, mean, scales[..., k, None] ** 2, np) @ share
+                for k, (share, seen, mean) in enumerate(parts)
+            ]
+            return -np.stack(each, axis=-1)
+
+        scales = np.full((*values.shape[:-1], len(parts)), POISSON_SCALE)
         if self.groups:
-            trials = np.multiply.outer(_SCALES_TRIED, scales)
-            scales = best_scales(lambda own: costs(own)[..., :-1], trials)
-        weights = counted / (means + (self.each(scales, POISSON_SCALE) * means) ** 2)
-        return Misfit(costs(scales).sum(axis=-1), (means - targets) * weights, weights, scales)
+            scales = best_scales(costs, np.multiply.outer(_SCALES_TRIED, np.ones(scales.shape)))
+        weights = counted / (means + (self.each(scales) * means) ** 2)
+        cost, estimated = costs(scales).sum(axis=-1), scales[..., : len(self.groups)]
+        return Misfit(cost, (means - targets) * weights, weights, estimated)
 
     def log_likelihood(self, cost: float) -> float:
         return -float(cost)
@@ -126,12 +133,20 @@ def log_probability(counts: Any, means: Any, extra: Any, library: Any) -> Any:
 
 def _stirling(x: Any, library: Any) -> Any:
     """log gamma(x) - (x - 1/2) log x + x - log(2 pi) / 2."""
-    gammaln = special.gammaln if library is np else jax.scipy.special.gammaln
     is_small = x < _SERIES_FROM
-    small, r = library.where(is_small, x, 1.0), 1 / library.where(is_small, 1.0, x)
-    direct = gammaln(small) - (small - 0.5) * library.log(small) + small - math.log(2 * math.pi) / 2
-    series = r * (1 / 12 - r**2 * (1 / 360 - r**2 * (1 / 1260 - r**2 / 1680)))
-    return library.where(is_small, direct, series)
+    r = 1 / library.where(is_small, 1.0, x)
+    square = r * r
+    series = r * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680)))
+
+    def direct(x: Any, gammaln: Any) -> Any:
+        return gammaln(x) - (x - 0.5) * library.log(x) + x - math.log(2 * math.pi) / 2
+
+    if library is not np:
+        small = direct(jnp.where(is_small, x, 1.0), jax.scipy.special.gammaln)
+        return jnp.where(is_small, small, series)
+    series = np.array(series)
+    series[is_small] = direct(np.asarray(x)[is_small], special.gammaln)
+    return series
 
 
 def _possible(values: Any, counts: Any) -> Any:

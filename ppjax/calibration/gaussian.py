@@ -103,7 +103,9 @@ class GaussianNoise(Noise):
             return counts * np.log(scales) + (squares / scales**2 - counts) / 2
 
         def of_censored(scales: ByGroup) -> ByGroup:
-            return -self.sums(censored * special.log_ndtr(-excess / self.each(scales)))
+            terms = np.zeros(values.shape)
+            terms[below] = special.log_ndtr(-(excess / self.each(scales))[below])
+            return -self.sums(censored * terms)
 
         above = self.sums(censored * excess.clip(0) ** 2)[..., :-1]
         scales = np.sqrt((squares + above) / np.maximum(counts, 1))

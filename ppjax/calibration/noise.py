@@ -153,7 +153,7 @@ def best_scales(
         return cost(np.exp(every).reshape(chosen.shape)).ravel()[places.astype(int)]
 
     places = np.arange(best.size).reshape(best.shape)
-    found = elementwise.find_minimum(at, bracket, args=(places,), tolerances={"xatol": 1e-6})
+    found = elementwise.find_minimum(at, bracket, args=(places,), tolerances={"xatol": 1e-5})
     return np.exp(np.where((best == middle) & np.isfinite(found.x), found.x, chosen))
 
 

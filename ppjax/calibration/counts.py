@@ -17,7 +17,7 @@ from ppjax.calibration.noise import (
     Curves,
     Jacobian,
     Misfit,
-    Noise,
+    ObservationNoise,
     Scatter,
     Values,
     best_scales,
@@ -37,7 +37,7 @@ _TAILS = (0.025, 0.975)
 
 
 @dataclass(frozen=True, eq=False)
-class CountNoise(Noise):
+class CountNoise(ObservationNoise):
     """A count has the model's value m as its mean, and the variance m + (scale * m)^2.
 
     The scale is 0 for the Poisson. For the negative binomial, of size k = 1 / scale^2, it is

@@ -17,7 +17,7 @@ from ppjax.calibration.noise import (
     Curves,
     Jacobian,
     Misfit,
-    Noise,
+    ObservationNoise,
     Scatter,
     Values,
     best_scales,
@@ -37,7 +37,7 @@ _AROUND_THE_GUESS = np.geomspace(0.03, 30, 7)
 
 
 @dataclass(frozen=True, eq=False)
-class GaussianNoise(Noise):
+class GaussianNoise(ObservationNoise):
     """g(observed) = g(model) + size * scale * z, with g the identity or the logarithm.
 
     `size` is a known standard error, whose scale is 1, or else 1, with an unknown scale that a

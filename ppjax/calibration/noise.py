@@ -55,7 +55,7 @@ class Bands(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Noise(ABC):
+class ObservationNoise(ABC):
     """Values and `targets` are on the noise's scale: logarithms if it is lognormal."""
 
     kind: str

@@ -14,7 +14,7 @@ from ppjax.calibration.counts import CountNoise
 from ppjax.calibration.data import Data, read_data
 from ppjax.calibration.experiments import Experiment, joint_unknowns, split, unknown_names
 from ppjax.calibration.gaussian import DetectionLimit, GaussianNoise
-from ppjax.calibration.noise import CONTINUOUS, COUNTS, Noise, noise_kind
+from ppjax.calibration.noise import CONTINUOUS, COUNTS, ObservationNoise, noise_kind
 from ppjax.calibration.sampling import terms_in
 from ppjax.calibration.unknowns import Bounds, Unknowns, Vector, free_names
 from ppjax.engine.schemes.grid import make_grid
@@ -34,7 +34,7 @@ class InverseProblem:
 
     model: Model
     data: Data
-    noise: Noise
+    noise: ObservationNoise
     # The model's free names. There is an unknown for each or, if it is separate, several.
     names: tuple[str, ...]
     unknowns: Unknowns
@@ -161,7 +161,7 @@ def pose(
     )
 
 
-def _noise(data: Data, name: str, separate: bool, limit: DetectionLimit | None) -> Noise:
+def _noise(data: Data, name: str, separate: bool, limit: DetectionLimit | None) -> ObservationNoise:
     kind = noise_kind(name, (*CONTINUOUS, *COUNTS))
     if kind in CONTINUOUS:
         return GaussianNoise.of(data, kind, separate, limit)

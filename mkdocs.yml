@@ -21,6 +21,7 @@ nav:
   - accuracy.md
   - sweeps.md
   - stability.md
+  - attractors.md
   - fitting.md
   - surrogates.md
   - The five papers:

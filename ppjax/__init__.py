@@ -8,7 +8,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ppjax.analysis.basins import basins as basins
     from ppjax.analysis.hopf import hopf as hopf
+    from ppjax.analysis.orbits import orbits as orbits
+    from ppjax.analysis.portrait import portrait as portrait
     from ppjax.analysis.stability import stability as stability
     from ppjax.analysis.stability_map import stability_map as stability_map
     from ppjax.analysis.well_posedness import well_posedness as well_posedness
@@ -63,6 +66,9 @@ _HOMES = {
     "hopf": "analysis.hopf",
     "stability_map": "analysis.stability_map",
     "well_posedness": "analysis.well_posedness",
+    "orbits": "analysis.orbits",
+    "basins": "analysis.basins",
+    "portrait": "analysis.portrait",
     "fit": "calibration.fit",
     "read_data": "calibration.data",
     "log_density": "calibration.density",

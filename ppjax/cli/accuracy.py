@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ppjax.model.model import Model
 
 SPOT_SAMPLES = 64
+_EARLY_STEPS = 400
 # As a share of a state's size: the third digit of a result is then wrong.
 _LARGE_ERROR = 1e-3
 _REMEDY = "Ask for an accuracy with --rtol 1e-6, or pass --no-check to skip this estimate."
@@ -28,6 +29,19 @@ def spot_check(model: "Model", vary: Mapping[str, Any], **settings: Any) -> None
     with computing(), _halving():
         if (found := spot_error(model, vary, **settings)) is not None:
             _warn_if_large(found.worst, f" in the worst of {found.members:,} members tried")
+
+
+def spot_check_start(
+    model: "Model",
+    vary: Mapping[str, Any],
+    run: Mapping[str, Any],
+    samples: int | None = None,
+    seed: int = 0,
+) -> None:
+    """Of the first steps of a `run`, since chaos would part any two runs later on."""
+    if "step" in run:
+        end = min(run["end"], run["start"] + _EARLY_STEPS * run["step"])
+        spot_check(model, vary, samples=samples, seed=seed, end=end, precision=run["precision"])
 
 
 def spot_check_one(

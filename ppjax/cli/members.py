@@ -46,6 +46,14 @@ def check_some_succeeded(summary: Mapping[str, Any]) -> None:
         )
 
 
+def check_some_have_results(result: "xarray.Dataset") -> None:
+    """For studies of chaos, in which missing a tolerance is no failure."""
+    from ppjax.engine.status import Status
+
+    if not result["status"].isin([code for code in Status if code.has_result]).any():
+        raise ComputationError("every member failed.")
+
+
 def summarise(result: "xarray.Dataset") -> tuple[dict[str, Any], dict[str, float]]:
     """Count the outcomes, a slab of a store at a time, and warn of all but plain success.
 

@@ -60,15 +60,19 @@ def extreme(window: Window, sign: int) -> Field:
         values = jnp.where(counts, jnp.maximum(*(sign * end for end in ends)), -jnp.inf)
         return sign * fold_rows(jnp.maximum, values.reshape(-1, *values.shape[2:]))
     nodes, u, low, high = _around_best_steps(window, sign)
+    peaks = apart(jnp.where(low <= high, summit(nodes, u, low, high)[1], -jnp.inf))
+    return sign * functools.reduce(jnp.maximum, jnp.unstack(peaks))
+
+
+def summit(nodes: list[Array], u: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """The position and height of the peak near `u`. Positions are about the middle node."""
     curve = _polynomial(nodes)
     slope, corner = derivative(curve), _corner(nodes, (u == 0) & (low <= -1) & (high >= 1))
     for _ in range(2):
         # Where the curve is not concave, the move is long and uphill, and stops at a bound.
         bend = jnp.maximum(-horner(derivative(slope), u), jnp.finfo(u.dtype).tiny)
         u = jnp.clip(u + horner(slope, u) / bend, low, high)
-    peak = jnp.where(jnp.isnan(corner), horner(curve, u), corner)
-    peaks = apart(jnp.where(low <= high, peak, -jnp.inf))
-    return sign * functools.reduce(jnp.maximum, jnp.unstack(peaks))
+    return u, jnp.where(jnp.isnan(corner), horner(curve, u), corner)
 
 
 def _corner(nodes: list[Array], inside: Array) -> Array:

@@ -1,0 +1,57 @@
+"""What every study of attractors settles before it sweeps."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import xarray
+
+from ppjax.engine.schemes.grid import checked_end
+from ppjax.errors import InputError, located
+from ppjax.model.formula import finite_number
+from ppjax.model.model import Model, check_is_model, internals
+
+# What a sweep says of how each run went.
+_OUTCOMES = ("status", "negative", "error", "step", "stiff", "agrees_until")
+
+
+class Timing(NamedTuple):
+    start: float
+    transient: float
+    end: float
+
+    @property
+    def after(self) -> float:
+        return self.start + self.transient
+
+
+def timed(model: Model, transient: float | None, **settings: Any) -> tuple[Model, Timing]:
+    """The model with those of the `settings` that are given, and the times of its run."""
+    check_is_model(model)
+    model = model.with_settings(**{k: v for k, v in settings.items() if v is not None})
+    start = internals(model).definition.start
+    with located(internals(model).source):
+        end = checked_end(start, internals(model).definition.end)
+    with located("transient"):
+        length = (end - start) / 2 if transient is None else finite_number(transient)
+        if not 0 <= length < end - start:
+            raise InputError(f"must be a length of time from 0 to below the run's {end - start:g}.")
+    return model, Timing(start, length, end)
+
+
+def check_noiseless(model: Model) -> None:
+    if internals(model).definition.noise:
+        raise InputError(
+            "process_noise: a noisy run has a maximum every few steps, and never settles. "
+            "Remove that section to study the attractors, or use sweep."
+        )
+
+
+def check_free(varied: Collection[str], taken: Collection[str]) -> None:
+    for name in varied:
+        if name in taken:
+            raise InputError(f"the result already has something called {name}. Rename it.")
+
+
+def outcomes(result: xarray.Dataset, *others: str) -> xarray.Dataset:
+    """A sweep's statuses and settings in memory, with some of its `others`."""
+    return result[[*(name for name in _OUTCOMES if name in result.data_vars), *others]].compute()

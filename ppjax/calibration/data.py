@@ -9,13 +9,21 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from ppjax.calibration.gathering import Observed as Observed
-from ppjax.calibration.gathering import doubts, find_groups, gather
+from ppjax.calibration.gathering import find_groups, gather
+from ppjax.calibration.pooling import pooling_cautions
 from ppjax.calibration.request import ColumnRequest, column_request
 from ppjax.calibration.roles import assign_roles
 from ppjax.errors import InputError, PpjaxWarning, located, shorten
 from ppjax.tables.dates import checked_unit
 from ppjax.tables.reading import read_table, source_name
-from ppjax.tables.selection import RowFilter, Where, row_filters, selected, where_flag
+from ppjax.tables.selection import (
+    RowFilter,
+    Where,
+    row_filters,
+    selected,
+    where_flag,
+    without_totals,
+)
 from ppjax.tables.shapes import times_across, unpivoted
 from ppjax.tables.table import Table
 
@@ -191,11 +199,12 @@ def read_data(
     named = [*asked.series_names, *asked.axes, *asked.times, *labelling, asked.key, asked.value]
     whole = read_table(source, [text for text in named if text], sheet=sheet, decimal=decimal)
     with located(name):
-        table, notes = _chosen_rows(whole, filters, asked)
+        table, totals = without_totals(whole, [*asked.series_names, *(f.value for f in filters)])
+        table, notes = _chosen_rows(table, filters, asked)
         roles = assign_roles(table, asked)
         found = gather(table, roles, unit)
         grouping = find_groups(table, roles, found)
-        notes += doubts(table, roles, found, grouping, asked.states)
+        notes += pooling_cautions(table, roles, found, grouping, asked.states)
     cautions = tuple(f"{name}: {note}" for note in notes)
     for caution in cautions:
         warnings.warn(caution, PpjaxWarning, stacklevel=2)
@@ -228,7 +237,7 @@ def read_data(
         unused_columns=[heading for k, heading in enumerate(headings) if heading and k not in used],
         unobserved_states=[state for state in asked.states if state not in seen],
         rows_read=len(whole.rows),
-        skipped_rows=found.skipped,
+        skipped_rows=found.skipped + totals,
         where=list(map(str, filters)),
         group_columns=[table.reference(column) for column in grouping.columns],
         keys=keys,

@@ -9,11 +9,8 @@ from jaxtyping import Bool, Float, Int
 
 from ppjax.calibration.roles import Roles, Series
 from ppjax.errors import InputError, shorten
-from ppjax.tables.clocks import time_candidates
 from ppjax.tables.dates import on_clock
-from ppjax.tables.headings import matching
 from ppjax.tables.selection import where_flag
-from ppjax.tables.stacking import combined, stacking_columns
 from ppjax.tables.table import Column, Table
 
 MAX_GROUPS = 1_000
@@ -168,43 +165,3 @@ def _condition(table: Table, column: int, members: np.ndarray, label: str) -> fl
             f"{shlex.quote(table.reference(column))}), or make it one of the model's [inputs]."
         )
     return float(numbers[filled[0]])
-
-
-def doubts(
-    table: Table, roles: Roles, found: Gathered, grouping: Grouping, states: Sequence[str]
-) -> list[str]:
-    """Signs that rows were pooled or parted against the user's intent."""
-    notes, folded = [], {label.casefold(): label for label in grouping.labels}
-    if twins := [label for label in grouping.labels if folded[label.casefold()] != label]:
-        notes.append(
-            f"{shorten(twins[0])} and {shorten(folded[twins[0].casefold()])} are taken for two "
-            "groups. If they are one, spell them alike."
-        )
-    unused = [k for k in range(len(table.headings)) if k not in roles.used]
-    series = combined(found.series, grouping.groups[found.rows], *found.positions.values())
-    if columns := stacking_columns(table, unused, found.rows, series, found.times):
-        notes.append(
-            f"time starts again as {' or '.join(table.listed([k]) for k in columns)} changes, so "
-            f"several series are being fitted as one. "
-            f"{_remedy(table, roles, found, [*grouping.columns, *columns], columns[0], states)}"
-        )
-    return notes
-
-
-def _remedy(
-    table: Table, roles: Roles, found: Gathered, group: list[int], first: int, states: Sequence[str]
-) -> str:
-    labels, name = table.labels(first), shlex.quote(table.reference(first))
-    distinct = list(set(labels))
-    if roles.key is None and any(matching(state, distinct)[1] for state in states):
-        value = shlex.quote(table.reference(roles.series[0].column))
-        return f"Its labels name states: read them with --key {name} --value {value}, not --column."
-    groups = " ".join(f"--group {shlex.quote(table.reference(k))}" for k in group)
-    one = where_flag(table.reference(first), "=", labels[found.rows.min()])
-    clock = f" If it is part of the time, use --time {name}."
-    return (
-        f"Choose one with where ({one}), or make each an experiment with group ({groups}) and "
-        "estimate what differs for each (--separate)."
-        + clock
-        * (first in time_candidates(table, None, ()))
-    )

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from ppjax.calibration.request import ColumnRequest
 from ppjax.errors import InputError, shorten, unknown
+from ppjax.tables.cells import is_missing
 from ppjax.tables.clocks import TimeColumns, find_times, time_candidates
-from ppjax.tables.headings import matching
+from ppjax.tables.headings import label_key, matching, stem
 from ppjax.tables.shapes import key_column, value_column
 from ppjax.tables.table import Table
 
@@ -84,12 +85,31 @@ def _find_series(table: Table, asked: ColumnRequest, taken: list[int]) -> tuple[
     taken = taken + [k for columns in named.values() for k in columns]
     if value is None:
         rest = [name for name in asked.observable if name not in named]
-        named |= {name: [k] for name, k in _matched(table.headings, rest, taken).items()}
+        matched = _matched(table.headings, rest, taken)
+        named |= {name: [_of_numbers(table, name, k, taken)] for name, k in matched.items()}
     elif not named and len(asked.states) == 1:
         named = {asked.states[0]: [value]}
     if not named:
         raise _nothing_matches(table, asked, taken, value)
     return None, [(name, k, ()) for name in asked.observable for k in named.get(name, ())]
+
+
+def _of_numbers(table: Table, name: str, column: int, taken: Sequence[int]) -> int:
+    """Where "Prey" holds the species' name, its numbers are in one such as "Prey count"."""
+    labels = {label for label in table.labels(column) if not is_missing(label)}
+    if not labels or any(map(str.isdecimal, "".join(labels))):
+        return column
+    found = [
+        k
+        for k, heading in enumerate(table.headings)
+        if k not in taken and stem(name) in map(stem, stem(heading).split()) and table.is_numeric(k)
+    ]
+    if len(found) != 1:
+        raise InputError(
+            f"column {table.listed([column])} holds text such as {shorten(min(labels))}, not "
+            f"numbers. Name the column of values, with columns (--column {name}=COLUMN)."
+        )
+    return found[0]
 
 
 def _keys(table: Table, key: int, asked: ColumnRequest) -> list[tuple[str, tuple[str, ...]]]:
@@ -114,7 +134,7 @@ def _keys(table: Table, key: int, asked: ColumnRequest) -> list[tuple[str, tuple
     claimed = {labels[k] for found in chosen.values() for k in found}
 
     def spellings(own: str) -> tuple[str, ...]:
-        return own, *(x for x in labels if x not in claimed and x.casefold() == own.casefold())
+        return own, *(x for x in labels if x not in claimed and label_key(x) == label_key(own))
 
     return [(name, spellings(labels[k])) for name in asked.observable for k in chosen.get(name, ())]
 
@@ -144,7 +164,7 @@ def _matched(
 
 
 def _only(text: str, name: str, labels: Sequence[str], found: Sequence[int]) -> int:
-    if len({labels[k].casefold() for k in found}) > 1:
+    if len({label_key(labels[k]) for k in found}) > 1:
         raise InputError(
             f"{shorten(text)} could mean {', '.join(shorten(labels[k]) for k in found[:12])}. "
             f"Choose with columns (--column {shlex.quote(f'{name}={labels[found[0]]}')})."

@@ -43,8 +43,7 @@ def date_readings(text: str) -> dict[str, datetime]:
         text = f"{quarter[1]}-{3 * int(quarter[2]) - 2}"
     since_midnight = timedelta()
     if clock := _CLOCK.search(text):
-        hours = int(clock[1]) % 12 + 12 * (clock[4].lower() == "pm") if clock[4] else int(clock[1])
-        since_midnight = timedelta(0, 3600 * hours + 60 * int(clock[2]) + float(clock[3] or 0))
+        since_midnight = _since_midnight(clock)
         text = text[: clock.start()]
     found = {}
     for first, (year, month, day) in _layouts(text).items():
@@ -53,6 +52,16 @@ def date_readings(text: str) -> dict[str, datetime]:
         except (ValueError, OverflowError):
             continue
     return found
+
+
+def time_of_day(text: str) -> timedelta | None:
+    clock = _CLOCK.fullmatch(" " + text[:_LONGEST_DATE])
+    return _since_midnight(clock) if clock else None
+
+
+def _since_midnight(clock: re.Match[str]) -> timedelta:
+    hours = int(clock[1]) % 12 + 12 * (clock[4].lower() == "pm") if clock[4] else int(clock[1])
+    return timedelta(0, 3600 * hours + 60 * int(clock[2]) + float(clock[3] or 0))
 
 
 def _layouts(text: str) -> dict[str, Sequence[str]]:

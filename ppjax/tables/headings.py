@@ -30,6 +30,11 @@ def _without_units(text: str) -> str:
     return _UNITS.sub("", text[:_LONGEST_HEADING], count=1)
 
 
+def label_key(label: str) -> str:
+    """What spellings of one label share. Signs count, since N+ and N- are two."""
+    return unicodedata.normalize("NFKC", label).casefold().removesuffix(".")
+
+
 def stem(text: str) -> str:
     """The loosest spelling, which "Rotifers (per ml)" shares with "rotifer"."""
     folded = _folded(_without_units(text))

@@ -3,7 +3,7 @@
 import operator
 import re
 import shlex
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +13,8 @@ from ppjax.errors import InputError, shorten
 from ppjax.tables.cells import readings
 from ppjax.tables.dates import date_readings
 from ppjax.tables.frames import as_cell
-from ppjax.tables.headings import matching
-from ppjax.tables.table import Table, label_text
+from ppjax.tables.headings import label_key, matching
+from ppjax.tables.table import Table, is_datum, label_text
 
 # By column, a value or a list of them; or texts such as "site=north" and "day>=5".
 Where = Mapping[str, Any] | str | Sequence[str]
@@ -26,6 +26,7 @@ _ORDERINGS: dict[str, Callable[[Any, Any], Any]] = {
     ">": operator.gt,
     ">=": operator.ge,
 }
+_TOTAL = re.compile(r"(?:(?:grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 _SIGN = re.compile(r"!=|<=|>=|==?|<|>")
 
 
@@ -65,6 +66,25 @@ def _parsed(text: Any) -> RowFilter:
         raise InputError(f"where (--where): write {shorten(text)} as COLUMN=VALUE.")
     column, value = text[: sign.start()].strip(), label_text(text[sign.end() :])
     return RowFilter(column, sign[0].replace("==", "="), value)
+
+
+def without_totals(table: Table, sought: Collection[str]) -> tuple[Table, list[int]]:
+    """Without the last rows that begin with a word such as Total, and their lines.
+
+    A label that is `sought`, or that stands higher up too, is that of a series.
+    """
+    count, wanted = len(table.rows), set(map(label_key, sought))
+    while count > 1:
+        filled = [(k, cell) for k, cell in enumerate(table.rows[count - 1]) if cell != ""]
+        column, first = filled[0] if filled else (0, "")
+        if not isinstance(first, str) or not _TOTAL.fullmatch(first) or label_key(first) in wanted:
+            break
+        if sum(row[column] == first for row in table.rows) > 1:
+            break
+        count -= 1
+    if count == len(table.rows):
+        return table, []
+    return table.taken(range(count)), list(table.lines[count:])
 
 
 def selected(table: Table, filters: Sequence[RowFilter]) -> tuple[Table, list[str]]:
@@ -109,21 +129,27 @@ def _equal(table: Table, column: int, asked: RowFilter, cautions: list[str]) -> 
     elif wanted:
         found = [label for label in distinct if wanted & _meanings(label)]
     else:
-        # Punctuation tells labels such as N+ and N- apart, so the loosest spellings do not count.
-        found = [k for k in distinct if k.casefold() == asked.value.casefold()] or [
+        found = [k for k in distinct if label_key(k) == label_key(asked.value)] or [
             k for k in distinct if k.casefold().startswith(asked.value.casefold() + " (")
         ]
-        if len({label.casefold() for label in found}) > 1:
+        if len(set(map(label_key, found))) > 1:
             raise InputError(
                 f"{shorten(asked.value)} could mean {', '.join(map(shorten, found[:12]))} in "
                 f"column {table.listed([column])}. Write one in full (--where)."
+            )
+    if asked.value and labels.count(asked.value) == 1 and asked.value != labels[-1]:
+        row = labels.index(asked.value)
+        if not labels[row + 1] and any(map(is_datum, table.rows[row + 1])):
+            cautions.append(
+                f"{table.place(row, column)}: the rows below {shorten(asked.value)} have no label, "
+                "and do not count as its own. If they are, fill the label in."
             )
     known = set(found)
     return np.array([label in known for label in labels], bool)
 
 
 def _is_twin(label: str, value: str, meanings: set[Any]) -> bool:
-    return label.casefold() == value.casefold() or bool(meanings and meanings & _meanings(label))
+    return label_key(label) == label_key(value) or bool(meanings and meanings & _meanings(label))
 
 
 def _meanings(text: str) -> set[Any]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ppjax.errors import InputError, located, shorten
 from ppjax.paths import declare_input, user_path
-from ppjax.tables.clocks import find_times
+from ppjax.tables.clocks import TimeColumns, find_times
 from ppjax.tables.dates import on_clock
 from ppjax.tables.reading import read_table
 from ppjax.tables.table import Column, Table
@@ -74,6 +74,9 @@ def _series(
     position = table.find(column)
     clock = find_times(table, time, [(column, position)], [position], 'time = "{}"')[0]
     table = table.taken(table.timed_rows(clock.main, [position])[0])
+    if time is not None and len(set(table.labels(clock.main))) == len(table.rows):
+        # The column that was named tells the rows apart, so no month or hour is added to it.
+        clock = TimeColumns(clock.main)
     (times,), _ = on_clock([clock.moments(table, unit != "years")], unit, origin)
     values = table.numbers(position)
     rows = np.flatnonzero(~np.isnan(values))

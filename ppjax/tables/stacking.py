@@ -61,12 +61,13 @@ def _setbacks(series: Codes, times: Times) -> tuple[Codes, Codes, np.ndarray]:
     return earlier, later, signs == (-1 if signs.sum() >= 0 else 1)
 
 
-def _repeats(series: Codes, times: Times) -> int:
+def repeats(series: Codes, times: Times) -> int:
+    """How many observations have the time of an earlier one of their series."""
     return len(times) - 1 - int(combined(series, times).max())
 
 
 def _disorder(series: Codes, times: Times) -> int:
-    return int(_setbacks(series, times)[2].sum()) + _repeats(series, times)
+    return int(_setbacks(series, times)[2].sum()) + repeats(series, times)
 
 
 def _restarts(series: Codes, codes: Codes, times: Times) -> bool:
@@ -81,5 +82,5 @@ def _restarts(series: Codes, codes: Codes, times: Times) -> bool:
 def _interleaves(series: Codes, codes: Codes, times: Times) -> bool:
     """Times repeat under different labels, and a label has several times, as a series does."""
     parted = combined(series, codes)
-    lengths = (len(times) - _repeats(parted, times)) / (parted.max() + 1)
-    return lengths >= 2.5 and _repeats(parted, times) < _repeats(series, times)
+    lengths = (len(times) - repeats(parted, times)) / (parted.max() + 1)
+    return lengths >= 2.5 and repeats(parted, times) < repeats(series, times)

@@ -2,8 +2,10 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 import re
+import unicodedata
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -20,6 +22,7 @@ Cell = str | float | datetime | timedelta
 Column = Float[np.ndarray, " row"]
 
 _POSITION = re.compile(r"#(\d{1,5})")
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 _BELOW = re.compile(r"[<≤] ?(.+)")
 # Loggers write these for a gap.
 _SENTINELS = (-99, -999, -9999, -99999, -99.9, -999.9, -99.99, -999.99)
@@ -101,9 +104,8 @@ class Table:
     def is_numeric(self, column: int) -> bool:
         """Whether most of its first values are numbers."""
         cells = (row[column] for row in self.rows if _holds_value(row[column]))
-        kinds = [
-            _is_number(cell) for cell, _ in zip(cells, range(_ROWS_FOR_EVIDENCE), strict=False)
-        ]
+        first = itertools.islice(cells, _ROWS_FOR_EVIDENCE)
+        kinds = [_is_number(c.lstrip("<≤ ") if isinstance(c, str) else c) for c in first]
         return 2 * sum(kinds) > len(kinds)
 
     def timed_rows(self, time: int, used: Collection[int]) -> tuple[list[int], list[int]]:
@@ -259,8 +261,8 @@ def label_text(cell: Cell) -> str:
     if isinstance(cell, float):
         return f"{cell:.15g}" if cell == cell else ""
     text = cell if isinstance(cell, str) else str(cell).removesuffix(" 00:00:00")
-    if not text.isprintable():
-        text = "".join(letter if letter.isprintable() else " " for letter in text)
+    if not (text.isascii() and text.isprintable()):
+        text = unicodedata.normalize("NFC", _CONTROLS.sub(" ", text))
     return " ".join(text.split())
 
 

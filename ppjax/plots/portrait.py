@@ -16,6 +16,9 @@ from ppjax.plots.style import line, panels
 _SHARED, _TRANSIENT = "#333333", "#EEEEEE"
 _NULLCLINES = ((0, (5, 2)), (0, (1, 1.5)))
 _LEGEND_COLUMNS = 4
+_MIXED = "stable in some cases"
+
+Verdict = bool | str | None
 
 
 def plot_portrait(found: Portrait, title: str = "", draw: str = "both") -> Figure:
@@ -46,14 +49,17 @@ def plot_portrait(found: Portrait, title: str = "", draw: str = "both") -> Figur
     return figure
 
 
-def mark_equilibrium(axes: Axes, point: Sequence[float], stable: bool | None, colour: str) -> None:
-    axes.plot(*([x] for x in point), clip_on=False, zorder=5, **_marker(stable, colour))
+def mark_equilibrium(axes: Axes, point: Sequence[float], stable: Verdict, colour: str) -> None:
+    # Whole even on an axis. In three dimensions the layout would misplace such a mark.
+    whole: dict[str, Any] = {"clip_on": False, "in_layout": False}
+    axes.plot(*([x] for x in point), zorder=5, **whole, **_marker(stable, colour))
 
 
-def _marker(stable: bool | None, colour: str) -> dict[str, Any]:
-    """Filled if stable, hollow if unstable, and a hollow square without a verdict."""
+def _marker(stable: Verdict, colour: str) -> dict[str, Any]:
+    """Filled if stable, hollow if unstable, half filled if both, and square without a verdict."""
     shape = {"marker": "s" if stable is None else "o", "markersize": 7, "linestyle": "none"}
-    return shape | {"color": colour, "markerfacecolor": colour if stable else "white"}
+    half = {"fillstyle": "left", "markerfacecoloralt": "white"} if stable == _MIXED else {}
+    return shape | half | {"color": colour, "markerfacecolor": colour if stable else "white"}
 
 
 def _draw_series(rows: Any, found: Portrait) -> None:
@@ -86,24 +92,27 @@ def _draw_portrait(axes: Any, found: Portrait) -> list[Line2D]:
 def _draw_equilibria(axes: Axes, found: Portrait) -> list[Line2D]:
     """In its case's colour, or dark if all cases have it."""
     low, high = np.array(list(found.limits.values())).T
-    owners: dict[tuple[Any, ...], set[int]] = {}
+    owners: dict[tuple[float, ...], dict[int, bool | None]] = {}
     for case, equilibria in enumerate(found.equilibria):
-        for each in equilibria:
-            point = [float(f"{each.state[state]:.7g}") for state in found.states]
-            owners.setdefault((each.stable, *point), set()).add(case)
+        # Of several that differ only in a state that is not shown, a stable one counts.
+        for each in sorted(equilibria, key=lambda each: each.stable is True):
+            point = tuple(float(f"{each.state[state]:.7g}") for state in found.states)
+            owners.setdefault(point, {})[case] = each.stable
     verdicts, outside = set(), 0
-    for (stable, *point), cases in owners.items():
+    for point, cases in owners.items():
         if not ((low <= point) & (point <= high)).all():
             outside += 1
             continue
+        own = set(cases.values())
+        verdict = own.pop() if len(own) == 1 else _MIXED if True in own else None
         everywhere = len(cases) == len(found.equilibria)
-        mark_equilibrium(axes, point, stable, _SHARED if everywhere else line(min(cases))["color"])
-        verdicts.add(stable)
+        mark_equilibrium(axes, point, verdict, _SHARED if everywhere else line(min(cases))["color"])
+        verdicts.add(verdict)
     if outside:
         axes.set_title(f"Equilibria outside the picture: {outside:,}", fontsize=9, loc="right")
     return [
         Line2D([], [], label=f"equilibrium, {word}", **_marker(stable, _SHARED))
-        for stable, word in VERDICTS.items()
+        for stable, word in (*VERDICTS.items(), (_MIXED, _MIXED))
         if stable in verdicts
     ]
 

@@ -46,9 +46,11 @@ DENSITIES = np.array([0, 0.4, 1.0, 1.2])
 
 
 @pytest.fixture
-def rings(tmp_path):
-    (tmp_path / "rings.toml").write_text(RINGS)
-    return pp.load_model(tmp_path / "rings.toml")
+def rings(tmp_path, monkeypatch):
+    # By the same name as in a command, so that both share a program.
+    monkeypatch.chdir(tmp_path)
+    Path("rings.toml").write_text(RINGS)
+    return pp.load_model("rings.toml")
 
 
 def test_an_equilibrium_a_cycle_and_failures(rings, command):

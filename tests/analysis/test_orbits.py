@@ -30,9 +30,11 @@ step = 0.1
 
 
 @pytest.fixture
-def forced(tmp_path):
-    (tmp_path / "forced.toml").write_text(FORCED)
-    return pp.load_model(tmp_path / "forced.toml")
+def forced(tmp_path, monkeypatch):
+    # By the same name as in a command, so that both share a program.
+    monkeypatch.chdir(tmp_path)
+    Path("forced.toml").write_text(FORCED)
+    return pp.load_model("forced.toml")
 
 
 def test_the_maxima_are_those_that_scipy_locates(forced):

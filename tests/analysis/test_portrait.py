@@ -24,9 +24,11 @@ step = 0.1
 
 
 @pytest.fixture
-def predation(tmp_path):
-    (tmp_path / "predation.toml").write_text(PREDATION)
-    return pp.load_model(tmp_path / "predation.toml")
+def predation(tmp_path, monkeypatch):
+    # By the same name as in a command, so that both share a program.
+    monkeypatch.chdir(tmp_path)
+    Path("predation.toml").write_text(PREDATION)
+    return pp.load_model("predation.toml")
 
 
 def test_equilibria_and_nullclines_lie_where_the_equations_put_them(predation):
@@ -54,6 +56,14 @@ def test_the_command_marks_a_case_that_failed(predation, command):
     assert list(rows[0]) == ["K", "t", "prey", "predator", "status"] and len(rows) == 2 * 501
     assert max(float(row["prey"]) for row in rows[:501]) == result.json["cases"][0]["max"]["prey"]
     assert "failed" in command(*arguments).out
+
+
+def test_an_equilibrium_that_only_some_cases_hold_is_half_filled(predation):
+    found = pp.portrait(predation, {"K": [1.2, 3]})
+    stable = found.equilibria[0][-1]
+    both = ((stable,), (dataclasses.replace(stable, stable=False),))
+    axes = plot_portrait(dataclasses.replace(found, equilibria=both), draw="portrait").axes[0]
+    assert [mark.get_fillstyle() for mark in axes.lines[2:]] == ["left"]
 
 
 def test_three_states_are_drawn_in_space(predation):

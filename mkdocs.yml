@@ -22,6 +22,7 @@ nav:
   - sweeps.md
   - stability.md
   - attractors.md
+  - data.md
   - fitting.md
   - surrogates.md
   - The five papers:

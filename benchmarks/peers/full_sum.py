@@ -58,6 +58,12 @@ def paths_with_numba(
     return paths
 
 
+# For a caller that gives each core a thread of its own.
+paths_on_one_core = numba.njit(fastmath=True, nogil=True)(
+    getattr(paths_with_numba, "py_func", paths_with_numba)
+)
+
+
 def with_numba(etas: np.ndarray, g1s: np.ndarray, end: float, steps: int) -> np.ndarray:
     values = np.stack(np.broadcast_arrays(etas, g1s, 0.5, 1.5), axis=1)
     return paths_with_numba(values, end, steps, steps)[:, -1]

@@ -64,3 +64,14 @@ def run(quick: bool) -> Iterator[Figure]:
         settings = {"end": end, "separate_noise": True, "starts": 64}
         fit = pp.fit(chemostat, folder / "rotifer-algae.csv", "a,b,c,d,algae,rotifers", **settings)
         yield from _figures(f"rotifers to day {fit.data.times[-1]:.0f}", fit)
+
+    # Rotifers are counted as 0 on one day, which lognormal noise needs a limit for.
+    table, free = folder / "rotifer-algae.csv", "a,b,c,d,algae,rotifers"
+    settings = {"end": 60 if quick else None, "separate_noise": True, "process_noise": True}
+    for noise, limit in (("normal", None), ("lognormal", {"rotifers": 0.2})):
+        fit = pp.fit(chemostat, table, free, noise=noise, detection_limit=limit, **settings)
+        for state, error in fit.process_noise.one_step_errors.items():
+            name = f"rotifers with process noise, {noise}: error of {state} one step ahead"
+            yield Figure(name, error.model)
+            yield Figure(f"{name}, by next equals current", error.persistence)
+        yield Figure(f"rotifers with process noise, {noise}: converged", int(fit.converged))

@@ -5,8 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from ppjax.calibration.covariance import Optimum
-from ppjax.calibration.prediction import predict_with_half_step
+from ppjax.calibration.filtering.likelihood import innovations
+from ppjax.calibration.filtering.posing import at_half_step
+from ppjax.calibration.filtering.process import obstacle
+from ppjax.calibration.prediction import predict_one
 from ppjax.calibration.unknowns import Vector
+from ppjax.model.evaluation import DRAW
+from ppjax.model.model import internals
 
 _TIED = 0.995
 # A step that moves an estimate by this many standard errors, and this share of itself, matters.
@@ -21,50 +26,85 @@ def step_bias(optimum: Optimum) -> Vector:
     The error at step h is the change on halving it, times 2^p / (2^p - 1). That is taken as 2,
     which bounds it for any order p from 1 up.
     """
-    problem = optimum.problem
-    finer = predict_with_half_step(problem, optimum.point)
-    if finer.status or not np.isfinite(finer.values).all():
-        return np.full(len(optimum.point), np.inf)
-    move = optimum.shift(2 * (optimum.prediction.values - finer.values))
-    return move * problem.unknowns.slopes(optimum.point)
+    problem, point = optimum.problem, optimum.point
+    if problem.process:
+        coarse, fine = (
+            innovations(x, point[None]).gradient[0] for x in (problem, at_half_step(problem))
+        )
+        move = 2 * optimum.covariance @ (coarse - fine)
+    else:
+        finer = predict_one(problem, point, sides=0, half_step=True)
+        move = optimum.shift(2 * (optimum.prediction.values - finer.values))
+        move = np.where(finer.status, np.nan, move)
+    if not np.isfinite(move).all():
+        return np.full(problem.named, np.inf)
+    unknowns = problem.unknowns
+    slopes = unknowns.slopes(point)
+    # The size of a noise has no slope at 0.
+    with np.errstate(all="ignore"):
+        moved = np.where(np.isfinite(slopes), move * slopes, unknowns.values(point + move))
+    return moved[: problem.named]
+
+
+def relative_bias(optimum: Optimum, bias: Vector) -> Vector:
+    """In units of the least that matters."""
+    values = optimum.problem.unknowns.values(optimum.point)
+    matters = np.maximum(_BIASED * optimum.standard_errors, _VISIBLE * np.abs(values))
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(np.abs(bias) / matters[: len(bias)], posinf=np.inf)
 
 
 def cautions(optimum: Optimum, bias: Vector | None) -> Iterator[str]:
-    unknowns = optimum.problem.unknowns
+    problem, unknowns = optimum.problem, optimum.problem.unknowns
     names, values = np.array(unknowns.names), unknowns.values(optimum.point)
-    errors = optimum.standard_errors
+    errors, named = optimum.standard_errors, np.arange(len(values)) < problem.named
     if not optimum.identifiable.all():
         yield (
             f"not identifiable: {', '.join(names[~optimum.identifiable])}. Other values fit the "
             "data equally well, so these estimates mean nothing. Fix one, or observe more states."
         )
     bounded = (values == unknowns.lower) | (values == unknowns.upper)
-    for name, value in zip(names[bounded], values[bounded], strict=True):
+    for name, value in zip(names[bounded & named], values[bounded & named], strict=True):
         yield (
             f"{name} sits on its bound, {value:g}, where a standard error does not apply. "
             "Widen the bound if it can be widened, or use the profile likelihood (--profile)."
         )
     weak = (errors > np.abs(values)) & (unknowns.lower >= 0)
     weak |= (np.abs(optimum.correlations - np.eye(len(names))) > _TIED).any(axis=1)
-    if (weak := weak & optimum.identifiable & ~bounded).any():
+    if (weak := weak & optimum.identifiable & ~bounded & named).any():
         yield (
             f"barely identifiable: {', '.join(names[weak])}, by a standard error above the "
             f"estimate or a correlation above {_TIED}. Check with the profile (--profile)."
         )
-    if bias is not None:
-        biased = np.abs(bias) > np.maximum(_BIASED * errors, _VISIBLE * np.abs(values))
-        if biased.any():
-            yield (
-                f"the step, {optimum.problem.plan.step:g}, is too long for these data: its "
-                f"error moves {', '.join(names[biased])} by up to "
-                f"{np.abs(bias / errors)[biased].max():.2g} standard errors. Take a smaller --step."
-            )
+    if bias is not None and (biased := np.flatnonzero(relative_bias(optimum, bias) > 1)).size:
+        remedy = (
+            "The model is too fast or too stiff for the filter"
+            if problem.process
+            else "Take a smaller --step"
+        )
+        yield (
+            f"the step, {problem.step:g}, is too long for these data: its error moves "
+            f"{', '.join(names[biased])} by up to "
+            f"{np.abs(bias[biased] / errors[biased]).max():.2g} standard errors. {remedy}."
+        )
+    if (bounded & ~named & (values > 0)).any():
+        yield (
+            "the observations' noise came out as nothing: the process explains all of it. Short "
+            "series seldom tell the two apart. Give known errors (--error), or add replicates."
+        )
     yield from _of_starts(optimum)
     yield from _of_residuals(optimum)
 
 
 def _of_starts(optimum: Optimum) -> Iterator[str]:
     problem = optimum.problem
+    drawn = zip(problem.model.states, internals(problem.model).definition.initial, strict=True)
+    given = {*problem.names, *problem.model.values}
+    if any(start and DRAW in start.names and state not in given for state, start in drawn):
+        yield (
+            "the initial values are random, and the fit takes the one draw of seed 0 as known. "
+            "Give them as numbers, or free them."
+        )
     starts = sorted({each.start for each in problem.experiments})
     own = {*problem.data.conditions, *problem.names}.difference(problem.unknowns.names)
     if len(starts) > 1 and own.isdisjoint(problem.model.states):
@@ -98,4 +138,10 @@ def _of_residuals(optimum: Optimum) -> Iterator[str]:
         yield (
             f"the residuals of {', '.join(serial)} run in streaks, which independent noise does "
             "not. The model misses something, and the intervals are too narrow."
+            + " Allow for noise in the process (--process-noise)."
+            * _could_be_filtered(optimum)
         )
+
+
+def _could_be_filtered(optimum: Optimum) -> bool:
+    return not (optimum.problem.process or obstacle(optimum.problem.model))

@@ -64,7 +64,10 @@ def cohorts(
 ) -> list[Cohort]:
     """Each experiment's output is padded to `length`. By default it is at its observations."""
     experiments, size = problem.experiments, state_size(problem.model)
-    plans = plans or [problem.plan_of(each) for each in experiments]
+    usual = [problem.plan_of(each) for each in experiments]
+    plans = plans or usual
+    # With room for the check of the step, which then needs no program of its own.
+    roomy = [halved(plan) for plan in usual] if problem.checked else plans
     times = times or [each.sampling.times for each in experiments]
     starts = np.array([each.start for each in experiments])
     if len(set(starts)) > 1 and _is_autonomous(problem.model):
@@ -93,7 +96,7 @@ def cohorts(
             problem.names,
             tuple(first.conditions),
             problem.terms,
-            _program([plans[k] for k in members]),
+            _program([roomy[k] for k in members]),
             first.sampling.averaged,
         )
         conditions = np.array([list(experiments[k].conditions.values()) for k in members], float)
@@ -117,6 +120,11 @@ def over_members(function: Any, values: Any, conditions: Any, timing: Timing, se
     """Map a function with the arguments of `solution_at` over a batch."""
     axis = 0 if np.ndim(timing[0].end) else None
     return jax.vmap(lambda *own: function(*own, setup), (0, 0, axis))(values, conditions, timing)
+
+
+def halved(plan: Plan) -> Plan:
+    grid = dataclasses.replace(plan.grid, steps=2 * plan.steps)
+    return dataclasses.replace(plan, grid=grid, substeps=1)
 
 
 def _program(plans: Sequence[Plan]) -> Program:

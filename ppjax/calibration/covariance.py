@@ -7,7 +7,8 @@ from jaxtyping import Bool, Float
 from scipy import stats
 
 from ppjax.calibration.data import Observed
-from ppjax.calibration.noise import Scatter
+from ppjax.calibration.filtering.likelihood import innovations
+from ppjax.calibration.noise import COUNTS, Scatter
 from ppjax.calibration.prediction import Predicted, predict_one
 from ppjax.calibration.problem import InverseProblem
 from ppjax.calibration.unknowns import Vector
@@ -16,6 +17,8 @@ LEVEL = 0.95
 # A direction along which the fit changes by less than this share is no better than rounding.
 _FLAT = 1e-7
 _INVOLVED = 1e-3
+# The move over which the filter's curvature is measured, in standard errors with all else held.
+_PROBE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +38,9 @@ class Optimum:
 
     @classmethod
     def at(cls, problem: InverseProblem, point: Vector, cost: float) -> "Optimum":
-        noise, prediction = problem.noise, predict_one(problem, point)
+        noise = problem.noise
         with np.errstate(all="ignore"):
-            scatter = noise.scatter(prediction.values, prediction.jacobian)
+            prediction, scatter = (_filtered if problem.process else _fitted)(problem, point)
         jacobian = scatter.root
         lengths = np.linalg.norm(jacobian, axis=1)
         lengths = np.where(lengths > _FLAT**2 * lengths.max(), lengths, np.inf)
@@ -46,7 +49,12 @@ class Optimum:
         root = directions[:, firm] / strengths[firm] / lengths[:, None]
         identifiable = np.linalg.norm(directions[:, ~firm], axis=1) < _INVOLVED
         freedom = np.sum(~noise.censored) - len(point) if noise.groups else np.inf
-        return cls(problem, point, cost, prediction, scatter, root @ root.T, identifiable, freedom)
+        covariance = root @ root.T
+        if problem.process:
+            if identifiable.all():
+                covariance = _observed(problem, point, covariance, _PROBE / lengths)
+            freedom = max(freedom, 1)
+        return cls(problem, point, cost, prediction, scatter, covariance, identifiable, freedom)
 
     @property
     def spreads(self) -> Vector:
@@ -74,10 +82,59 @@ class Optimum:
 
     def intervals(self) -> Float[np.ndarray, "free 2"]:
         """Symmetric in the coordinates, so by factors for a positive number; cut to the bounds."""
-        unknowns, reach = self.problem.unknowns, self.quantile * self.spreads
+        unknowns, process, degrees = self.problem.unknowns, self.problem.process, np.inf
+        if process and process.restriction:
+            degrees = process.restriction.degrees_of_freedom(unknowns, self.point, self.covariance)  # type: ignore[assignment]
+        quantiles = stats.t.ppf((1 + LEVEL) / 2, np.minimum(degrees, self.degrees_of_freedom))
+        reach = quantiles * self.spreads
         with np.errstate(over="ignore"):
             return unknowns.values(np.array([self.point - reach, self.point + reach])).T
 
     def shift(self, change: Observed) -> Vector:
         """How far the estimates move if the observations do."""
         return self.covariance @ (self.prediction.jacobian @ (change * self.scatter.weights))
+
+
+def _fitted(problem: InverseProblem, point: Vector) -> tuple[Predicted, Scatter]:
+    prediction = predict_one(problem, point)
+    return prediction, problem.noise.scatter(prediction.values, prediction.jacobian)
+
+
+def _filtered(problem: InverseProblem, point: Vector) -> tuple[Predicted, Scatter]:
+    """Each observation is set against its forecast from those before it."""
+    noise = problem.noise
+    _, _, means, variances, root = (x[0] for x in innovations(problem, point[None], sides=2))
+    scales = problem.unknowns.values(point)[len(point) - len(noise.groups) :]
+    slopes, own = root[:, : len(means)] * np.sqrt(variances), noise.each(scales)
+    if noise.kind in COUNTS:
+        relative = variances - np.exp(-means)
+        means = np.exp(means + (relative - noise.each(scales, 0) ** 2) / 2)
+        slopes, variances = slopes * means, means + means**2 * np.expm1(relative)
+    residuals = (noise.targets - means) / np.sqrt(variances)
+    deviations = own * getattr(noise, "sizes", 1)
+    scatter = Scatter(scales, deviations, residuals, 1 / variances, root)
+    return Predicted(means, slopes, np.asarray(0)), scatter
+
+
+def _observed(
+    problem: InverseProblem, point: Vector, expected: Float[np.ndarray, "free free"], moves: Vector
+) -> Float[np.ndarray, "free free"]:
+    """From the likelihood's own curvature, with what sits on a bound held there.
+
+    The `expected` covariance stays where that curvature is not that of an optimum.
+    """
+    low, high = problem.unknowns.box
+    inside = np.flatnonzero((low <= point - moves) & (point + moves <= high))
+    if not inside.size:
+        return expected
+    steps = np.diag(moves)[inside]
+    gradients = innovations(problem, point + np.concatenate([steps, -steps]), sides=2).gradient
+    ahead, behind = np.split(gradients[:, inside] * moves[inside], 2)
+    curvature = (ahead - behind + (ahead - behind).T) / 4
+    if not np.isfinite(curvature).all() or np.linalg.eigvalsh(curvature)[0] < _FLAT * _PROBE**2:
+        return expected
+    covariance = np.diag(np.diag(expected))
+    covariance[np.ix_(inside, inside)] = (
+        np.linalg.inv(curvature) * np.outer(moves, moves)[np.ix_(inside, inside)]
+    )
+    return covariance

@@ -1,6 +1,7 @@
 """`log_density`: a fit's posterior as a function that any JAX sampler can use."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,15 +13,20 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ppjax.calibration.cohorts import cohorts, over_members, solution_at
+from ppjax.calibration.filtering import likelihood, posing
+from ppjax.calibration.filtering.process import allows_for_noise, names_of_noise
 from ppjax.calibration.gaussian import DetectionLimit
-from ppjax.calibration.noise import SHARED
-from ppjax.calibration.problem import InverseProblem, pose, timed_for
+from ppjax.calibration.problem import InverseProblem, chosen_names, pose, timed_for
 from ppjax.calibration.sampling import flattened
 from ppjax.calibration.unknowns import Bounds
 from ppjax.engine.solve import solve
 from ppjax.errors import InputError
+from ppjax.model.chance import without_noise
 from ppjax.model.model import Model
 from ppjax.model.terms import with_terms
+
+# Of the filter's step, in standard deviations of a forecast at the model's own values.
+_STEP_ERROR = 0.003
 
 Position = Mapping[str, ArrayLike]
 Prior = Callable[[dict[str, Array]], ArrayLike]
@@ -54,6 +60,8 @@ class LogDensity:
         """Of the values themselves, for a sampler that brings its own priors and constraints."""
         problem, count = self._problem, len(self._problem.unknowns.names)
         vector = jnp.stack([jnp.asarray(values[name], float) for name in self._ranges])
+        if problem.process:
+            return _filtered(problem, vector)
         modelled, solved = jnp.zeros(len(problem.noise.targets)), jnp.asarray(True)
         for index, flat, status in _solutions(problem, vector[:count]):
             each = problem.experiments[index]
@@ -61,6 +69,24 @@ class LogDensity:
             solved &= status == 0
         total = problem.noise.log_density(jnp.where(solved, modelled, 1), vector[count:])
         return jnp.where(solved, total, -jnp.inf)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _filtered(problem: InverseProblem, values: Array) -> Float[Array, ""]:
+    return _filter_likelihood(problem, values)
+
+
+@_filtered.defjvp
+def _filtered_jvp(problem: InverseProblem, values: Any, changes: Any) -> tuple[Array, Array]:
+    """The filter's loops have no fixed length, so its gradient is taken in forward mode."""
+    twice = jax.jacfwd(lambda x: (_filter_likelihood(problem, x),) * 2, has_aux=True)
+    gradient, value = twice(values[0])
+    return value, (jnp.where(jnp.isfinite(value), gradient, 0) * changes[0]).sum()
+
+
+def _filter_likelihood(problem: InverseProblem, values: Array) -> Float[Array, ""]:
+    total = likelihood.log_likelihood(problem, likelihood.traced_cost(problem, values))
+    return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
 
 def _solutions(problem: InverseProblem, values: Array) -> Iterator[tuple[int, Array, Array]]:
@@ -90,6 +116,7 @@ def log_density(
     noise: str = "normal",
     separate_noise: bool = False,
     detection_limit: DetectionLimit | None = None,
+    process_noise: bool = False,
     bounds: Bounds | None = None,
     start: float | None = None,
     step: float | None = None,
@@ -100,7 +127,8 @@ def log_density(
     """The log posterior of the names in `free` and of the noise's scale. See `fit`.
 
     `prior` takes the values by name and returns their log prior density. The scale is called
-    `noise`, or `noise_STATE` with `separate_noise`; Poisson noise has none. Like `solve`, the
+    `noise`, or `noise_STATE` with `separate_noise`; Poisson noise has none. That of
+    `process_noise` is called so, unless the model's own has names for its size. Like `solve`, the
     result follows JAX's 64-bit setting.
 
     Returns:
@@ -120,22 +148,30 @@ def log_density(
     model, data = timed_for(
         model, data, start, None, step=step, method=method, rtol=rtol, atol=atol
     )
+    names, apart = chosen_names(model, free, separate)
+    if noisy := allows_for_noise(model, bool(process_noise)):
+        names = tuple(dict.fromkeys((*names, *names_of_noise(model))))
     problem = pose(
-        model,
+        without_noise(model, None if noisy else "log_density without process_noise"),
         data,
-        free,
+        names,
         noise,
         separate_noise,
         bounds,
-        separate=separate,
+        separate=apart,
         detection_limit=detection_limit,
         common_start=start is not None,
     )
+    if noisy:
+        problem = posing.with_process_noise(problem, model, separate_noise)
+        first = problem.unknowns.coordinates(problem.unknowns.initial)
+        problem = posing.at_sufficient_step(problem, first[None], _STEP_ERROR)
     unknowns, noises = problem.unknowns, problem.noise
     ranges = unknowns.named(np.transpose([unknowns.lower, unknowns.upper]))
     values = unknowns.named(unknowns.initial)
-    for group, scale in zip(noises.groups, noises.first_scales().tolist(), strict=True):
-        name = "noise" if group == SHARED else f"noise_{group}"
+    scales = {} if noisy else dict(zip(noises.groups, noises.first_scales().tolist(), strict=True))
+    for group, scale in scales.items():
+        name = posing.scale_name("noise", group)
         if name in ranges:
             raise InputError(f"{name} is the name of the noise's scale. Rename the parameter.")
         ranges[name] = (0.0, math.inf)

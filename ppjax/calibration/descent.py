@@ -19,12 +19,16 @@ TOLERANCE = 1e-8
 
 # What is accepted where rounding, or the count of iterations, stops the descent before that.
 _ACCEPTABLE = 1e-4
+# The filter is an approximation, and its gradient has fewer digits.
+_FILTER_TOLERANCE, _FILTER_ACCEPTABLE = 1e-4, 3e-3
 _NEGLIGIBLE_STEP = 1e-8
 # In coordinates: a positive number changes at most by a factor of e in one step.
 _LONGEST_STEP = 1.0
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e-15, 1e6
 # Members this close in every coordinate are on their way to one optimum.
 _SAME_POINT = 0.01
+# A step that gains less than this is near an optimum, and may cut a curvature to this share.
+_NEAR, _LEAST_BEND = 0.5, 0.1
 
 Held = Bool[np.ndarray, "#member free"]
 
@@ -54,6 +58,9 @@ def descend(
     does not help. With `merge`, a member stops once it comes close to a better one.
     """
     low, high = problem.unknowns.box
+    acceptable = _ACCEPTABLE
+    if problem.process:
+        tolerance, acceptable = max(tolerance, _FILTER_TOLERANCE), _FILTER_ACCEPTABLE
     local = evaluate(problem, points, targets, window)
     members = np.arange(len(points))
     fixed = np.broadcast_to(False if held is None else held, points.shape)
@@ -67,7 +74,7 @@ def descend(
             now, fixed[active], low, high, np.full(len(active), _LEAST_DAMPING)
         )
         settled = np.abs(boldest - now.point).max(axis=1) < _NEGLIGIBLE_STEP
-        converged[active] = settled | (left < max(tolerance, _ACCEPTABLE))
+        converged[active] = settled | (left < max(tolerance, acceptable))
         going = ~settled & (left >= tolerance) & (dampings[active] < _MOST_DAMPING)
         active, now = active[going], now.take(going)
         if not active.size or iteration == iterations:
@@ -76,12 +83,32 @@ def descend(
         tried = evaluate(problem, trials, None if targets is None else targets[active], window)
         ratio = (now.cost - tried.cost) / np.maximum(promised, np.finfo(float).eps)
         better = tried.cost < now.cost
-        local.put(active[better], tried.take(better))
+        local.put(active[better], _with_secant(now.take(better), tried.take(better)))
         factor = np.select([~better, ratio < 0.25, ratio > 0.75], [8, 3, 1 / 8], 1)
         dampings[active] = np.maximum(used * factor, _LEAST_DAMPING)
     while (leader != leader[leader]).any():
         leader = leader[leader]
     return Descent(local, converged, leader)
+
+
+def _with_secant(before: Local, after: Local) -> Local:
+    """`after`, with its curvature along the step just taken set to what the gradients showed.
+
+    Where residuals are large, J'WJ alone converges only linearly. This is one BFGS update of it,
+    made only near an optimum, where the cost is close to quadratic.
+    """
+    step, change = after.point - before.point, after.gradient - before.gradient
+    bent = np.einsum("mij,mj->mi", after.curvature, step)
+    assumed, found = ((step * x).sum(axis=1) for x in (bent, change))
+    near = (before.cost - after.cost < _NEAR) & (assumed > 0)
+    assumed, found = (np.where(near, x, 1)[:, None] for x in (assumed, found))
+    # Powell's damping keeps the curvature positive.
+    share = (1 - _LEAST_BEND) * assumed / np.maximum(assumed - found, (1 - _LEAST_BEND) * assumed)
+    change, found = share * change + (1 - share) * bent, share * found + (1 - share) * assumed
+    update = (change / found)[:, None] * change[..., None] - (bent / assumed)[:, None] * bent[
+        ..., None
+    ]
+    return after._replace(curvature=after.curvature + near[:, None, None] * update)
 
 
 def _step(

@@ -144,4 +144,5 @@ def joint_unknowns(
         ]
         delays += [] if delay is None else [delay]
     initial, lower, upper, scale, marked = columns
-    return Unknowns(every, initial, lower, upper, scale, marked > 0), max(delays, default=None)
+    unknowns = Unknowns(every, initial, lower, upper, scale, marked > 0, np.zeros(len(every), bool))
+    return unknowns, max(delays, default=None)

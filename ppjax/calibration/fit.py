@@ -8,25 +8,26 @@ from typing import Any
 import jax
 import numpy as np
 
+from ppjax.calibration import estimation
 from ppjax.calibration import memory as comparison
-from ppjax.calibration.accuracy import accuracy_at, at_fixed_step, suffices
-from ppjax.calibration.cautions import cautions, step_bias
-from ppjax.calibration.covariance import Optimum
+from ppjax.calibration.cautions import cautions
 from ppjax.calibration.descent import MOST_ITERATIONS
+from ppjax.calibration.filtering import posing
+from ppjax.calibration.filtering.process import allows_for_noise, names_of_noise
 from ppjax.calibration.gaussian import DetectionLimit
 from ppjax.calibration.noise import CONTINUOUS
-from ppjax.calibration.prediction import compile_programs
+from ppjax.calibration.objective import log_likelihood
 from ppjax.calibration.problem import InverseProblem, chosen_names, pose, timed_for
-from ppjax.calibration.result import Fit
-from ppjax.calibration.search import search, spread_starts
+from ppjax.calibration.result import Fit, ProcessNoiseFit
+from ppjax.calibration.search import spread_starts
 from ppjax.calibration.unknowns import Bounds, Points
 from ppjax.engine.status import Status
 from ppjax.errors import InputError, PpjaxWarning
 from ppjax.model.arguments import MAX_SEED, whole_number
+from ppjax.model.chance import without_noise
 from ppjax.model.model import Model
 
 MAX_STARTS = 4096
-_MOST_REFINEMENTS = 5
 _NOT_CONVERGED = (
     "the fit did not converge, and these values are only the best that it reached. Free fewer "
     "names, set bounds or better starting values, or allow more iterations."
@@ -42,6 +43,7 @@ def fit(
     noise: str = "normal",
     separate_noise: bool = False,
     detection_limit: DetectionLimit | None = None,
+    process_noise: bool | None = None,
     bounds: Bounds | None = None,
     start: float | None = None,
     end: float | None = None,
@@ -56,7 +58,7 @@ def fit(
     max_iterations: int = MOST_ITERATIONS,
     seed: int = 0,
 ) -> Fit:
-    """Estimate the names in `free` from data, by gradients through the solver.
+    """Estimate the names in `free` from data, by maximum likelihood.
 
     Args:
         data: what `read_data` returns, or anything that it reads.
@@ -65,6 +67,8 @@ def fit(
         noise: "normal", "lognormal" or, for counts, "poisson" or "negative-binomial".
         separate_noise: estimate a scale of noise for each state, not one for all.
         detection_limit: one number, or one by state. A value below it counts only as being below.
+        process_noise: estimate noise in the process too: the model's own, or else one in
+            proportion to each state. By default only with `memory`, where the model allows it.
         bounds: (low, high) by name. By default a number that starts at 0 or above stays there.
         start, end: by default each experiment's first and last observation. Later ones are
             left out.
@@ -78,7 +82,8 @@ def fit(
         A `Fit`. Look at its `converged` and `cautions` before using its `estimates`.
 
     Raises:
-        InputError: for data that cannot be read or matched to the model, or an unknown name.
+        InputError: for data that cannot be read or matched to the model, an unknown name, or
+            process noise in a model that the filter cannot follow.
         ComputationError: if the model cannot be solved from any start.
 
     Example:
@@ -91,18 +96,20 @@ def fit(
     count = whole_number("starts", starts, 1, MAX_STARTS)
     iterations = whole_number("max_iterations", max_iterations, 1, 100 * MOST_ITERATIONS)
     model, data = timed_for(model, data, start, end, step=step, method=method, rtol=rtol, atol=atol)
-    (names, apart), order, at_one = chosen_names(model, free, separate), "", None
+    (names, apart), order = chosen_names(model, free, separate), None
     if memory:
         model, order = comparison.with_named_order(model)
         if order in apart:
             raise InputError(
                 f"memory: one order is compared with 1, so {order} cannot be separate."
             )
-        names = tuple(dict.fromkeys((*names, order)))
-    problem = asked = pose(
-        model,
+        names = (*names, order)
+    if noisy := allows_for_noise(model, process_noise, order):
+        names = (*names, *names_of_noise(model))
+    problem = plain = pose(
+        without_noise(model, None if noisy else "A fit without --process-noise"),
         data,
-        names,
+        tuple(dict.fromkeys(names)),
         noise,
         separate_noise,
         bounds,
@@ -111,63 +118,64 @@ def fit(
         detection_limit=detection_limit,
         common_start=start is not None,
     )
+    checked = check and (noisy or plain.plan.tolerance is None)
+    problem = plain = dataclasses.replace(plain, checked=checked)
+    if noisy:
+        problem = posing.with_process_noise(plain, model, separate_noise)
     _check_enough(problem)
-    controlled, accuracy = asked.plan.tolerance is not None, None
-    check = check and not controlled
-    if controlled:
-        problem = at_fixed_step(asked, accuracy_at(asked, asked.unknowns.initial))
-    compile_programs(problem, with_half_step=check)
+    effort = estimation.Effort(iterations, count > 1 and surrogate is None, order)
     with jax.enable_x64(True):
-        points = spread_starts(problem, count, whole_number("seed", seed, 0, MAX_SEED))
+        points = spread_starts(plain, count, whole_number("seed", seed, 0, MAX_SEED))
         if surrogate is not None:
-            points = _proposed(problem, surrogate, points[0], seed)
-        if memory:
-            at_one = comparison.search_at_order_one(problem, order, points, iterations)
-            points = np.concatenate([[at_one.point], points])
-        found = search(problem, points, iterations, windows=count > 1 and surrogate is None)
-        for _ in range(_MOST_REFINEMENTS * controlled):
-            accuracy = accuracy_at(asked, problem.unknowns.values(found.point))
-            if suffices(problem, accuracy):
-                break
-            problem = at_fixed_step(asked, accuracy)
-            if at_one is not None:
-                at_one = comparison.search_at_order_one(
-                    problem, order, at_one.point[None], iterations
-                )
-            polished = search(problem, found.point[None], iterations, windows=False)
-            found = polished._replace(starts=found.starts, failed=found.failed)
-        optimum = Optimum.at(problem, found.point, found.cost)
-        bias = step_bias(optimum) if check else None
-        compared = None if at_one is None else comparison.compare(optimum, order, at_one)
-
-    converged = found.converged and (compared is None or compared.converged)
-    notes = (*([] if converged else [_NOT_CONVERGED]), *cautions(optimum, bias))
-    if accuracy is not None and accuracy.status:
-        notes += (f"at the estimates, {Status(accuracy.status).message}.",)
-    for note in notes:
+            points = _proposed(plain, surrogate, points[0], seed)
+        if noisy:
+            points = posing.with_first_scales(plain, problem, points)
+            estimate = estimation.with_process_noise(problem, points, effort)
+        else:
+            estimate = estimation.without_process_noise(problem, points, effort)
+        result = _result(estimate, plain, order, keeps_noise=bool(process_noise))
+    for note in result.cautions[len(data.cautions) :]:
         warnings.warn(note, PpjaxWarning, stacklevel=2)
-    unknowns, noises = problem.unknowns, problem.noise
-    values, measured = unknowns.values(found.point), ~noises.censored
+    return result
+
+
+def _result(
+    estimate: estimation.Estimate, asked: InverseProblem, order: str | None, keeps_noise: bool
+) -> Fit:
+    optimum, found, at_one, costs, bias, accuracy = estimate
+    problem, named = optimum.problem, optimum.problem.named
+    compared = comparison.compare(optimum, order, at_one, costs) if order and at_one else None
+    converged = found.converged and (compared is None or compared.converged)
+    notes = [*([] if converged else [_NOT_CONVERGED]), *cautions(optimum, bias)]
+    if compared:
+        notes += comparison.memory_cautions(compared, problem.model)
+    if accuracy is not None and accuracy.status:
+        notes.append(f"at the estimates, {Status(accuracy.status).message}.")
+    noise, data, values = problem.noise, problem.data, problem.unknowns.values(found.point)
+    if problem.process:
+        asked = dataclasses.replace(asked, model=posing.noisy_model(problem, values, keeps_noise))
     models = {each.label: asked.model_of(each, values) for each in asked.experiments}
+    misses = (optimum.prediction.values - noise.targets)[~noise.censored]
     return Fit(
-        estimates=unknowns.named(values),
-        standard_errors=unknowns.named(optimum.standard_errors),
-        intervals={name: tuple(ends) for name, ends in unknowns.named(optimum.intervals()).items()},
-        correlations=optimum.correlations,
+        estimates=problem.by_name(values),
+        standard_errors=problem.by_name(optimum.standard_errors),
+        intervals={
+            name: tuple(ends) for name, ends in problem.by_name(optimum.intervals()).items()
+        },
+        correlations=optimum.correlations[:named, :named],
         converged=converged,
         cautions=(*data.cautions, *notes),
-        noise=noises.kind,
-        noise_scales=dict(zip(noises.groups, optimum.scatter.scales.tolist(), strict=True)),
-        log_likelihood=noises.log_likelihood(found.cost),
-        aic=comparison.akaike(problem, found.cost, len(values)),
-        residual_sum_of_squares=float(
-            ((optimum.prediction.values - noises.targets)[measured] ** 2).sum()
-        ),
-        censored=int(noises.censored.sum()),
+        noise=noise.kind,
+        noise_scales=dict(zip(noise.groups, optimum.scatter.scales.tolist(), strict=True)),
+        process_noise=ProcessNoiseFit.of(optimum) if problem.process else None,
+        log_likelihood=log_likelihood(problem, costs[0]),
+        aic=comparison.akaike(problem, costs[0]),
+        residual_sum_of_squares=float(misses @ misses),
+        censored=int(noise.censored.sum()),
         starts=found.starts,
         failed_starts=found.failed,
-        step_bias=None if bias is None else unknowns.named(bias),
-        step=problem.plan.step,
+        step_bias=None if bias is None else problem.by_name(bias),
+        step=problem.step,
         solver_error=None if accuracy is None else accuracy.error,
         memory=compared,
         model=next(iter(models.values())),
@@ -178,9 +186,11 @@ def fit(
 
 
 def _check_enough(problem: InverseProblem) -> None:
-    count, free = np.sum(~problem.noise.censored), len(problem.unknowns.names)
+    count, free = np.sum(~problem.noise.censored), problem.named
     above = " above the detection limit" * bool(problem.noise.censored.any())
-    if count < free + len(problem.noise.groups):
+    if count < free + len(problem.noise.groups) + (
+        len(problem.process.groups) if problem.process else 0
+    ):
         raise InputError(
             f"{problem.data.source}: {count} observations{above} cannot determine {free} names "
             "and the noise. Free fewer names, or add data."

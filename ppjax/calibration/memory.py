@@ -1,11 +1,14 @@
 """Does memory help? The fit at order 1 beside the fit with a free order."""
 
 import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ppjax.calibration.covariance import Optimum
+from ppjax.calibration.filtering.process import LEAST_ORDER, obstacle
+from ppjax.calibration.objective import log_likelihood
 from ppjax.calibration.problem import InverseProblem
 from ppjax.calibration.refits import profiles
 from ppjax.calibration.search import Minima, search
@@ -16,7 +19,10 @@ from ppjax.model.model import Model, internals
 
 @dataclass(frozen=True)
 class MemoryComparison:
-    """Memory `helps` if it lowers the AIC and the order's 95% profile interval leaves out 1."""
+    """Memory `helps` if it lowers the AIC and the order's 95% profile interval leaves out 1.
+
+    `process_noise` says whether both fits allowed for it. If not, noise can pass for memory.
+    """
 
     order_name: str
     order: float
@@ -26,6 +32,7 @@ class MemoryComparison:
     estimates_at_order_one: dict[str, float]
     helps: bool
     converged: bool
+    process_noise: bool = False
 
 
 def with_named_order(model: Model) -> tuple[Model, str]:
@@ -51,36 +58,72 @@ def with_named_order(model: Model) -> tuple[Model, str]:
 
 
 def search_at_order_one(
-    problem: InverseProblem, name: str, points: Points, iterations: int
+    problem: InverseProblem, name: str, points: Points, iterations: int, windows: bool = False
 ) -> Minima:
-    """In the same compiled program, with the order held."""
+    """With the order held."""
     unknowns = problem.unknowns
     held = np.array(unknowns.names) == name
     if not unknowns.lower[held] <= 1 <= unknowns.upper[held]:
         raise InputError(f"memory: the bounds of {name} leave out 1. Widen them.")
-    one = unknowns.coordinates(np.ones(len(held)))
-    return search(problem, np.where(held, one, points), iterations, len(points) > 1, held[None])
+    return search(problem, at_order(problem, name, points, 1.0), iterations, windows, held[None])
 
 
-def akaike(problem: InverseProblem, cost: float, free: int) -> float:
-    return 2 * (free + len(problem.noise.groups) - problem.noise.log_likelihood(cost))
+def at_order(problem: InverseProblem, name: str, points: Points, order: float) -> Points:
+    """The same points with another order, or the nearest that its bounds allow."""
+    unknowns = problem.unknowns
+    wanted = unknowns.coordinates(np.clip(order, unknowns.lower, unknowns.upper))
+    return np.where(np.array(unknowns.names) == name, wanted, points)
 
 
-def compare(optimum: Optimum, name: str, at_one: Minima) -> MemoryComparison:
-    problem, free = optimum.problem, len(optimum.point)
+def akaike(problem: InverseProblem, cost: float, held: int = 0) -> float:
+    scales = 0 if problem.process else len(problem.noise.groups)
+    return 2 * (len(problem.unknowns.names) + scales - held - log_likelihood(problem, cost))
+
+
+def compare(
+    optimum: Optimum, name: str, at_one: Minima, least_costs: tuple[float, float]
+) -> MemoryComparison:
+    problem = optimum.problem
     unknowns, index = problem.unknowns, problem.unknowns.names.index(name)
-    low, high = profiles(optimum, [index])[0].interval
-    with_memory, without = (
-        akaike(problem, optimum.cost, free),
-        akaike(problem, at_one.cost, free - 1),
-    )
+    (profile,) = profiles(optimum, [index])
+    order, (low, high) = float(unknowns.values(optimum.point)[index]), profile.interval
+    # The fit at order 1 is a point of the profile too, and the best searched one.
+    if 2 * (at_one.cost - optimum.cost) <= profile.threshold:
+        low, high = min(low, 1.0), max(high, 1.0)
+    with_memory, without = (akaike(problem, cost, held) for held, cost in enumerate(least_costs))
     return MemoryComparison(
         order_name=name,
-        order=float(unknowns.values(optimum.point)[index]),
+        order=order,
         interval=(low, high),
         aic=with_memory,
         aic_at_order_one=without,
-        estimates_at_order_one=unknowns.named(unknowns.values(at_one.point)) | {name: 1.0},
+        estimates_at_order_one=problem.by_name(unknowns.values(at_one.point)) | {name: 1.0},
         helps=bool(with_memory < without and not low <= 1 <= high),
         converged=at_one.converged,
+        process_noise=problem.process is not None,
     )
+
+
+def memory_cautions(compared: MemoryComparison, model: Model) -> Iterator[str]:
+    if compared.order > 1:
+        yield (
+            f"the order, {compared.order:.4g}, is above 1. That is no fading memory: it acts as "
+            "inertia, and makes cycles grow. It usually stands in for a delay or another "
+            "mechanism that the model lacks."
+        )
+    if compared.process_noise and compared.order <= LEAST_ORDER:
+        yield (
+            f"with process noise the order cannot go below {LEAST_ORDER}. To try lower ones, "
+            "leave the noise out (--no-process-noise)."
+        )
+    if compared.helps and not compared.process_noise:
+        feature = obstacle(model)
+        remedy = (
+            f"It cannot be allowed for with {feature}"
+            if feature
+            else "Allow for it (--process-noise)"
+        )
+        yield (
+            "a free order fits better, but a little noise in the process does that to most "
+            f"series that have no memory. {remedy}."
+        )

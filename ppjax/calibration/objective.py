@@ -1,17 +1,20 @@
 """The negative log likelihood of many members at once, with its Gauss-Newton model."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from ppjax.calibration.prediction import predict
+from ppjax.calibration.filtering import likelihood
+from ppjax.calibration.prediction import predict, predict_one
 from ppjax.calibration.problem import InverseProblem
 from ppjax.calibration.unknowns import Points
 from ppjax.engine.status import Status
 
 # Failures beyond the solver's own.
-NOT_POSITIVE, NO_DERIVATIVE = -1, -2
+NOT_POSITIVE, NO_DERIVATIVE, FILTER_FAILED = -1, -2, -3
+_MOST_DERIVATIVES = 2_000_000
 
 Targets = Float[np.ndarray, "member observation"]
 
@@ -40,23 +43,62 @@ def evaluate(
     window: int | None = None,
 ) -> Local:
     """Against the data or each member's own `targets`, over the first `window` observations."""
-    noise, (count, free) = problem.noise, points.shape
-    counted = (problem.ranks < (window or np.inf)).astype(float)
+    count, free = points.shape
     gradients, curvatures = np.zeros((count, free)), np.zeros((count, free, free))
     local = Local(points.copy(), np.zeros(count), gradients, curvatures, np.zeros(count, int))
-    for members, (values, jacobian, status) in predict(problem, points):
-        with np.errstate(all="ignore"):
-            wanted = noise.targets if targets is None else targets[members]
-            cost, slopes, weights, _ = noise.misfit(values, wanted, counted)
-            gradient = (jacobian @ slopes[..., None])[..., 0]
-            curvature = (jacobian * weights[:, None]) @ jacobian.swapaxes(1, 2)
-        causes = [status != 0, ~np.isfinite(cost), ~np.isfinite(curvature).all(axis=(1, 2))]
-        unusable = Status.NOT_FINITE if noise.kind == "normal" else NOT_POSITIVE
-        status = np.select(causes, [status, int(unusable), NO_DERIVATIVE])
-        failed = status != 0
-        cost[failed], gradient[failed], curvature[failed] = np.inf, 0, 0
-        local.put(members, Local(points[members], cost, gradient, curvature, status))
+    with np.errstate(all="ignore"):
+        if problem.process:
+            parts = _by_filter(problem, points, targets)
+        else:
+            parts = _by_solving(problem, points, targets, window)
+        for members, part in parts:
+            local.put(members, part)
+    smooth = np.isfinite(local.curvature).all(axis=(1, 2)) & np.isfinite(local.gradient).all(axis=1)
+    local.status[(local.status == 0) & ~smooth] = NO_DERIVATIVE
+    failed = local.status != 0
+    local.cost[failed], local.gradient[failed], local.curvature[failed] = np.inf, 0, 0
     return local
+
+
+def warm_up(problem: InverseProblem) -> None:
+    """Compile, before several threads would each do so."""
+    point = problem.unknowns.coordinates(problem.unknowns.initial)
+    if problem.process:
+        likelihood.innovations(problem, point[None], sides=0)
+    else:
+        predict_one(problem, point, sides=0)
+
+
+def log_likelihood(problem: InverseProblem, cost: float) -> float:
+    if problem.process:
+        return float(likelihood.log_likelihood(problem, cost))
+    return problem.noise.log_likelihood(cost)
+
+
+def _by_solving(
+    problem: InverseProblem, points: Points, targets: Targets | None, window: int | None
+) -> Iterator[tuple[slice, Local]]:
+    noise, counted = problem.noise, (problem.ranks < (window or np.inf)).astype(float)
+    unusable = Status.NOT_FINITE if noise.kind == "normal" else NOT_POSITIVE
+    for members, (values, jacobian, status) in predict(problem, points):
+        wanted = noise.targets if targets is None else targets[members]
+        cost, slopes, weights, _ = noise.misfit(values, wanted, counted)
+        gradient = (jacobian @ slopes[..., None])[..., 0]
+        curvature = (jacobian * weights[:, None]) @ jacobian.swapaxes(1, 2)
+        status = np.select([status != 0, ~np.isfinite(cost)], [status, int(unusable)])
+        yield members, Local(points[members], cost, gradient, curvature, status)
+
+
+def _by_filter(
+    problem: InverseProblem, points: Points, targets: Targets | None
+) -> Iterator[tuple[slice, Local]]:
+    size = max(1, _MOST_DERIVATIVES // (points.shape[1] * len(problem.noise.targets)))
+    for first in range(0, len(points), size):
+        members = slice(first, first + size)
+        wanted = None if targets is None else targets[members]
+        cost, gradient, _, _, root = likelihood.innovations(problem, points[members], wanted)
+        status = np.where(np.isfinite(cost), 0, FILTER_FAILED)
+        yield members, Local(points[members], cost, gradient, root @ root.swapaxes(1, 2), status)
 
 
 def failure_message(status: int) -> str:
@@ -66,6 +108,12 @@ def failure_message(status: int) -> str:
             "only normal noise can explain. Start it above 0, take a smaller step, or use normal "
             "noise"
         )
+    if status == FILTER_FAILED:
+        return (
+            "the filter's forecast blew up, or left what the noise can explain, as a value of 0 "
+            "does under lognormal noise. Start every observed state above 0, or fit without "
+            "process noise (--no-process-noise)"
+        )
     if status == NO_DERIVATIVE:
-        return "the solution has no finite derivative there, as a square root has none at 0"
+        return "the solution has no finite derivative there, or fails at values next to these"
     return Status(status).message

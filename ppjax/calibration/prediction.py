@@ -1,36 +1,34 @@
-"""The one compiled program of a fit: a few members' solutions and their Jacobians.
+"""The one compiled program of a fit: a batch of members' solutions.
 
-Compiling costs more than most fits do. So starts, polish, profiles, bootstrap and the band all go
-through this program, at one width, with the times as an argument and the data left outside it.
-A member is one experiment at one point, and is differentiated by the model's free names alone.
+Compiling costs more than most fits do. So starts, derivatives, profiles, bootstrap, the band and
+the check of the step all go through this program, at one width, with the times as an argument and
+the data left outside it. A member is one experiment at one point, or at a neighbour of it.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from ppjax.calibration.cohorts import Cohort, cohorts, over_members, solution_at
+from ppjax.calibration.batches import BatchProgram, full_width
+from ppjax.calibration.cohorts import Cohort, cohorts, halved, over_members, solution_at
+from ppjax.calibration.differences import Neighbours
 from ppjax.calibration.problem import InverseProblem
 from ppjax.calibration.unknowns import Points, Vector
+from ppjax.engine.backend.cpu.fusion import NARROWEST_JOINED
 from ppjax.engine.backend.cpu.product import NARROW_PRODUCT
 from ppjax.engine.backend.members import usable_cores
 from ppjax.engine.setup.planning import state_size
 from ppjax.model.model import internals
 
-# More directional derivatives than this at once take a CPU three times as long to compile.
-_CPU_DIRECTIONS = 31
-_WIDEST = {"cpu": 8}
-_WIDEST_ELSEWHERE = 64
 _MOST_NUMBERS_KEPT = 20_000_000
 _FEWEST_TIMES = 256
+
+_program = BatchProgram(functools.partial(over_members, solution_at))
 
 
 class Predicted(NamedTuple):
@@ -41,43 +39,37 @@ class Predicted(NamedTuple):
     status: Int[np.ndarray, "*member"]
 
 
-def predict(problem: InverseProblem, points: Points) -> Iterator[tuple[slice, Predicted]]:
-    """The observations at each of the coordinates `points`, a few batches at a time."""
+def predict(
+    problem: InverseProblem, points: Points, sides: int = 2, half_step: bool = False
+) -> Iterator[tuple[slice, Predicted]]:
+    """The observations at each of the coordinates `points`, a few batches at a time.
+
+    See `Neighbours` for `sides`.
+    """
     count, free = len(problem.noise.targets), points.shape[1]
     # So that a long bootstrap never holds all its Jacobians.
-    size = 4 * usable_cores() * batch_width(problem) // len(problem.experiments)
+    members = (1 + sides * len(problem.names)) * len(problem.experiments)
+    size = 8 * usable_cores() * batch_width(problem) // members
     size = max(1, min(size, _MOST_NUMBERS_KEPT // (count * free)))
     for first in range(0, len(points), size):
         own = points[first : first + size]
         values, jacobian = np.zeros((len(own), count)), np.zeros((len(own), free, count))
         status = np.zeros(len(own), int)
-        for cohort in _observing(problem):
-            for index, solved in _solved(problem, cohort, own):
+        for cohort in _observing(problem, half_step):
+            for index, around, flat, codes in _solved(problem, cohort, own, sides):
                 each = problem.experiments[index]
-                values[:, each.observations] = each.sampling(solved.values)
-                jacobian[:, each.slots[:, None], each.observations] = each.sampling(solved.jacobian)
-                status = np.where(status == 0, solved.status, status)
+                sampled = each.sampling(flat)
+                values[:, each.observations] = sampled[:, 0]
+                jacobian[:, each.slots[:, None], each.observations] = around.slopes(sampled)
+                status = np.where(status == 0, codes, status)
         scaled = problem.noise.on_scale(values, jacobian)
         yield slice(first, first + len(own)), Predicted(*scaled, status)
 
 
-def compile_programs(problem: InverseProblem, with_half_step: bool) -> None:
-    """Side by side, and before any threads would each compile the same one."""
-    point = problem.unknowns.coordinates(problem.unknowns.initial)
-    # Tracing holds the interpreter and compiling does not, so the slower program is traced first.
-    cohort, width = _observing(problem)[0], batch_width(problem)
-    values = np.tile(problem.unknowns.initial[problem.experiments[0].slots], (width, 1))
-    with jax.enable_x64(True):
-        _linearized.lower(values, *cohort.arguments(np.zeros(width, int)))  # type: ignore[attr-defined]
-    with ThreadPoolExecutor(1) as pool:
-        finer = [pool.submit(predict_with_half_step, problem, point)] if with_half_step else []
-        predict_one(problem, point)
-        for future in finer:
-            future.result()
-
-
-def predict_one(problem: InverseProblem, point: Vector) -> Predicted:
-    ((_, batch),) = predict(problem, point[None])
+def predict_one(
+    problem: InverseProblem, point: Vector, sides: int = 2, half_step: bool = False
+) -> Predicted:
+    ((_, batch),) = predict(problem, point[None], sides, half_step)
     return Predicted(*(array[0] for array in batch))
 
 
@@ -97,110 +89,62 @@ def trace(
     for first in range(0, count * pieces, count):
         times = [own[first : first + count] for own in every]
         (cohort,) = (c for c in cohorts(problem, count, times) if index in c.experiments)
-        ((_, (*arrays, status)),) = _solved(problem, cohort, point[None], only=index)
-        parts.append([x[0].reshape(*x.shape[1:-1], -1, cells).mean(-1) for x in arrays])
+        ((_, around, flat, status),) = _solved(problem, cohort, point[None], 2, only=index)
+        means = flat.reshape(*flat.shape[:2], -1, cells).mean(axis=-1)
+        parts.append([means[0, 0], around.slopes(means)[0]])
     values, own = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
     slopes = np.zeros((len(point), len(values)))
     slopes[experiment.slots] = own
     return every[index], Predicted(values, slopes, status[0])
 
 
-def predict_with_half_step(problem: InverseProblem, point: Vector) -> Predicted:
-    """The observations alone, from a second and much smaller program."""
-    plans = [
-        dataclasses.replace(
-            plan, grid=dataclasses.replace(plan.grid, steps=2 * plan.steps), substeps=1
-        )
-        for plan in map(problem.plan_of, problem.experiments)
-    ]
-    numbers, values = problem.unknowns.values(point), np.zeros(len(problem.noise.targets))
-    status = 0
-    for cohort in cohorts(problem, _padded_length(problem), plans=plans):
-        own = [problem.experiments[index] for index in cohort.experiments]
-        arguments = cohort.arguments(np.arange(len(own)))
-        with jax.enable_x64(True):
-            found = _solutions(np.array([numbers[each.slots] for each in own]), *arguments)
-        for each, flat, code in zip(own, *jax.device_get(found), strict=True):
-            values[each.observations], status = each.sampling(flat), status or code
-    scaled = problem.noise.on_scale(values, np.empty((0, len(values))))
-    return Predicted(*scaled, np.asarray(status))
-
-
-@eqx.filter_jit
-def _solutions(values: Float[Any, "member name"], *arguments: Any) -> tuple[Array, Array]:
-    return over_members(solution_at, values, *arguments)
-
-
-@eqx.filter_jit
-def _linearized(values: Float[Any, "member name"], *arguments: Any) -> tuple[Array, ...]:
-    """Forward mode: the unknowns are few, and it compiles faster than reverse mode."""
-
-    def with_value(*own: Any) -> tuple[Array, tuple[Array, Array]]:
-        flat, status = solution_at(*own)
-        return flat, (flat, status)
-
-    linearized = jax.jacfwd(with_value, has_aux=True)
-    jacobian, (flat, status) = over_members(linearized, values, *arguments)
-    return flat, jacobian.swapaxes(1, 2), status
-
-
 def batch_width(problem: InverseProblem) -> int:
     """How many members one call of the program takes."""
-    free, backend = len(problem.names), jax.default_backend()
-    kept = 2 * problem.plan.stencil * _padded_length(problem)
-    limits = [
-        problem.starts * len(problem.experiments),
-        _WIDEST.get(backend, _WIDEST_ELSEWHERE),
-        _MOST_NUMBERS_KEPT // ((free + 1) * kept * state_size(problem.model)),
-    ]
-    if backend == "cpu":
+    size = state_size(problem.model)
+    needed = problem.starts * len(problem.experiments) * (1 + 2 * len(problem.names))
+    width = min(needed, full_width())
+    if jax.default_backend() == "cpu":
         # A field is wide enough for the vector units by itself.
-        limits.append(1 if internals(problem.model).definition.space else _CPU_DIRECTIONS // free)
-        if narrow := NARROW_PRODUCT // (free * state_size(problem.model)):
-            limits.append(narrow)
-    return max(1, min(limits))
+        if internals(problem.model).definition.space:
+            return 1
+        # Between the narrow loop and the wide one, a batch is slower than either.
+        if width * size > NARROW_PRODUCT or width >= NARROWEST_JOINED:
+            width = full_width()
+    kept = 2 * problem.plan.stencil * _padded_length(problem) * size
+    return max(1, min(width, _MOST_NUMBERS_KEPT // kept))
 
 
-@functools.lru_cache(maxsize=2)
-def _observing(problem: InverseProblem) -> Sequence[Cohort]:
-    return cohorts(problem, _padded_length(problem))
+@functools.lru_cache(maxsize=4)
+def _observing(problem: InverseProblem, half_step: bool) -> Sequence[Cohort]:
+    plans = [halved(problem.plan_of(each)) for each in problem.experiments] if half_step else None
+    return cohorts(problem, _padded_length(problem), plans=plans)
 
 
 def _solved(
-    problem: InverseProblem, cohort: Cohort, points: Points, only: int | None = None
-) -> Iterator[tuple[int, Predicted]]:
-    """By experiment: its flat solution at every point, and the derivatives by its own slots."""
-    unknowns, width = problem.unknowns, batch_width(problem)
+    problem: InverseProblem, cohort: Cohort, points: Points, sides: int, only: int | None = None
+) -> Iterator[tuple[int, Neighbours, Float[np.ndarray, "point neighbour flat"], np.ndarray]]:
+    """By experiment: its index, the points' neighbours, their solutions, each point's status."""
     chosen = [k for k, index in enumerate(cohort.experiments) if only in (None, index)]
-    slots = np.array([problem.experiments[index].slots for index in cohort.experiments])
-    own, point = (x.ravel() for x in np.meshgrid(chosen, range(len(points)), indexing="ij"))
-    with np.errstate(all="ignore"):
-        values, slopes = (
-            x[point[:, None], slots[own]]
-            for x in (unknowns.values(points), unknowns.slopes(points))
-        )
+    experiments = [problem.experiments[index] for index in cohort.experiments[chosen]]
+    around = [Neighbours.of(problem.unknowns, points, each.slots, sides) for each in experiments]
+    values = np.array([each.values for each in around])
+    shape, values = values.shape[:3], values.reshape(-1, values.shape[3])
+    owners = np.repeat(chosen, len(values) // len(chosen))
 
-    def batch(first: int) -> tuple[np.ndarray, ...]:
-        members = np.minimum(np.arange(first, first + width), len(own) - 1)
-        with jax.enable_x64(True):
-            return jax.device_get(_linearized(values[members], *cohort.arguments(own[members])))
+    def arguments(members: np.ndarray) -> tuple[Any, ...]:
+        return values[members], *cohort.arguments(owners[members])
 
-    firsts = range(0, len(own), width)
-    if len(firsts) == 1:
-        batches = [batch(0)]
-    else:
-        with ThreadPoolExecutor(usable_cores()) as pool:
-            batches = list(pool.map(batch, firsts))
-    flat, jacobian, status = (np.concatenate(x)[: len(own)] for x in zip(*batches, strict=True))
-    with np.errstate(all="ignore"):
-        jacobian = jacobian * slopes[..., None]
-    for k in chosen:
-        yield cohort.experiments[k], Predicted(*(x[own == k] for x in (flat, jacobian, status)))
+    in_space = internals(problem.model).definition.space is not None
+    flat, status = _program(arguments, len(values), batch_width(problem), in_space)
+    flat, status = flat.reshape(*shape, -1), status.reshape(shape)
+    # A neighbour that failed says nothing of the slope.
+    flat[:, :, 1:][status[:, :, 1:] != 0] = np.nan
+    yield from zip(cohort.experiments[chosen], around, flat, status[..., 0], strict=True)
 
 
 def _padded_length(problem: InverseProblem) -> int:
     """Room for the observations' times and, where that is cheap, for enough to draw a curve."""
-    numbers = state_size(problem.model) * (len(problem.names) + 1) * problem.plan.stencil
+    numbers = state_size(problem.model) * (2 * len(problem.names) + 1) * problem.plan.stencil
     fewest = min(_FEWEST_TIMES, max(2, _MOST_NUMBERS_KEPT // (8 * numbers)))
     most = max(len(each.sampling.times) for each in problem.experiments)
     return max(fewest, 2 ** math.ceil(math.log2(most)))

@@ -13,6 +13,7 @@ from jaxtyping import Int
 from ppjax.calibration.counts import CountNoise
 from ppjax.calibration.data import Data, read_data
 from ppjax.calibration.experiments import Experiment, joint_unknowns, split, unknown_names
+from ppjax.calibration.filtering.process import ProcessNoise
 from ppjax.calibration.gaussian import DetectionLimit, GaussianNoise
 from ppjax.calibration.noise import CONTINUOUS, COUNTS, ObservationNoise, noise_kind
 from ppjax.calibration.sampling import terms_in
@@ -45,6 +46,24 @@ class InverseProblem:
     max_delay: float | None
     # No batch is made wider than this many points.
     starts: int
+    # Whether the step's error is to be checked.
+    checked: bool = False
+    process: ProcessNoise | None = None
+
+    @property
+    def process_noise(self) -> ProcessNoise:
+        assert self.process is not None
+        return self.process
+
+    @property
+    def step(self) -> float:
+        return self.process.step if self.process else self.plan.step
+
+    @property
+    def named(self) -> int:
+        """How many unknowns are the model's. With process noise, the noises' scales follow."""
+        scales = len(self.process.groups) + len(self.noise.groups) if self.process else 0
+        return len(self.unknowns.names) - scales
 
     def plan_of(self, experiment: Experiment) -> Plan:
         grid, span = self.plan.grid, experiment.end - experiment.start
@@ -63,6 +82,11 @@ class InverseProblem:
             model = model.with_settings(start=experiment.start, end=experiment.end)
         own = dict(zip(self.names, values[experiment.slots], strict=True))
         return model.with_values(**experiment.conditions, **own)
+
+    def by_name(self, vector: Any) -> dict[str, Any]:
+        """The entries that belong to the model's names."""
+        names = self.unknowns.names[: self.named]
+        return dict(zip(names, np.asarray(vector).tolist(), strict=False))
 
     @functools.cached_property
     def ranks(self) -> Int[np.ndarray, " observation"]:

@@ -8,13 +8,14 @@ from jaxtyping import Float
 
 from ppjax.calibration.covariance import LEVEL, Optimum
 from ppjax.calibration.descent import descend
+from ppjax.calibration.filtering.forecast import drawn_paths
 from ppjax.errors import ComputationError
 
 # Each round goes this much further out, in units of the first-order interval's half width.
 _ROUNDS = ((0.35, 0.7, 1.0, 1.3), (1.7, 2.3), (3.2, 4.5), (7.0, 12.0))
 # In coordinates, where the first-order interval says nothing.
 _WIDEST_UNIT = 1.0
-_REFIT = {"iterations": 40, "tolerance": 1e-4}
+_REFIT = {"iterations": 40, "tolerance": 1e-3}
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,9 @@ def profiles(optimum: Optimum, indices: Sequence[int]) -> list[Profile]:
 def _threshold(optimum: Optimum) -> float:
     """With an estimated scale, the deviance at which a linear model's t statistic is critical."""
     square, freedom = optimum.quantile**2, optimum.degrees_of_freedom
-    count = freedom + len(optimum.point)
+    problem = optimum.problem
+    # Restricted likelihood has given up the degrees of freedom of the model's names already.
+    count = freedom + len(optimum.point) - (problem.named if problem.process else 0)
     return square if np.isinf(freedom) else float(count * np.log1p(square / freedom))
 
 
@@ -95,19 +98,26 @@ def _profile(optimum: Optimum, k: int, below: list, above: list, threshold: floa
 
 def bootstrap(optimum: Optimum, count: int, seed: int) -> Bootstrap:
     """Parametric, with percentile intervals."""
-    problem, fitted = optimum.problem, optimum.prediction.values
-    targets = problem.noise.simulated(np.random.default_rng(seed), fitted, optimum.scatter, count)
-    starts = np.tile(optimum.point, (count, 1))
+    problem, scatter, random = optimum.problem, optimum.scatter, np.random.default_rng(seed)
+    if problem.process:
+        paths = drawn_paths(problem, optimum.point, random, count)
+        usable = paths[np.isfinite(paths).all(axis=1)]
+        rows = [problem.noise.simulated(random, path, scatter, 1)[0] for path in usable]
+        targets = np.reshape(rows, usable.shape)
+    else:
+        targets = problem.noise.simulated(random, optimum.prediction.values, scatter, count)
+    starts = np.tile(optimum.point, (len(targets), 1))
     refits = descend(problem, starts, targets=targets, **_REFIT)  # type: ignore[arg-type]
     values = problem.unknowns.values(refits.local.point[refits.converged])
     if len(values) < max(2, count / 2):
         raise ComputationError(
             f"only {len(values)} of {count} bootstrap refits converged. Free fewer names."
         )
-    names, ends = problem.unknowns.names, np.quantile(values, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], 0)
+    names, values = problem.unknowns.names[: problem.named], values[:, : problem.named]
+    ends = np.quantile(values, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], 0)
     return Bootstrap(
         samples=dict(zip(names, values.T, strict=True)),
-        standard_errors=problem.unknowns.named(values.std(axis=0, ddof=1)),
+        standard_errors=dict(zip(names, values.std(axis=0, ddof=1).tolist(), strict=True)),
         intervals=dict(zip(names, map(tuple, ends.T.tolist()), strict=True)),
         failed=count - len(values),
     )

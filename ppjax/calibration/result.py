@@ -14,6 +14,7 @@ from jaxtyping import Float
 from ppjax.calibration import refits
 from ppjax.calibration.covariance import Optimum
 from ppjax.calibration.data import Data
+from ppjax.calibration.filtering.forecast import OneStepError, filtered_curves, one_step_errors
 from ppjax.calibration.memory import MemoryComparison
 from ppjax.calibration.noise import CONTINUOUS, SHARED
 from ppjax.calibration.prediction import trace
@@ -24,6 +25,28 @@ from ppjax.model.model import Model
 # Format 1 is still written where it can say everything.
 FORMAT_VERSION = 2
 MAX_REFITS = 100_000
+
+
+@dataclass(frozen=True)
+class ProcessNoiseFit:
+    """The noise in the process, and how well the fit forecasts with it."""
+
+    # What multiplies each state, or the model's own noise. A size with a name is in `estimates`.
+    scales: dict[str, float]
+    intervals: dict[str, tuple[float, float]]
+    # By observed state or term.
+    one_step_errors: dict[str, OneStepError]
+
+    @classmethod
+    def of(cls, optimum: Optimum) -> "ProcessNoiseFit":
+        problem, groups = optimum.problem, optimum.problem.process_noise.groups
+        scales = problem.unknowns.values(optimum.point)[problem.named :].tolist()
+        ends = map(tuple, optimum.intervals()[problem.named :].tolist())
+        return cls(
+            dict(zip(groups, scales, strict=False)),
+            dict(zip(groups, ends, strict=False)),
+            one_step_errors(problem, optimum.point),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +63,7 @@ class Fit:
     cautions: tuple[str, ...]
     noise: str
     noise_scales: dict[str, float]
+    process_noise: ProcessNoiseFit | None
     log_likelihood: float
     aic: float
     # On the noise's scale, unweighted, and without those below a detection limit.
@@ -62,7 +86,8 @@ class Fit:
 
     @property
     def residuals(self) -> Float[np.ndarray, " observation"]:
-        """Observed minus fitted, in standard deviations, in the order of `data`."""
+        """Observed minus fitted, in standard deviations, in the order of `data`. With process
+        noise, what is fitted is the forecast from the observations before."""
         return self._optimum.residuals
 
     def profile(self, names: Sequence[str] | None = None) -> dict[str, refits.Profile]:
@@ -88,7 +113,10 @@ class Fit:
     def curves(self, group: str | None = None) -> xarray.Dataset:
         """By `t` and `state`, observed terms included: the `fit`, its 95% band (`lower`, `upper`),
         and that of a new observation (`new_lower`, `new_upper`) unless its errors were stated.
-        Where the data have several groups, give the label of one."""
+        Where the data have several groups, give the label of one.
+
+        With process noise the `fit` at each time is the state given the observations until then,
+        and it goes on past the last as a forecast."""
         optimum, problem = self._optimum, self._optimum.problem
         labels, names = self.data.labels, (*self.model.states, *problem.terms)
         if group is None and len(labels) > 1:
@@ -97,8 +125,12 @@ class Fit:
             raise unknown("group", group, labels)
         with jax.enable_x64(True):
             index = 0 if group is None else labels.index(str(group))
-            times, (values, slopes, _) = trace(problem, optimum.point, index)
-        variance = (slopes * (optimum.covariance @ slopes)).sum(axis=0).clip(0)
+            unseen: Any = 0.0
+            if problem.process:
+                times, (values, unseen, slopes) = filtered_curves(problem, optimum.point, index)
+            else:
+                times, (values, slopes, _) = trace(problem, optimum.point, index)
+        variance = unseen + (slopes * (optimum.covariance @ slopes)).sum(axis=0).clip(0)
         values, variance = (array.reshape(len(times), -1) for array in (values, variance))
         scales = {state: self.noise_scales.get(SHARED, np.nan) for state in self.data.state_columns}
         noise = np.array([(scales | self.noise_scales).get(name, np.nan) for name in names])
@@ -114,11 +146,14 @@ class Fit:
             ("model", "models", "data", "_optimum"),
             self._optimum.problem.experiments,
         )
-        is_plain = self.noise in CONTINUOUS and not (self.data.labels or self.censored)
+        is_plain = self.noise in CONTINUOUS and not (
+            self.data.labels or self.censored or self.process_noise
+        )
         return {
             "format": 1 if is_plain else FORMAT_VERSION,
             **{name: value for name, value in vars(self).items() if name not in hidden},
             "correlations": self.correlations.tolist(),
+            "process_noise": self.process_noise and dataclasses.asdict(self.process_noise),
             "memory": self.memory and dataclasses.asdict(self.memory),
             "data": {
                 "observations": len(self.data.values),

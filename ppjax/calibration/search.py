@@ -69,7 +69,7 @@ def search(
     problem: InverseProblem,
     points: Points,
     iterations: int,
-    windows: bool,
+    windows: bool = False,
     held: Held | None = None,
 ) -> Minima:
     """The best optimum from these starts. Those whose solve fails are dropped and counted."""
@@ -84,9 +84,11 @@ def search(
     candidates = alive.point[np.unique([0, alive.cost.argmin()])] if windows else alive.point
     if windows:
         candidates = np.concatenate([candidates, _through_windows(problem, alive.point, held)])
-    brief = min(iterations, _TRIAL_ITERATIONS)
-    finalists = _leaders(descend(problem, candidates, held, iterations=brief, merge=True))
-    last = descend(problem, finalists[:_FINALISTS], held, iterations=iterations - brief, merge=True)
+    if len(candidates) > _FINALISTS:
+        brief = min(iterations, _TRIAL_ITERATIONS)
+        trials = descend(problem, candidates, held, iterations=brief, merge=True)
+        candidates, iterations = leaders(trials)[:_FINALISTS], iterations - brief
+    last = descend(problem, candidates, held, iterations=iterations, merge=True)
     best = last.leader[last.local.cost.argmin()]
     point, cost = last.local.point[best], float(last.local.cost[best])
     return Minima(
@@ -101,7 +103,7 @@ def _through_windows(problem: InverseProblem, points: Points, held: Held | None)
         if size == sizes[0]:
             points = _adam(problem, points, held, size)
         settings = {"iterations": _WINDOW_ITERATIONS, "damping": _WINDOW_DAMPING, "tolerance": 0.05}
-        points = _leaders(descend(problem, points, held, window=size, merge=True, **settings))  # type: ignore[arg-type]
+        points = leaders(descend(problem, points, held, window=size, merge=True, **settings))  # type: ignore[arg-type]
         points = points[: max(_FINALISTS, (len(points) + 1) // 2)]
     return points
 
@@ -121,7 +123,7 @@ def _adam(problem: InverseProblem, points: Points, held: Held | None, window: in
     return best.point
 
 
-def _leaders(descent: Descent) -> Points:
+def leaders(descent: Descent) -> Points:
     """Each distinct point that was reached, best first."""
     own = descent.local.take(np.unique(descent.leader))
     return own.point[np.argsort(own.cost)[: np.isfinite(own.cost).sum()]]

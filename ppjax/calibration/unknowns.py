@@ -34,7 +34,8 @@ class Unknowns:
     """value = scale * sinh(coordinate).
 
     That is the logarithm for a value far above its scale, so that rates of any size take like
-    steps, but it reaches zero and beyond, so that an estimate can sit on any bound.
+    steps, but it reaches zero and beyond, so that an estimate can sit on any bound. For the size of
+    a noise it is the square that moves so, since the likelihood is flat in the size itself at 0.
     """
 
     names: tuple[str, ...]
@@ -44,21 +45,31 @@ class Unknowns:
     scale: Vector
     # Which of them set an order or a fractal dimension.
     in_operator: Bool[np.ndarray, " free"]
+    squared: Bool[np.ndarray, " free"]
 
     def values(self, coordinates: Points) -> Points:
         """Exactly the bound where the coordinate is on it."""
         low, high = self.box
-        inside = np.clip(self.scale * np.sinh(coordinates), self.lower, self.upper)
+        inside = self.scale * np.sinh(coordinates)
+        inside = np.where(self.squared, np.sqrt(inside.clip(0)), inside)
+        inside = np.clip(inside, self.lower, self.upper)
         return np.select(
             [coordinates <= low, coordinates >= high], [self.lower, self.upper], inside
         )
 
     def coordinates(self, values: Points) -> Points:
-        return np.arcsinh(values / self.scale)
+        return np.arcsinh(values ** np.where(self.squared, 2, 1) / self.scale)
 
     def slopes(self, coordinates: Points) -> Points:
         """The derivative of each value by its coordinate."""
-        return self.scale * np.cosh(coordinates)
+        with np.errstate(divide="ignore"):
+            inner = np.where(self.squared, 2 * self.values(coordinates), 1)
+            return self.scale * np.cosh(coordinates) / inner
+
+    def lag(self, coordinates: Points) -> Points:
+        """1, or more where a positive number is so near 0 that its coordinate hardly moves it."""
+        by_factors = (self.lower >= 0) & ~self.in_operator
+        return np.where(by_factors, np.maximum(1, 30 / np.cosh(np.minimum(coordinates, 30))), 1)
 
     @property
     def box(self) -> tuple[Vector, Vector]:
@@ -113,7 +124,9 @@ def choose_unknowns(
         by_factors = low >= 0 and not in_operator
         columns.append((value, low, high, size * (_LINEAR_BELOW if by_factors else 1), in_operator))
     initial, lower, upper, scale, marked = np.reshape(columns, (-1, 5)).T
-    return Unknowns(tuple(names), initial, lower, upper, scale, marked > 0)
+    return Unknowns(
+        tuple(names), initial, lower, upper, scale, marked > 0, np.zeros(len(names), bool)
+    )
 
 
 def longest_delay(model: Model, plan: Plan, unknowns: Unknowns) -> float | None:

@@ -67,12 +67,19 @@ def plot_fit(
 
 def _draw_series(panel: Axes, fit: "Fit", curve: "xarray.Dataset", own: np.ndarray) -> None:
     data, noise, by_factors = fit.data, fit._optimum.problem.noise, fit.noise == "lognormal"
-    for prefix, label, alpha in (("new_", "a new observation", 0.12), ("", "the fit", 0.35)):
+    subject = "the state" if fit.process_noise else "the fit"
+    for prefix, label, alpha in (("new_", "a new observation", 0.12), ("", subject, 0.35)):
         band = curve[f"{prefix}lower"], curve[f"{prefix}upper"]
         if np.isfinite(band[0]).any():
             shade = {"color": colour(0), "alpha": alpha, "linewidth": 0}
             panel.fill_between(curve["t"], *band, label=f"95% band of {label}", **shade)  # type: ignore[arg-type]
-    panel.plot(curve["t"], curve["fit"], color=colour(0), label="fit")
+    if fit.process_noise is None:
+        panel.plot(curve["t"], curve["fit"], color=colour(0), label="fit")
+    else:
+        last = data.times[data.groups == data.groups[own][0]].max()
+        past, future = curve.sel(t=slice(None, last)), curve.sel(t=slice(last, None))
+        panel.plot(past["t"], past["fit"], color=colour(0), label="filtered state")
+        panel.plot(future["t"], future["fit"], "--", color=colour(0), label="forecast")
     values, below, measured = data.values.copy(), own & noise.censored, own & ~noise.censored
     dots = {"fmt": "o", "color": "black", "markersize": 3, "label": "data"}
     panel.errorbar(data.times[measured], values[measured], data.errors[measured], **dots)  # type: ignore[arg-type]

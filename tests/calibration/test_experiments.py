@@ -57,10 +57,12 @@ def test_shared_and_separate_names_and_a_condition_equal_regression(fit):
 
 
 def test_the_experiments_are_members_of_one_batch(fit, monkeypatch):
-    calls, compiled = [], prediction._linearized
-    monkeypatch.setattr(prediction, "_linearized", lambda *x: calls.append(x) or compiled(*x))
+    calls, compiled = [], prediction._program
+    monkeypatch.setattr(prediction, "_program", lambda *x: calls.append(x) or compiled(*x))
     prediction.predict_one(fit._optimum.problem, fit._optimum.point)
-    ((_, conditions, *_),) = calls
+    ((arguments, count, width, _),) = calls
+    _, conditions, *_ = arguments(np.arange(count))
+    assert count <= width
     assert set(conditions.ravel()) == {5, 15, 30}
 
 

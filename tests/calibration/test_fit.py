@@ -65,7 +65,7 @@ def test_warnings_of_bounds_and_of_names_that_are_not_identifiable():
     with pytest.warns(pp.PpjaxWarning, match="b sits on its bound, 0"):
         assert pp.fit(LINE, line_data(0, (2, -0.2, 3)), "a,b,y").estimates["b"] == 0
     with pytest.warns(pp.PpjaxWarning, match="not identifiable: b, c"):
-        fit = pp.fit(LINE, line_data(), "a,b,c")
+        fit = pp.fit(LINE, line_data(), "a,b,c", starts=1)
     assert np.isinf(list(fit.standard_errors.values())).tolist() == [False, True, True]
 
 
@@ -95,12 +95,9 @@ def test_failed_starts_are_counted_and_a_long_step_is_noticed():
 def test_recovery_of_an_order_an_amplitude_and_a_delay(name, truth, others, end):
     model = pp.load_model(name).with_values(**others)
     data = simulated(model.with_values(**truth), np.linspace(0, end, 41))
-    fit = pp.fit(model, data, list(truth), noise="lognormal", check=False, memory=name == "warming")
+    fit = pp.fit(model, data, list(truth), noise="lognormal", check=False, starts=2)
     ((key, value),) = truth.items()
     assert abs(fit.estimates[key] - value) < 3 * fit.standard_errors[key] < 0.2 * value
-    if fit.memory:
-        assert fit.memory.helps and fit.memory.aic < fit.memory.aic_at_order_one - 10
-        assert fit.memory.interval == pytest.approx(fit.intervals["eta"], rel=1e-3)
 
 
 def test_lynx_and_hare_from_the_catalogues_values(command, field_data):

@@ -38,6 +38,14 @@ def fit(
     separate_noise: Annotated[
         bool, typer.Option("--separate-noise", help="A scale of noise for each state.")
     ] = False,
+    process_noise: Annotated[
+        bool | None,
+        typer.Option(
+            "--process-noise/--no-process-noise",
+            help="Estimate noise in the process too. By default, only with --memory.",
+            show_default=False,
+        ),
+    ] = None,
     bound: Annotated[list[str] | None, _text("NAME=LO:HI", "Either end may be empty.")] = None,
     time: Annotated[list[str] | None, _text("[STATE=]COLUMN", "The column of times.")] = None,
     column: Annotated[list[str] | None, _text(_FORM, "Repeat a state for replicates.")] = None,
@@ -117,6 +125,7 @@ def fit(
             noise=noise,
             separate_noise=separate_noise,
             detection_limit=_limits(detection_limit),
+            process_noise=process_noise,
             bounds=_bounds(bound),
             start=options.optional_number("--start", start),
             end=last,
@@ -225,7 +234,11 @@ def _print(result: "Fit", intervals: dict[str, dict[str, tuple[float, float]]]) 
     below = f"; {result.censored:,} below the detection limit" * bool(result.censored)
     print(f"\nNoise: {result.noise}{size}{below}.", end=" ")
     print(f"Log likelihood {result.log_likelihood:.2f}, AIC {result.aic:.2f}.")
+    if result.process_noise:
+        _print_process_noise(result)
     print(f"Starts: {result.starts}, of which {result.failed_starts} failed and were dropped.")
+    if result.process_noise:
+        print(f"The filter took steps of about {result.step:.3g}.")
     if result.solver_error:
         largest = max(result.solver_error.values())
         print(f"The solver took a step of {result.step:.3g}, for an error under {largest:.2g}.")
@@ -238,9 +251,26 @@ def _print(result: "Fit", intervals: dict[str, dict[str, tuple[float, float]]]) 
         sides = [[key, *(f"{own[key]:.6g}" for own in fits)] for key in result.estimates]
         scores = ["AIC", f"{compared.aic_at_order_one:.2f}", f"{compared.aic:.2f}"]
         print_table(("", "at order 1", "with a free order"), [*sides, scores])
-        verdict = "Memory helps" if compared.helps else "These data show no gain from memory"
+        verdict = "These data show no gain from memory"
+        if compared.helps:
+            unless = "A free order fits better, but noise in the process was not allowed for"
+            verdict = "Memory helps" if compared.process_noise else unless
         ends = "{:.4g} to {:.4g}".format(*compared.interval)
         print(f"{verdict}: the order is {compared.order:.4g}, with a 95% interval of {ends}.")
+
+
+def _print_process_noise(result: "Fit") -> None:
+    found = result.process_noise
+    assert found is not None
+    for group, scale in found.scales.items():
+        ends = "{:.3g} to {:.3g}".format(*found.intervals[group])
+        print(f"Process noise: of scale {scale:.4g} ({group}), with a 95% interval of {ends}.")
+    print()
+    heading = "one step ahead: RMS error" + " of logarithms" * (result.noise == "lognormal")
+    errors = found.one_step_errors.items()
+    rows = [[name, f"{own.model:.4g}", f"{own.persistence:.4g}"] for name, own in errors]
+    print_table((heading, "the model", "next equals current"), rows)
+    print()
 
 
 def register(app: typer.Typer) -> None:

@@ -1,0 +1,44 @@
+"""How often `fit(memory=True)` claims memory, and how often its 95% intervals hold the truth.
+
+Lotka-Volterra over 31 years with lognormal noise of 0.1, 100 series for each case. Every fit has
+the defaults, frees all six names, and starts from the catalogue's values.
+"""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+import ppjax as pp
+from benchmarks.harness import Figure
+from benchmarks.series import TRUTH, simulated
+
+# The order, and the noise in the process.
+_CASES = ((1.0, 0.0), (1.0, 0.05), (1.0, 0.1), (0.85, 0.05))
+
+
+def run(quick: bool) -> Iterator[Figure]:
+    model = pp.load_model("lotka-volterra")
+    for seed, (order, noise) in enumerate(_CASES):
+        with warnings.catch_warnings(action="ignore", category=pp.PpjaxWarning):
+            fits = [
+                pp.fit(model, series, list(TRUTH), noise="lognormal", memory=True)
+                for series in simulated(order, noise, 2 if quick else 100, seed)
+            ]
+        case = f"order {order:g}, process noise {noise:g}"
+        claims = 100 * np.mean([fit.memory.helps for fit in fits])
+        target = {"at_most": 10} if order == 1 else {"at_least": 80}
+        yield Figure(f"{case}: memory helps", claims, "%", **target)
+        ends = {name: np.array([fit.intervals[name] for fit in fits]) for name in TRUTH}
+        ends["eta"] = np.array([fit.memory.interval for fit in fits])
+        covered = {
+            name: 100 * np.mean((ends[name][:, 0] <= true) & (true <= ends[name][:, 1]))
+            for name, true in (TRUTH | {"eta": order}).items()
+        }
+        target = {"at_least": 90, "at_most": 98}
+        yield Figure(f"{case}: coverage of the order", covered.pop("eta"), "%", **target)
+        others = list(covered.values())
+        yield Figure(f"{case}: coverage of the other six", np.mean(others), "%", **target)
+        yield Figure(f"{case}: that of the worst", min(others), "%")
+        yield Figure(f"{case}: that of the best", max(others), "%")
+        yield Figure(f"{case}: converged", 100 * np.mean([fit.converged for fit in fits]), "%")

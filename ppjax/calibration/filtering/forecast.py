@@ -1,0 +1,110 @@
+"""What the filter says of the states: between observations, one step ahead, and beyond the data."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ppjax.calibration.differences import Neighbours
+from ppjax.calibration.experiments import Experiment
+from ppjax.calibration.filtering.kalman import DRAW
+from ppjax.calibration.filtering.likelihood import forecasts, slots_of
+from ppjax.calibration.filtering.posing import previous_observations
+from ppjax.calibration.filtering.schedule import Looks, itinerary, quantity_indices, room
+from ppjax.calibration.noise import COUNTS, Values
+from ppjax.calibration.problem import InverseProblem
+from ppjax.calibration.unknowns import Vector
+from ppjax.model.model import internals
+
+# Without an end of its own, the forecast goes this share of the series beyond it.
+_HORIZON = 0.2
+_TIMES_DRAWN = 256
+
+
+class Filtered(NamedTuple):
+    """On the model's own scale."""
+
+    mean: Float[np.ndarray, " look"]
+    variance: Float[np.ndarray, " look"]
+    # Of the mean, by the unknowns' coordinates.
+    slopes: Float[np.ndarray, "free look"]
+
+
+@dataclass(frozen=True)
+class OneStepError:
+    """Root mean squares, of logarithms if the noise is lognormal. The estimates are the fit's."""
+
+    # Of predicting each observation from those at earlier times.
+    model: float
+    # Of taking the last observation for the next.
+    persistence: float
+
+
+def filtered(
+    problem: InverseProblem, point: Vector, experiment: Experiment, looks: Looks, sides: int = 0
+) -> Filtered:
+    """Given the observations up to each look. The looks are in the order of time."""
+    slots, spare = slots_of(problem, experiment), room(problem) - len(experiment.observations)
+    around = Neighbours.of(problem.unknowns, point[None], slots, sides)
+    targets, parts = problem.noise.targets[None, experiment.observations], []
+    for first in range(0, len(looks.times), spare):
+        some = slice(first, first + spare)
+        own = Looks(looks.times[some], looks.quantities[some], looks.ahead)
+        route = itinerary(problem, experiment, own)
+        found = forecasts(problem, experiment, route, around.values, targets)
+        parts.append([x[..., route.looked] for x in found[:2]])
+    mean, variance = (np.concatenate(x, axis=-1) for x in zip(*parts, strict=True))
+    slopes = np.zeros((len(point), len(looks.times)))
+    slopes[slots] = around.slopes(mean)[0]
+    return Filtered(mean[0, 0], variance[0, 0], slopes)
+
+
+def filtered_curves(
+    problem: InverseProblem, point: Vector, index: int
+) -> tuple[Float[np.ndarray, " time"], Filtered]:
+    """One experiment's states and observed terms, and a forecast. Time varies slowest."""
+    experiment = problem.experiments[index]
+    observed, end = experiment.sampling.times, experiment.end
+    if end == observed[-1]:
+        measured = [series.times[-1] for _, series in internals(problem.model).definition.inputs]
+        end = min([end + _HORIZON * (end - experiment.start), *measured])
+    times = np.union1d(np.linspace(experiment.start, end, _TIMES_DRAWN), observed)
+    count = len(problem.model.states) + len(problem.terms)
+    looks = Looks(times.repeat(count), np.tile(np.arange(count), len(times)))
+    return times, filtered(problem, point, experiment, looks, sides=1)
+
+
+def one_step_errors(problem: InverseProblem, point: Vector) -> dict[str, OneStepError]:
+    """By observed quantity, over the observations that have one before them."""
+    data, noise, quantities = problem.data, problem.noise, quantity_indices(problem)
+    predicted = np.zeros(len(data.values))
+    for experiment in problem.experiments:
+        own = experiment.observations
+        looks = Looks(data.times[own], quantities[own], ahead=True)
+        mean, variance, _ = filtered(problem, point, experiment, looks)
+        with np.errstate(all="ignore"):
+            by_factors = noise.kind == "lognormal"
+            predicted[own] = np.log(mean) - variance / mean**2 / 2 if by_factors else mean
+    before = previous_observations(problem)
+    usable = (before >= 0) & ~noise.censored & ~noise.censored[before]
+    misses = noise.targets - np.array([predicted, noise.targets[before]])
+    return {
+        name: OneStepError(*np.sqrt((misses[:, own] ** 2).mean(axis=1)).tolist())
+        for name in data.state_columns
+        if (own := usable & (data.states == name)).any()
+    }
+
+
+def drawn_paths(
+    problem: InverseProblem, point: Vector, random: np.random.Generator, count: int
+) -> Values:
+    """What is observed, without its error, along paths that the filter draws value by value."""
+    paths = random.normal(size=(count, len(problem.noise.targets)))
+    for experiment in problem.experiments:
+        own, route = experiment.observations, itinerary(problem, experiment, action=DRAW)
+        values = problem.unknowns.values(point)[slots_of(problem, experiment)]
+        found = forecasts(problem, experiment, route, np.tile(values, (count, 1, 1)), paths[:, own])
+        mean, variance = (x[:, 0, route.observed] for x in found[:2])
+        paths[:, own] = mean + np.sqrt(variance) * paths[:, own]
+    return np.exp(paths) if problem.noise.kind in COUNTS else paths

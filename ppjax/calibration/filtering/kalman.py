@@ -1,0 +1,222 @@
+"""The extended Kalman filter, as one program for many members.
+
+It takes observations one at a time, so that any of them may be missing, and times may be uneven or
+repeated. It is exact for a linear model with normal errors, apart from its step.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from ppjax.calibration.filtering import evidence
+from ppjax.calibration.filtering.modes import Absorption, KernelModes
+from ppjax.calibration.filtering.transition import (
+    Belief,
+    Dynamics,
+    States,
+    StepWeights,
+    advance,
+    combined,
+)
+from ppjax.engine.backend.cpu.fusion import apart
+from ppjax.engine.backend.members import broadcasting
+from ppjax.model.model import Model, internals
+from ppjax.model.ranges import order_bears_noise
+from ppjax.model.terms import with_terms
+
+# What a stage does with its quantity: meet the data, only report it, or draw a value for it.
+OBSERVE, LOOK, DRAW = range(3)
+# Beyond these, a correction no longer grows by factors, and no longer shrinks by steps.
+_LARGEST_EXPONENT, _LARGEST_FALL = 2.0, -0.5
+# Where nothing was seen, this stands for a population of exactly 0.
+_ABSENT = 1e-12
+
+
+class Stages(NamedTuple):
+    """Each takes `steps` steps of `length` from `start`, and then meets one quantity."""
+
+    used: Int[ArrayLike, ""]
+    start: Float[ArrayLike, " stage"]
+    steps: Int[ArrayLike, " stage"]
+    length: Float[ArrayLike, " stage"]
+    absorption: Absorption
+    quantity: Int[ArrayLike, " stage"]
+    action: Int[ArrayLike, " stage"]
+    # The error's variance is size^2 times the noise's variance of that index.
+    size: Float[ArrayLike, " stage"]
+    scale: Int[ArrayLike, " stage"]
+    # A target below it is known only to be so.
+    limit: Float[ArrayLike, " stage"]
+
+
+class FilterMembers(NamedTuple):
+    values: Float[ArrayLike, "name member"]
+    # What multiplies each state's factor g.
+    process_scales: Float[ArrayLike, "state member"]
+    noise_variances: Float[ArrayLike, "scale member"]
+    # On the noise's scale; a count itself; or, for DRAW, a standard normal number.
+    targets: Float[ArrayLike, "stage member"]
+
+
+class Forecasts(NamedTuple):
+    """Of each stage's quantity from the stages before it. A look's is on the model's own scale."""
+
+    mean: Float[Any, "stage member"]
+    variance: Float[Any, "stage member"]
+    log_likelihood: Float[Any, "stage member"]
+
+
+@dataclass(frozen=True)
+class FilterProgram:
+    """All that shapes the compiled filter, apart from the model's structure."""
+
+    names: tuple[str, ...]
+    terms: tuple[str, ...]
+    logarithmic: bool
+    counts: bool
+    censored: bool
+    # Whether the model has noise of its own. Otherwise g = y.
+    own_noise: bool
+
+
+@broadcasting
+def run_filter(
+    members: FilterMembers,
+    stages: Stages,
+    modes: KernelModes,
+    positive: Bool[ArrayLike, " state"],
+    model: Model,
+    program: FilterProgram,
+) -> Forecasts:
+    """`positive` marks the states that a correction must leave above zero."""
+    members, stages = jax.tree.map(jnp.asarray, (members, stages))
+    start = stages.start[0]
+
+    def each(function: Callable[..., Any]) -> Callable[..., Any]:
+        def one(values: Array, t: Array, y: Array) -> Any:
+            named = dict(zip(program.names, values, strict=True))
+            return function(model.with_values(**named), t, y)
+
+        return functools.partial(jax.vmap(one, (-1, None, -1), -1), members.values)
+
+    initial, slope, order = each(_beginning)(start, members.process_scales)
+    weights, scale = modes.weights(order), jnp.exp(-jax.scipy.special.gammaln(order))
+    factors = each(_noise_factors) if program.own_noise else lambda _, y: y
+    dynamics = Dynamics(
+        rates=each(_rates),
+        jacobian=each(jax.jacfwd(_rates, 2)),
+        noise=lambda t, y: members.process_scales * factors(t, y),
+        baseline=lambda t: initial + slope * (t - start),
+    )
+
+    def stage(index: Array, carry: tuple[Belief, Forecasts]) -> tuple[Belief, Forecasts]:
+        now = jax.tree.map(lambda x: x[index] if x.ndim else x, stages)
+        step = StepWeights.of(now.length, now.absorption, order, scale, weights)
+
+        def onward(number: Array, belief: Belief) -> Belief:
+            return advance(belief, now.start + number * now.length, step, dynamics)
+
+        def measured(model: Model, t: Array, y: Array) -> tuple[Array, Array]:
+            value = with_terms(model, program.terms, t[None], y[None])[0, now.quantity]
+            return value, value
+
+        belief = jax.lax.fori_loop(0, now.steps, onward, carry[0])
+        end = now.start + now.steps * now.length
+        gradient, value = each(jax.jacfwd(measured, 2, has_aux=True))(end, belief.mean[0])
+        target, in_logs = members.targets[index], program.logarithmic & (now.action != LOOK)
+        if program.logarithmic:
+            unseen = (target < now.limit) | (program.counts & (target == 0)) | (now.action == DRAW)
+            size = jnp.where(in_logs, jnp.where(unseen & (value == 0), _ABSENT, value), 1)
+            gradient, value = gradient / size, jnp.where(in_logs, jnp.log(size), value)
+        joint = apart(combined(belief.covariance[0], gradient))
+        variance = jnp.maximum((joint[0] * gradient).sum(axis=0), 0)
+        # The state holds means, and a lognormal's mean lies above its median.
+        mean = value - in_logs * variance / 2
+        error = now.size**2 * members.noise_variances[now.scale]
+        found = _weighed(target, now, mean, variance, error, program)
+        found = jax.tree.map(lambda x: apart(jnp.where(now.action == LOOK, 0, x)), found)
+        belief = _corrected(belief, joint, found, positive, program.logarithmic)
+        row = Forecasts(mean, variance, found.log_likelihood)
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
+        return belief, jax.tree.map(put, carry[1], row)
+
+    mean = jnp.concatenate([initial[None], jnp.zeros_like(weights)])
+    belief = Belief(mean, jnp.zeros(mean.shape[:2] + mean.shape))
+    empty = jnp.zeros((len(stages.start), initial.shape[-1]))
+    return jax.lax.fori_loop(0, stages.used, stage, (belief, Forecasts(empty, empty, empty)))[1]
+
+
+def _weighed(
+    target: Array, now: Stages, mean: Array, variance: Array, error: Array, program: FilterProgram
+) -> evidence.Evidence:
+    def chosen(when: Any, then: evidence.Evidence, otherwise: evidence.Evidence) -> Any:
+        return jax.tree.map(functools.partial(jnp.where, when), then, otherwise)
+
+    if program.counts:
+        found = evidence.of_count(target, mean, variance, error)
+    else:
+        found = evidence.of_value(target, mean, variance + error)
+    if program.censored:
+        below = target < now.limit
+        limit = jnp.where(below, now.limit, mean)
+        found = chosen(below, evidence.of_value_below(limit, mean, variance + error), found)
+    # A drawn value is then known exactly. One that is known already, to rounding, says nothing.
+    known = variance <= 1e-14 * (1 if program.logarithmic else mean**2)
+    total = jnp.where(known, 1, variance)
+    drawn = evidence.Evidence(0 * total, ~known * target / jnp.sqrt(total), ~known / -total)
+    return chosen(now.action == DRAW, drawn, found)
+
+
+def _corrected(
+    belief: Belief, joint: Array, found: evidence.Evidence, positive: Any, logarithmic: bool
+) -> Belief:
+    """mean += joint * slope and covariance += joint joint' * bend, by factors where that applies.
+
+    A positive state that is measured by factors is corrected as its logarithm would be, and its
+    modes alike. Otherwise only a fall of more than half is eased, so as not to pass zero.
+    """
+    y = belief.mean[0]
+    inverse = jnp.where(jnp.asarray(positive)[:, None] & (y > 0), 1 / jnp.where(y > 0, y, 1), 0)
+    gain = found.slope + logarithmic * found.bend * joint[0] * inverse / 2
+    share = joint[0] * gain * inverse
+    if logarithmic:
+        exponent = jnp.minimum(share, _LARGEST_EXPONENT)
+        stretch = jnp.exp(exponent)
+        change = jnp.expm1(exponent) + stretch * (share - exponent)
+    else:
+        fall = jnp.minimum(share, _LARGEST_FALL)
+        stretch = (_LARGEST_FALL / fall) ** 2
+        change = jnp.where(share < _LARGEST_FALL, -0.25 / fall - 1, share)
+    tiny = jnp.abs(share) < 1e-15
+    gain *= jnp.where(tiny, 1, change / jnp.where(tiny, 1, share))
+    stretch = apart(stretch)
+    covariance = belief.covariance + (joint * found.bend)[:, :, None, None] * joint
+    return Belief(belief.mean + joint * apart(gain), covariance * stretch[:, None, None] * stretch)
+
+
+def _beginning(model: Model, t: Array, _: Array) -> tuple[States, States, States]:
+    """The initial values, slopes and orders."""
+    inner, initial = internals(model), model.initial_state()
+    order = jnp.broadcast_to(inner.orders(t), initial.shape)
+    scope = inner.start_scope()
+    slopes = [formula(scope) for formula in inner.definition.slopes or ()]
+    slope = inner.field_of(slopes or np.zeros(len(initial)).tolist())
+    in_range = order_bears_noise(order) & (order < 2)
+    return initial, jnp.where(order > 1, slope, 0), jnp.where(in_range, order, jnp.nan)
+
+
+def _rates(model: Model, t: Array, y: Array) -> Array:
+    return jnp.stack(internals(model).point_rates(t, list(y), [], {}))
+
+
+def _noise_factors(model: Model, t: Array, y: Array) -> Array:
+    inner = internals(model)
+    noisy = (state for state, _ in inner.definition.noise)
+    factors = dict(zip(noisy, inner.noise_factors(t, list(y), []), strict=True))
+    return inner.field_of([factors.get(state, 0.0) for state in model.states])

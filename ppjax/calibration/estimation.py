@@ -22,7 +22,7 @@ _ANCHORED = 0.3
 _SEARCH_ERROR = 0.2
 
 
-class Estimate(NamedTuple):
+class Estimation(NamedTuple):
     optimum: Optimum
     found: Minima
     # With the order held at 1, if memory is in question.
@@ -41,7 +41,7 @@ class Effort(NamedTuple):
     order: str | None
 
 
-def without_process_noise(asked: InverseProblem, points: Points, effort: Effort) -> Estimate:
+def without_process_noise(asked: InverseProblem, points: Points, effort: Effort) -> Estimation:
     (iterations, explores, order), problem = effort, asked
     controlled, accuracy, at_one = asked.plan.tolerance is not None, None, None
     if controlled:
@@ -65,10 +65,10 @@ def without_process_noise(asked: InverseProblem, points: Points, effort: Effort)
         step_bias(optimum) if asked.checked else None,
         (found.cost, (at_one or found).cost),
     )
-    return Estimate(optimum, found, at_one, costs, bias, accuracy)
+    return Estimation(optimum, found, at_one, costs, bias, accuracy)
 
 
-def with_process_noise(problem: InverseProblem, points: Points, effort: Effort) -> Estimate:
+def with_process_noise(problem: InverseProblem, points: Points, effort: Effort) -> Estimation:
     """The filter's step is halved until its error no longer moves the estimates."""
     (iterations, _, order), at_one = effort, None
     if order:
@@ -106,7 +106,7 @@ def with_process_noise(problem: InverseProblem, points: Points, effort: Effort) 
         if better is not best:
             best, optimum = better, Optimum.at(restricted, better.point, better.cost)
     costs = found.cost, (at_one or found).cost
-    return Estimate(optimum, best, held, costs, bias if problem.checked else None, None)
+    return Estimation(optimum, best, held, costs, bias if problem.checked else None, None)
 
 
 def _restricted(

@@ -140,7 +140,7 @@ def fit(
 
 
 def _result(
-    estimate: estimation.Estimate, asked: InverseProblem, order: str | None, keeps_noise: bool
+    estimate: estimation.Estimation, asked: InverseProblem, order: str | None, keeps_noise: bool
 ) -> Fit:
     optimum, found, at_one, costs, bias, accuracy = estimate
     problem, named = optimum.problem, optimum.problem.named

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ppjax.engine.backend.members import broadcasting
-from ppjax.engine.loop.monitor import finish
+from ppjax.engine.loop.monitor import Monitor, finish
 from ppjax.engine.loop.run import integrate
+from ppjax.engine.loop.tangents import Growth, track
 from ppjax.engine.reductions import is_event
 from ppjax.engine.schemes.grid import Extent
 from ppjax.engine.setup.output import Output
 from ppjax.engine.setup.plan import Program
-from ppjax.engine.setup.problem import build_problem
+from ppjax.engine.setup.problem import Problem, build_problem
 from ppjax.engine.status import Status
 from ppjax.model.model import Model, internals
 
@@ -54,21 +55,11 @@ def is_traced(*trees: Any) -> bool:
 @eqx.filter_jit
 @broadcasting
 def _execute(model: Model, program: Program, extent: Extent, output: Output) -> Run:
-    values = jax.tree.map(functools.partial(_cast, program.dtype), model.values)
-    problem, refusal = build_problem(internals(model).replaced(values=values), program, extent)
+    problem, refusal = _problem(model, program, extent)
     stencils = output.stencils(problem.clock, program.schedule)
     outcome = integrate(problem, stencils.kept)
     monitor = outcome.monitor
-    refused = (refusal != 0) | (monitor.order_left_range > 0) | ~jnp.asarray(output.in_range)
-    not_finite = ~jnp.isfinite(monitor.lowest).all()
-    went_negative = monitor.lowest_finite is not None and (monitor.lowest_finite < 0).any()
-    failures = {
-        Status.OUT_OF_RANGE: refused,
-        Status.BELOW_ZERO: not_finite & went_negative,
-        Status.NEWTON_FAILED: outcome.newton_failed > 0,
-        Status.NOT_FINITE: not_finite,
-    }
-    status = jnp.select([refusal != 0, *failures.values()], [refusal, *map(jnp.int32, failures)])
+    status, refused = _status(refusal, monitor, outcome.newton_failed, output.in_range)
     ys = stencils.values(problem.initial, outcome.final, outcome.kept)
     # Selecting the NaN instead would make a refused member's gradient read as zero.
     ys *= jnp.where(refused, jnp.nan, 1).astype(ys.dtype)
@@ -85,6 +76,39 @@ def _execute(model: Model, program: Program, extent: Extent, output: Output) -> 
         reduced.append(jnp.where((status == 0) | stands, value, jnp.nan))
     undershoot = jnp.where((lowest < -rounding) & (status == 0), -lowest, 0)
     return Run(ys, status, undershoot, tuple(reduced), (outcome.unresolved > 0).any())
+
+
+@eqx.filter_jit
+@broadcasting
+def execute_tangents(
+    model: Model, program: Program, extent: Extent, count: int, intervals: int
+) -> tuple[Growth, Int[Array, ""]]:
+    """The growth of `count` tangents along one member's run, and that run's status."""
+    problem, refusal = _problem(model, program, extent)
+    growth, monitor, newton_failed = track(problem, count, intervals)
+    return growth, _status(refusal, monitor, newton_failed, True)[0]
+
+
+def _problem(model: Model, program: Program, extent: Extent) -> tuple[Problem, Int[Array, ""]]:
+    values = jax.tree.map(functools.partial(_cast, program.dtype), model.values)
+    return build_problem(internals(model).replaced(values=values), program, extent)
+
+
+def _status(
+    refusal: Int[Array, ""], monitor: Monitor, newton_failed: Array, in_range: Any
+) -> tuple[Int[Array, ""], Bool[Array, ""]]:
+    """Also whether the member was refused for its numbers."""
+    refused = (refusal != 0) | (monitor.order_left_range > 0) | ~jnp.asarray(in_range)
+    not_finite = ~jnp.isfinite(monitor.lowest).all()
+    went_negative = monitor.lowest_finite is not None and (monitor.lowest_finite < 0).any()
+    failures = {
+        Status.OUT_OF_RANGE: refused,
+        Status.BELOW_ZERO: not_finite & went_negative,
+        Status.NEWTON_FAILED: newton_failed > 0,
+        Status.NOT_FINITE: not_finite,
+    }
+    codes = [refusal, *map(jnp.int32, failures)]
+    return jnp.select([refusal != 0, *failures.values()], codes), refused
 
 
 def _cast(dtype: str, leaf: Any) -> Any:

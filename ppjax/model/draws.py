@@ -5,6 +5,7 @@ written out because JAX's does not vectorise on a CPU, and because JAX may chang
 become numbers, whereas a stored sweep must resume on the paths that it began with.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -44,26 +45,25 @@ def stream(origin: Origin | None, purpose: int) -> Words:
     return threefry((high, low), (replicate, jnp.uint32(purpose)))
 
 
-def uniform(bits: Word, dtype: Any) -> Float[Array, "*shape"]:
-    """Above 0, and up to 1."""
-    return (bits.astype(dtype) + 0.5) * 2.0**-32
+def uniforms(key: Words, counter: Words, dtype: Any) -> list[Float[Array, "*shape"]]:
+    """Two independent numbers, above 0 and up to 1."""
+    return [(bits.astype(dtype) + 0.5) * 2.0**-32 for bits in threefry(key, counter)]
 
 
-def normals(key: Words, counter: Words, dtype: Any) -> tuple[Float[Array, "*shape"], ...]:
-    """Two independent standard normal numbers, by Box and Muller's transform. Up to 6.76."""
-    first, second = threefry(key, counter)
-    radius = jnp.sqrt(-2 * _log(uniform(first, dtype)))
-    angle = (uniform(second | np.uint32(1), dtype) - 0.5) * math.pi
-    side = jnp.where(second & np.uint32(1) > 0, radius, -radius)
-    return radius * angle * _series(angle, 1), side * _series(angle, 0)
+def normals(first: Array, second: Array) -> tuple[Float[Array, "*shape"], ...]:
+    """Two independent normal numbers from two uniform, by Box and Muller. Up to 6.76 in size."""
+    radius, half_angle = jnp.sqrt(-2 * _log(first)), (second - 0.5) * math.pi
+    sine, cosine = half_angle * _series(half_angle, 1), _series(half_angle, 0)
+    return radius * (1 - 2 * sine * sine), radius * (2 * sine * cosine)
 
 
+@functools.partial(jax.jit, static_argnames="shape")
 def random_field(origin: Origin | None, number: Any, shape: tuple[int, ...]) -> Array:
     """What `random(number)` stands for: a uniform number in each cell."""
     dtype = jax.dtypes.canonicalize_dtype(float)
     label = lax.bitcast_convert_type(jnp.asarray(number, jnp.float32) + 0.0, jnp.uint32)
     cells = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-    return uniform(threefry(stream(origin, FIELDS), (label, cells))[0], dtype)
+    return uniforms(stream(origin, FIELDS), (label, cells), dtype)[0]
 
 
 def _series(angle: Array, power: int) -> Array:

@@ -99,3 +99,25 @@ def test_a_masked_failure_leaves_a_shared_gradient_exact():
         return jnp.where(runs.status == 0, runs.ys[:, 0, 0], 0).sum()
 
     np.testing.assert_allclose(jax.jit(jax.grad(loss))(1.0), 1.0, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("method", "order"), [("adams", {"x": "a", "y": "0.9 * a"}), ("adams6", "a")]
+)
+def test_the_second_solve_is_exact_on_a_wide_batch_and_through_a_later_failure(method, order):
+    """Forward mode is the reference. The last member blows up after the times that count."""
+    equations = {"x": "r * x * (1 - x) - x * y / (1 + x) + b * x^3", "y": "x * y - sin(t) * y"}
+    operator, numbers = pp.Operator("caputo", order), {"r": 1.2, "a": 0.8, "b": 0.0}
+    model = pp.Model(equations, {"x": 0.5, "y": 0.4}, numbers, operator=operator, method=method)
+
+    def loss(v):
+        own = model.with_values(**dict(zip((*numbers, "x"), v, strict=True)))
+        solution = pp.solve(own, end=4, step=4 / 150, times=[0.1, 0.33, 4])
+        return jnp.sum(jnp.where(solution.status == 0, solution.ys, solution.ys[:1]) ** 2)
+
+    points = np.random.default_rng(0).uniform([1, 0.6, -0.1, 0.4], [2, 1.1, 0, 0.6], (40, 4))
+    points[-1] = (1.0, 0.9, 3.0, 0.5)
+    backward, forward = (jax.jit(jax.vmap(mode(loss)))(points) for mode in (jax.grad, jax.jacfwd))
+    assert np.abs(forward).min() > 1e-6
+    np.testing.assert_allclose(backward, forward, rtol=1e-9)
+    np.testing.assert_allclose(forward[0], differences(loss, points[0]), rtol=1e-6)

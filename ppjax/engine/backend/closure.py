@@ -10,7 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ppjax.engine.backend.cpu.fusion import apart
+from ppjax.engine.backend.cpu.jacobian import repays_slopes, through_slopes
 from ppjax.engine.backend.jaxprs import all_equations, evaluate, read, variables
+from ppjax.engine.backend.members import each_member
 
 # XLA's CPU back end would call these once per member, even on the time that all members share.
 _SCALAR_CALLS = frozenset({"sin", "cos", "tan"})
@@ -32,6 +34,8 @@ class Closure(eqx.Module):
 
     captured: list[Array]
     program: _Program = eqx.field(static=True)
+    # How many tangents forward mode pushes through it at once, where that is known.
+    directions: int = eqx.field(static=True, default=0)
 
     @classmethod
     def of(cls, function: Callable[..., PyTree], *examples: PyTree) -> "Closure":
@@ -61,6 +65,28 @@ class Closure(eqx.Module):
     def size(self) -> int:
         """How many operations one call takes."""
         return sum(1 for _ in all_equations(self.program.equations))
+
+    @property
+    def reads(self) -> list[set[int]]:
+        """For each result, the places of the inputs that it needs: the captured ones come first."""
+        needs = {variable: {place} for place, variable in enumerate(self.program.inputs)}
+        for equation in self.program.equations:
+            needed = set().union(*(needs[variable] for variable in variables(equation.invars)))
+            needs |= dict.fromkeys(equation.outvars, needed)
+        return [set().union(*map(needs.get, variables([atom]))) for atom in self.program.outputs]  # type: ignore[arg-type]
+
+    def on_members(self, width: int, *arguments: PyTree) -> list[Array]:
+        """Its results as a list, where every leaf ends in a member axis."""
+        leaves, structure = jax.tree.flatten((self, arguments))
+
+        def flat(leaves: Sequence[Array]) -> list[Array]:
+            closure, own = jax.tree.unflatten(structure, leaves)
+            return list(each_member(lambda f, *at: f(*at), width, closure, *own))
+
+        is_elementwise = all(leaf.ndim == 1 for leaf in leaves)
+        if self.directions and is_elementwise and repays_slopes(self.directions, self.reads):
+            return list(through_slopes(flat, self.reads, len(self.captured))(leaves))
+        return flat(leaves)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         program = self.program

@@ -4,13 +4,14 @@
 run them as one block that outgrows the cache. So the time loop is a JAX primitive whose operands
 all end in a member axis, of the full width or, for what members share, of width 1:
 
-- `vmap` widens that axis;
+- `vmap` widens that axis, unless it is over tangents alone, which then share their member's run;
 - forward and reverse derivatives are the same primitive around another kernel;
 - on a CPU it runs in tiles that fit the cache; elsewhere in one piece.
 
 The tiles share one core: XLA gives separate loops the same scratch memory, so they run in turn.
 """
 
+import dataclasses
 import functools
 import math
 import os
@@ -27,7 +28,7 @@ from jaxtyping import Array, PyTree
 
 from ppjax.engine.backend.cpu import one_function
 from ppjax.engine.backend.cpu.fusion import NARROWEST_JOINED
-from ppjax.engine.backend.cpu.layout import CACHE_STRIDE, padded_width
+from ppjax.engine.backend.cpu.layout import CACHE_STRIDE, padded_width, tile_beside
 
 Arrays = Sequence[Array]
 # One member's shape, without the member axis.
@@ -43,6 +44,8 @@ class Tile(NamedTuple):
     transposed: bool = False
     # Whether it may become one compiled function, if it keeps to plain operations.
     whole: bool = False
+    # How many tangents of each member forward mode takes along, where it takes several.
+    directions: int = 0
 
 
 def broadcasting(function: Callable[..., Any]) -> Any:
@@ -134,15 +137,24 @@ class _Tangent(Kernel):
     kernel: Kernel
     count: int
     varied: tuple[int, ...]
+    # If not 0, the tangents and the outputs have a first axis of this length.
+    directions: int = 0
 
     def __post_init__(self) -> None:
-        self.outputs, self.tile = self.kernel.outputs, self.kernel.tile
+        first = (self.directions,) if self.directions else ()
+        self.outputs = [out.update(shape=(*first, *out.shape)) for out in self.kernel.outputs]
+        self.tile = tile_beside(self.kernel.tile, self.directions)
 
     def __call__(self, operands: Arrays, tile: Tile) -> Arrays:
         own = operands[: self.count]
+        tile = tile._replace(directions=self.directions)
         function, primals = restricted(self.kernel, own, self.varied, tile)
+
+        def along(tangents: Arrays) -> Arrays:
+            return jax.jvp(function, (primals,), (tangents,))[1]
+
         tangents = [widened(tangent, tile.width) for tangent in operands[-len(self.varied) :]]
-        return jax.jvp(function, (primals,), (tangents,))[1]
+        return jax.vmap(along)(tangents) if self.directions else along(tangents)
 
 
 @dataclass(eq=False, repr=False)
@@ -220,6 +232,13 @@ def _batch(
 ) -> tuple[Arrays, list[int]]:
     pairs = list(zip(operands, axes, strict=True))
     size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
+    if isinstance(kernel, _Tangent) and not kernel.directions and size > 1:
+        known = len(operands) - len(kernel.varied)
+        if all(axis is None for axis in axes[:known]):
+            tangents = [batching.bdim_at_front(x, axis, size) for x, axis in pairs[known:]]
+            kernel = dataclasses.replace(kernel, directions=size)
+            outputs = _members_p.bind(*operands[:known], *tangents, kernel=kernel)
+            return outputs, [0] * len(outputs)
     arrays = [x[..., None, :] if axis is None else jnp.moveaxis(x, axis, -2) for x, axis in pairs]
     width = _width(arrays)
 
@@ -258,7 +277,9 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, kernel: Kernel) -> lis
         return [None] * len(operands)
     shapes = [jax.ShapeDtypeStruct(known[i].shape[:-1], known[i].dtype) for i in kernel.varied]
     seeds = [cotangents[position] for position in seeded]
-    results = _members_p.bind(*known, *seeds, kernel=_Cotangent(kernel, seeded, shapes))
+    transposed = _Cotangent(dataclasses.replace(kernel, directions=0), seeded, shapes)
+    pull = functools.partial(_members_p.bind, *known, kernel=transposed)
+    results = (jax.vmap(pull) if kernel.directions else pull)(*seeds)
     gradients: list[Array | None] = [None] * len(known)
     for tangent, result in zip(linear, results, strict=True):
         if not ad.is_undefined_primal(tangent):

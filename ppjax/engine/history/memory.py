@@ -8,6 +8,7 @@ start, `shortened` is the memory for a level's step, and `lengthened` carries it
 level to the next.
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -18,8 +19,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ppjax.engine.backend.cpu.fusion import one_loop
-from ppjax.engine.backend.cpu.product import leading, shared_product, weighted_product, weighted_sum
+from ppjax.engine.backend.cpu.fusion import apart, one_loop
+from ppjax.engine.backend.cpu.product import (
+    leading,
+    shared_product,
+    weighted_product,
+    weighted_sum,
+    written_out,
+)
 from ppjax.engine.backend.rows import Rows, each_row
 from ppjax.engine.history.power_law import Ladder
 from ppjax.engine.history.rules import HELD, Rule
@@ -89,6 +96,8 @@ class Exponentials(eqx.Module):
     power: PerState | None
     rule: Rule = eqx.field(static=True)
     ladder: Ladder = eqx.field(static=True)
+    # Whether `write` uses a matrix product. Without, it passes over the modes half as often.
+    by_product: bool = eqx.field(static=True, default=True)
 
     @classmethod
     def build(
@@ -111,18 +120,49 @@ class Exponentials(eqx.Module):
         memory = cls(base, weights, tables.lags(b), edges, power, rule, ladder)
         return memory if scale is None else memory._times(scale)
 
+    def in_blocks(self, block: int, by_product: bool) -> "Exponentials":
+        """For blocks no longer than it was built for."""
+        lags, *edges = (weights[:block] for weights in (self.lags, *self.edges))
+        return dataclasses.replace(self, lags=lags, edges=tuple(edges), by_product=by_product)
+
     def empty(self, like: Rows) -> Modes:
         # The mode of rate 0 is a running sum, and carries the constant term at no cost.
         base = jnp.broadcast_to(self.base, (1, len(like), *like[0].shape))
         return _padded(base, 0, self.ladder.rungs)
 
     def read(self, modes: Modes, done: Index, orders: None) -> LagTerm:
-        far = shared_product(_decays(self.ladder, len(self.lags)), modes)
         edges = [Rows.of(edge, 1) for edge in self.edges]
-        return LagTerm(Rows.of(far, 1), edges, _by_lag(self.lags))
+        return LagTerm(Rows.of(self.far(modes), 1), edges, _by_lag(self.lags))
+
+    def far(self, modes: Modes) -> Samples:
+        return shared_product(_decays(self.ladder, len(self.lags)), modes)
+
+    def absorbed(self, samples: Samples) -> Modes:
+        """What a block adds to the modes, before their weights. Any older samples may lead it."""
+        return self._to_modes(self._absorption(len(samples)), samples)
+
+    def aged(self, modes: Modes, samples: Samples) -> Modes:
+        """As `write`."""
+        return _decayed(self.ladder, len(self.lags), modes, self.weights * self.absorbed(samples))
+
+    def aged_transposed(self, later: Modes, count: int) -> Samples:
+        """The cotangent of those samples, from that of the modes after them."""
+        return shared_product(self._absorption(count).T, apart(self.weights * later))
+
+    def far_transposed(self, later: Modes, far: Samples, skipped: Any) -> Modes:
+        """The cotangent of the modes before a block, from those of the modes after and of `far`."""
+        gain = self._to_modes(_decays(self.ladder, len(self.lags)).T, far)
+        return jnp.where(skipped, later, _decayed(self.ladder, len(self.lags), later, gain))
+
+    def _to_modes(self, matrix: Float[np.ndarray, "mode step"], steps: Samples) -> Modes:
+        return (shared_product if self.by_product else written_out)(matrix, steps)
+
+    def _absorption(self, count: int) -> Float[np.ndarray, "mode sample"]:
+        matrix = self.rule.absorption(self.ladder.rates, len(self.lags))
+        return np.pad(matrix, [(0, 0), (count - matrix.shape[1], 0)])
 
     def write(self, modes: Modes, samples: Sequence[Rows], noise: Sequence[Rows] = ()) -> Modes:
-        return _aged(self.rule, self.ladder, modes, samples, self.weights, noise)
+        return _aged(self.rule, self.ladder, modes, samples, self.weights, noise, self.by_product)
 
     def shortened(self, shrinkage: Float[Array, ""]) -> "Exponentials":
         return self if self.power is None else self._times(jnp.exp(self.power * jnp.log(shrinkage)))
@@ -144,9 +184,7 @@ class Exponentials(eqx.Module):
 
     def _times(self, factor: PerState) -> "Exponentials":
         weights, lags, *edges = (factor * x for x in (self.weights, self.lags, *self.edges))
-        return Exponentials(
-            self.base, weights, lags, tuple(edges), self.power, self.rule, self.ladder
-        )
+        return dataclasses.replace(self, weights=weights, lags=lags, edges=tuple(edges))
 
 
 class VaryingExponentials(eqx.Module):
@@ -251,12 +289,21 @@ def _aged(
     samples: Sequence[Rows],
     weights: Array | None,
     noise: Sequence[Rows] = (),
+    by_product: bool = True,
 ) -> Modes:
     block = len(samples) - rule.older
     matrix = rule.absorption(ladder.rates, block)
     if noise:
         matrix = np.hstack([matrix, HELD.absorption(ladder.rates, block)])
-    gain = weighted_product(weights, matrix, stacked_block([*samples, *noise]))
+    stacked = stacked_block([*samples, *noise])
+    if by_product:
+        gain = weighted_product(weights, matrix, stacked)
+    else:
+        gain = written_out(matrix, stacked) * (1 if weights is None else weights)
+    return _decayed(ladder, block, modes, gain)
+
+
+def _decayed(ladder: Ladder, block: int, modes: Modes, gain: Modes) -> Modes:
     # A slow mode's decay factor itself would round to 1 in float32.
     loss = leading(np.expm1(-block * ladder.rates), modes)
     return modes + (loss * modes + gain)

@@ -14,6 +14,8 @@ from ppjax.engine.backend.rows import Rows
 from ppjax.engine.history.memory import Index, stacked_block
 from ppjax.engine.loop.monitor import Monitor, observe_block
 from ppjax.engine.loop.step import Recent, StepTerms, split_samples, take_step
+from ppjax.engine.schemes.noise import Shocks
+from ppjax.engine.setup.plan import BLOCK
 from ppjax.engine.setup.problem import Problem
 from ppjax.model.ranges import order_in_range
 
@@ -27,9 +29,17 @@ class BlockCarry(NamedTuple):
 
 
 def advance_block(
-    problem: Problem, carry: BlockCarry, done: Index, unroll: bool
+    problem: Problem,
+    carry: BlockCarry,
+    done: Index,
+    unroll: bool,
+    shocks: Shocks | None,
+    keeps: bool,
 ) -> tuple[BlockCarry, Steps, Steps]:
-    """Take a block of steps after the `done` already taken; also their states and samples."""
+    """Take a block of steps after the `done` already taken; also their states and samples.
+
+    Its `shocks` are drawn here, unless they are given. The caller `keeps` the states, or not.
+    """
     program, clock, monitor = problem.program, problem.clock, carry.monitor
     numbers = done + jnp.arange(1, program.schedule.block + 1, dtype=done.dtype)
     times = clock.times(numbers[:, None])
@@ -45,12 +55,13 @@ def advance_block(
     pairs: list[tuple[Any, Any]] = list(zip(problem.memories, carry.memories, strict=True))
     lag_terms = tuple(memory.read(state, done, kernel_orders) for memory, state in pairs)
 
-    shocks = problem.noise.shocks(numbers) if problem.noise else None
+    if problem.noise and shocks is None:
+        shocks = problem.noise.shocks(numbers)
     terms = StepTerms(numbers, times, numbers[:, None] > clock.halt, orders, lag_terms, shocks)
     recent, shared = carry.recent, problem.samples_are_reactions
     if shared:
         recent = recent._replace(reactions=recent.older[: program.method.samples])
-    recent, stored, samples = _steps(problem, recent, terms, unroll)
+    recent, monitor, stored, samples = _steps(problem, recent, monitor, terms, unroll, keeps)
     samples, noise = split_samples(samples, len(problem.initial))
     history = [*recent.older[::-1], *samples]
     read = history[len(recent.older) - program.method.older :]
@@ -63,16 +74,14 @@ def advance_block(
         pulses = recent.switched.pulses
         memories = tuple(total + Rows.of(pulses) for total in memories)
         recent = recent._replace(switched=recent.switched._replace(pulses=0 * pulses))
-    states = [Rows(rows.rows[: len(problem.initial)]) for rows in stored]
-    monitor = observe_block(problem, monitor, numbers[:, None], states)
     # The memory has stacked the same rows.
     own = stacked_block(read)[program.method.older :]
     return BlockCarry(memories, recent, monitor), stacked_block(stored), own
 
 
 def _steps(
-    problem: Problem, recent: Recent, terms: StepTerms, unroll: bool
-) -> tuple[Recent, Sequence[Rows], Sequence[Rows]]:
+    problem: Problem, recent: Recent, monitor: Monitor, terms: StepTerms, unroll: bool, keeps: bool
+) -> tuple[Recent, Monitor, Sequence[Rows], Sequence[Rows]]:
     """Unrolled steps run fastest on many members; a loop compiles fastest."""
     length, shared = len(terms.number), terms.lag_terms
     if terms.order is None:
@@ -84,14 +93,31 @@ def _steps(
             own = own._replace(lag_terms=tuple(a._replace(lags=b.lags) for a, b in pairs))
         return take_step(problem, recent, own, samples)
 
+    def observed(monitor: Monitor, first: int, stored: Sequence[Rows]) -> Monitor:
+        ys = [Rows(rows.rows[: len(problem.initial)]) for rows in stored]
+        return observe_block(problem, monitor, terms.number[first : first + len(ys), None], ys)
+
     if unroll or length == 1:
         states: list[Rows] = []
         samples: list[Rows] = []
-        for own in _unstacked(terms):
-            recent, stored, sample = step(recent, own, samples[::-1])
-            states.append(stored)
-            samples.append(sample)
-        return recent, states, samples
+        each, group = _unstacked(terms), steps_per_kernel(problem) or length
+        for first in range(0, length, group):
+            for own in each[first : first + group]:
+                recent, stored, sample = step(recent, own, samples[::-1])
+                states.append(stored)
+                samples.append(sample)
+            monitor = observed(monitor, first, states[first:])
+            if steps_per_kernel(problem) and length > 1:
+                kept = states[first:] if keeps else []
+                results = (monitor, recent.states[0], recent.newton_failed, samples[first:], kept)
+                monitor, y, failed, samples[first:], kept = lax.optimization_barrier(results)
+                states[first : first + len(kept)], latest = kept, samples[::-1]
+                recent = recent._replace(
+                    states=(y, recent.states[1] if problem.program.method.reads_states else y),
+                    reactions=(*latest, *recent.reactions[len(latest) :])[: len(recent.reactions)],
+                    newton_failed=failed,
+                )
+        return recent, monitor, states, samples
 
     def looped(inner: tuple[Recent, Steps], own: StepTerms) -> tuple[tuple[Recent, Steps], Steps]:
         recent, stored, sample = step(inner[0], own, _unstacked(Rows.of(inner[1], 1)))
@@ -105,7 +131,14 @@ def _steps(
     states, samples = (
         _unstacked(Rows.of(part, 1)) for part in jnp.split(both, [problem.stored_rows], 1)
     )
-    return recent, states, samples
+    return recent, observed(monitor, 0, states), states, samples
+
+
+def steps_per_kernel(problem: Problem) -> int | None:
+    """On a GPU. Left alone, XLA cuts a block anywhere, and hands on all the workings there."""
+    if problem.branches or problem.noise or not problem.samples_are_reactions:
+        return None
+    return 1 if problem.program.method.is_implicit else BLOCK
 
 
 def _unstacked(tree: Any) -> list[Any]:

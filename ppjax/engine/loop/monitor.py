@@ -89,8 +89,11 @@ def observe_stretch(
             return {at: fold.update(values[at], window) for at, fold in folds.items()}
 
         values = {position: reduced[position] for position in folds}
-        counts = (window.low <= window.high).any()
-        for position, value in lax.cond(counts, update, lambda same: same, values).items():
+        if problem.branches:
+            values = lax.cond((window.low <= window.high).any(), update, lambda same: same, values)
+        else:
+            values = update(values)
+        for position, value in values.items():
             reduced[position] = value
     return monitor._replace(reduced=tuple(reduced))
 

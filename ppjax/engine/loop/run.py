@@ -1,6 +1,8 @@
 """The whole run as a kernel over members: stretches forward, and chunks backward for gradients."""
 
 import copy
+import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,13 +12,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ppjax.engine.backend import members
-from ppjax.engine.backend.cpu.layout import cpu_tile, unrolls
+from ppjax.engine.backend.cpu.layout import cpu_tile
 from ppjax.engine.backend.indexing import fold_rows
 from ppjax.engine.backend.members import Arrays, Tile
 from ppjax.engine.history.memory import Index, State
 from ppjax.engine.loop.block import Steps
+from ppjax.engine.loop.device import laid_out, unrolls_steps, within_budgets
 from ppjax.engine.loop.monitor import Monitor
-from ppjax.engine.loop.stretch import Carry, Trace, advance_stretch, start
+from ppjax.engine.loop.stretch import Carry, Purpose, Trace, advance_stretch, start
+from ppjax.engine.schemes.budget import Budget
 from ppjax.engine.schemes.window import NODES, REACH
 from ppjax.engine.setup.output import Kept
 from ppjax.engine.setup.problem import Problem
@@ -67,10 +71,12 @@ class _Run(members.Kernel):
 
     def __call__(self, operands: Arrays, tile: Tile) -> Arrays:
         problem, kept = jax.tree.unflatten(self.structure, operands)
-        schedule, unroll = problem.program.schedule, _unrolls(problem, tile)
+        problem = laid_out(problem, tile)
+        schedule, first = problem.program.schedule, start(problem, tile.width)
         per_chunk = schedule.stretches_per_chunk
+        purpose: Purpose = "any derivative" if tile.transposed else "value"
 
-        def stretch(number: Index, loop: _Loop) -> _Loop:
+        def stretch(problem: Problem, number: Index, loop: _Loop) -> _Loop:
             carry, trace, buffer, record = loop
             if self.records:
                 # A chunk's first stretch is the last to write to that chunk's place.
@@ -78,8 +84,8 @@ class _Run(members.Kernel):
                 record = jax.tree.map(
                     lambda all, x: lax.dynamic_update_index_in_dim(all, x, place, 0), record, carry
                 )
-            done = number * schedule.stretch
-            carry, trace = advance_stretch(problem, carry, done, trace, unroll, not tile.transposed)
+            done, unroll = number * schedule.stretch, unrolls_steps(problem, tile)
+            carry, trace = advance_stretch(problem, carry, done, trace, unroll, purpose)
             if kept.size and trace.states is not None:
                 buffer = kept.stored(buffer, done, trace.states[NODES:-REACH], tile)
             return _Loop(carry, trace, buffer, record)
@@ -91,14 +97,20 @@ class _Run(members.Kernel):
             y = loop.carry.block.recent.states[0].stacked()
             return (unfinished & ~jnp.isnan(y)).any()
 
-        first = start(problem, tile.width)
         record = _no_record(problem, first) if self.records else None
         trace = Trace.room(problem, first, kept.size > 0)
         loop = _Loop(first, trace, _no_states(problem, kept, tile.width), record)
-        carry, _, buffer, record = _repeat(goes_on, stretch, loop, schedule.stretches, tile)
+        if tile.on_cpu or tile.transposed:
+            body = functools.partial(stretch, problem)
+            loop = _repeat(goes_on, body, loop, schedule.stretches, tile)
+        else:
+            loop = _with_few_waits(problem, goes_on, stretch, loop, kept.size > 0)
+        carry, _, buffer, record = loop
         if self.records:
             record = jax.tree.map(
-                lambda all, x: jnp.concatenate([all[:-1], x[None]]), record, carry
+                lambda all, x: lax.dynamic_update_index_in_dim(all, x, len(all) - 1, 0),
+                record,
+                carry,
             )
         return jax.tree.leaves((_outcome(carry, buffer), record))
 
@@ -131,8 +143,9 @@ class _Run(members.Kernel):
         if self.records:
             return super().pull_back(operands, varied, record, cotangents, tile)
         problem, kept = jax.tree.unflatten(self.structure, operands)
-        schedule, unroll, width = problem.program.schedule, _unrolls(problem, tile), tile.width
+        schedule, width = problem.program.schedule, tile.width
         length = schedule.stretch * schedule.stretches_per_chunk
+        purpose: Purpose = "any derivative" if tile.transposed else "gradient"
         values = [members.widened(operands[position], width) for position in varied]
         checkpoints: Carry = jax.tree.unflatten(self.record, record)
         filled = [
@@ -144,36 +157,89 @@ class _Run(members.Kernel):
 
         def problem_of(values: Arrays) -> Problem:
             leaves = members.substituted(operands, varied, values)
-            return jax.tree.unflatten(self.structure, leaves)[0]
+            return laid_out(jax.tree.unflatten(self.structure, leaves)[0], tile)
 
         first, pull_start = jax.vjp(lambda v: start(problem_of(v), width), values)
         (last_seed,) = jax.vjp(lambda carry: _outcome(carry, seeds.kept), first)[1](seeds)
-        count = (last.max() + length - 1) // length
+        is_counted = schedule.exact and not (tile.on_cpu or tile.transposed)
+        count = schedule.chunks if is_counted else (last.max() + length - 1) // length
 
         def chunk(back: Index, later: tuple[Carry, Arrays]) -> tuple[Carry, Arrays]:
             number = count - 1 - back
             starts = number * length + jnp.arange(0, length, schedule.stretch, dtype=number.dtype)
 
-            def advance(values: Arrays, carry: Carry) -> tuple[Carry, Steps]:
-                own = problem_of(values).halted_after(last)
+            def advance(budget: Budget | None, values: Arrays, carry: Carry) -> tuple[Carry, Steps]:
+                own = dataclasses.replace(problem_of(values).halted_after(last), budget=budget)
+                unroll = unrolls_steps(own, tile)
 
                 def stretch(carry: Carry, done: Index) -> tuple[Carry, Steps]:
                     room: Any = Trace.room(own, carry, kept.size > 0)
-                    carry, room = advance_stretch(own, carry, done, room, unroll, reuse=False)
+                    carry, room = advance_stretch(own, carry, done, room, unroll, purpose)
                     return carry, room.states[NODES:-REACH] if kept.size else seeds.kept
 
                 carry, states = lax.scan(stretch, carry, starts)
                 return carry, states.reshape(-1, *states.shape[2:])
 
+            def attempt(own: Problem, _: Any) -> tuple[Any, Carry]:
+                (after, _), pull = jax.vjp(functools.partial(advance, own.budget), values, carry)
+                return pull((later[0], kept.fetched(seeds.kept, starts[0], length))), after
+
             carry = jax.tree.map(lambda all: all[number], checkpoints)
-            states_seed = kept.fetched(seeds.kept, starts[0], length)
-            gradient, seed = jax.vjp(advance, values, carry)[1]((later[0], states_seed))
+            gradient, seed = within_budgets(attempt, problem_of(values), carry)
             updated = (seed, jax.tree.map(jnp.add, later[1], gradient))
+            if is_counted and not kept.size:
+                return updated
             return jax.tree.map(lambda a, b: jnp.where(starts[0] < last, a, b), updated, later)
 
         loop = (last_seed, [jnp.zeros_like(value) for value in values])
-        seed, gradient = _repeat(lambda back, _: back < count, chunk, loop, schedule.chunks, tile)
+        if is_counted:
+            seed, gradient = _counted(chunk, loop, schedule.chunks)
+        else:
+            seed, gradient = _repeat(
+                lambda back, _: back < count, chunk, loop, schedule.chunks, tile
+            )
         return jax.tree.map(jnp.add, gradient, pull_start(seed)[0])
+
+
+def _with_few_waits(
+    problem: Problem,
+    goes_on: Callable[[Index, _Loop], Array],
+    stretch: Callable[[Problem, Index, _Loop], _Loop],
+    loop: _Loop,
+    keeps: bool,
+) -> _Loop:
+    """The levels of a graded start, and then the full steps, two stretches at a time.
+
+    Each pair waits for the host twice at most: to learn if the run goes on, and if the budget held.
+    """
+    schedule, levels = problem.program.schedule, problem.program.grading.levels
+
+    def span(own: Problem, count: int, first: Index, loop: _Loop) -> _Loop:
+        def attempt(own: Problem, earlier: _Loop | None) -> tuple[_Loop, Carry]:
+            again = loop if earlier is None else earlier._replace(carry=loop.carry)
+            after = _counted(lambda number, loop: stretch(own, first + number, loop), again, count)
+            return after, after.carry
+
+        return within_budgets(attempt, own, loop.carry)
+
+    if levels:
+        loop = _counted(
+            functools.partial(span, dataclasses.replace(problem, starting=True), 1), loop, levels
+        )
+    problem = dataclasses.replace(problem, starting=False)
+    loop = loop._replace(trace=Trace.room(problem, loop.carry, keeps))
+
+    def pair(number: Index, loop: _Loop) -> _Loop:
+        return span(problem, 2, levels + 2 * number, loop)
+
+    if schedule.exact:
+        return _counted(pair, loop, (schedule.stretches - levels) // 2)
+    return _while(lambda number, loop: goes_on(levels + 2 * number, loop), pair, loop)
+
+
+def _counted(body: Callable[[Index, Any], Any], loop: Any, count: int) -> Any:
+    numbers = jnp.arange(count, dtype=jnp.int32)
+    return lax.scan(lambda loop, number: (body(number, loop), None), loop, numbers)[0]
 
 
 def _repeat(
@@ -191,6 +257,12 @@ def _repeat(
             return lax.cond(goes_on(number, loop), body, lambda _, same: same, number, loop), None
 
         return lax.scan(guarded, loop, jnp.arange(most, dtype=jnp.int32))[0]
+    return _while(goes_on, body, loop)
+
+
+def _while(
+    goes_on: Callable[[Index, Any], Array], body: Callable[[Index, Any], Any], loop: Any
+) -> Any:
     return lax.while_loop(
         lambda pair: goes_on(*pair), lambda pair: (pair[0] + 1, body(*pair)), (jnp.int32(0), loop)
     )[1]
@@ -215,17 +287,6 @@ def _last_that_matters(
     at_end = sum(map(seeded, jax.tree.leaves((seeds.final, seeds.monitor.reduced)))) > 0
     failed = ~jnp.isfinite(checkpoints.block.monitor.lowest[-1]).reshape(-1, len(needed)).all(0)
     return jnp.where(failed & ~at_end, jnp.minimum(needed, last), last)
-
-
-def _unrolls(problem: Problem, tile: Tile) -> bool:
-    closures = [problem.rates] + ([] if problem.orders is None else [problem.orders])
-    # Unrolled steps would copy the delays' rings.
-    heavy = problem.diffusion is not None or problem.program.method.is_implicit or problem.taps
-    return (
-        not heavy
-        and problem.switches is None
-        and unrolls(sum(closure.size for closure in closures), tile.width, tile.on_cpu)
-    )
 
 
 def _no_states(problem: Problem, kept: Kept, width: int) -> Array:

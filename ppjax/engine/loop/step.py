@@ -11,11 +11,11 @@ from jaxtyping import Array, Bool, Float
 
 from ppjax.engine.backend.closure import Closure
 from ppjax.engine.backend.cpu.fusion import as_step
-from ppjax.engine.backend.members import each_member
 from ppjax.engine.backend.rows import Row, Rows, where
 from ppjax.engine.history.memory import Index, LagTerm
 from ppjax.engine.history.rules import L1_2
 from ppjax.engine.loop.switching import Around, Event, Switched, after_event, find_event, restarted
+from ppjax.engine.schemes.budget import Budget
 from ppjax.engine.schemes.diffusion import Diffusion
 from ppjax.engine.schemes.methods import Method, Step
 from ppjax.engine.schemes.noise import Shocks
@@ -55,7 +55,6 @@ class _Inputs(eqx.Module):
     """All that closing a step reads."""
 
     rates: Closure
-    factors: Closure | None
     # Those of the switches, which `rates` then takes first.
     settings: Array | None
     equation: Equation
@@ -69,6 +68,7 @@ class _Inputs(eqx.Module):
     delayed: Sequence[Sequence[tuple[Row, Row]]]
     delayed_states: tuple[int, ...] = eqx.field(static=True)
     method: Method = eqx.field(static=True)
+    budget: Budget | None = eqx.field(static=True)
 
     def past_values(self, y: Rows, midway: bool = False) -> list[Row]:
         pairs = zip((stages[midway] for stages in self.delayed), self.delayed_states, strict=True)
@@ -81,14 +81,8 @@ class _Inputs(eqx.Module):
         point: Any = (t, y, delayed)
         if self.settings is not None:
             point = (self.settings, jnp.broadcast_to(t, y[0].shape), y, delayed)
-        rates = Rows(each_member(lambda f, *at: f(*at), width, self.rates, *point))
+        rates = Rows(self.rates.on_members(width, *point))
         return rates if self.equation.fractal is None else self.equation.fractal.sample(t, rates)
-
-    def factors_at(self, y: Rows) -> Rows | None:
-        if self.factors is None:
-            return None
-        point = (self.t, y, self.past_values(y))
-        return Rows(each_member(lambda g, *at: g(*at), y[0].shape[-1], self.factors, *point))
 
 
 def take_step(
@@ -130,7 +124,6 @@ def take_step(
     ]
     inputs = _Inputs(
         rates=problem.rates,
-        factors=problem.noise.factors if problem.noise else None,
         settings=None,
         equation=problem.equation,
         diffusion=problem.diffusion,
@@ -144,15 +137,16 @@ def take_step(
         ],
         delayed_states=tuple(tap.state for tap in problem.taps),
         method=method,
+        budget=problem.budget,
     )
     earlier: Sequence[Rows]
     switched, reactions, earlier = recent.switched, recent.reactions[:-1], recent.states[:1]
     if switched is None:
-        y, sample, reaction, factors = _closed(inputs)
+        y, sample, reaction = _closed(inputs)
         stored = y
     else:
         inputs, event = _with_event(problem, recent, terms, inputs)
-        y, sample, reaction, factors = _closed(inputs)
+        y, sample, reaction = _closed(inputs)
         x = sample if reaction is None else reaction
         switched, sample = after_event(problem, switched, event, x, sample, inputs.past_values(y))
         reaction, reactions = x, restarted(event, x, reactions)
@@ -174,7 +168,9 @@ def take_step(
         rings=tuple(ring for _, ring in taps),
         newton_failed=newton_failed,
         switched=switched,
-        factors=factors,
+        factors=problem.noise.factors_at(terms.t, y, inputs.past_values(y))
+        if problem.noise
+        else None,
     )
     return recent, stored, Rows([*sample, *noise])
 
@@ -215,8 +211,8 @@ def _with_event(
     return dataclasses.replace(inputs, **changes), event
 
 
-def _close(inputs: _Inputs) -> tuple[Rows, Rows, Rows | None, Rows | None]:
-    """The new state, its sample, x without diffusion if that differs, and the noise's factors."""
+def _close(inputs: _Inputs) -> tuple[Rows, Rows, Rows | None]:
+    """The new state, the memory's sample, and x without diffusion if that is something else."""
     step = Step(
         length=inputs.length,
         sums=inputs.sums,
@@ -224,15 +220,16 @@ def _close(inputs: _Inputs) -> tuple[Rows, Rows, Rows | None, Rows | None]:
         samples=inputs.reactions,
         rates=inputs.rates_at,
         rates_midway=functools.partial(inputs.rates_at, midway=True),
-        diffusion=inputs.diffusion,
+        diffusion=inputs.diffusion and dataclasses.replace(inputs.diffusion, budget=inputs.budget),
+        iterations=inputs.budget.newton_iterations if inputs.budget else None,
     )
     y = inputs.method.close(step)
     if inputs.method.on_derivative:
-        return y, y - inputs.states[0], None, None
+        return y, y - inputs.states[0], None
     reaction = step.rates(y)
     if inputs.diffusion is None:
-        return y, reaction, None, inputs.factors_at(y)
-    return y, reaction + inputs.diffusion.apply(y), reaction, None
+        return y, reaction, None
+    return y, reaction + inputs.diffusion.apply(y), reaction
 
 
 _closed = as_step(_close)

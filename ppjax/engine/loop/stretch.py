@@ -1,6 +1,7 @@
 """A stretch of equal steps and, in a graded start, the change to longer ones after it."""
 
-from typing import Any, NamedTuple
+import functools
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jax import lax
 from ppjax.engine.backend.members import widened
 from ppjax.engine.backend.rows import Rows
 from ppjax.engine.history.memory import Index, stacked_block
+from ppjax.engine.loop.adjoint import advance_blocks, has_own_adjoint
 from ppjax.engine.loop.block import BlockCarry, Steps, advance_block
 from ppjax.engine.loop.monitor import observe_stretch, start_monitor
 from ppjax.engine.loop.step import Recent
@@ -19,6 +21,9 @@ from ppjax.engine.schemes.window import NODES, REACH
 from ppjax.engine.setup.problem import Problem
 
 _SINGLE_STEPS_UNROLLED = 4
+
+# A stretch for a "value" may be differentiated forward, and one for a "gradient" in reverse.
+Purpose = Literal["value", "gradient", "any derivative"]
 
 
 class Carry(NamedTuple):
@@ -64,34 +69,36 @@ class Trace(NamedTuple):
     def room(cls, problem: Problem, carry: Carry, keeps: bool) -> "Trace":
         program, y = problem.program, carry.block.recent.states[0]
         steps = NODES + program.schedule.stretch + REACH
-        needs_states = keeps or program.method.graded or carry.leading is not None
+        needs_states = keeps or problem.may_lengthen or carry.leading is not None
         states, samples = (
             jnp.zeros((steps, rows, *y[0].shape), program.dtype)
             for rows in (problem.stored_rows, len(y))
         )
-        return cls(states if needs_states else None, samples if program.method.graded else None)
+        return cls(states if needs_states else None, samples if problem.may_lengthen else None)
 
 
 def advance_stretch(
-    problem: Problem, carry: Carry, done: Index, trace: Trace, unroll: bool, reuse: bool
+    problem: Problem, carry: Carry, done: Index, trace: Trace, unroll: bool, purpose: Purpose
 ) -> tuple[Carry, Trace]:
-    """Take a stretch of steps after `done`.
-
-    To `reuse` the arrays of `trace` is the faster way forward, and the slower to transpose.
-    """
+    """Take a stretch of steps after `done`."""
+    # To reuse the arrays of `trace` is the faster way forward, and the slower to transpose.
+    reuse = purpose == "value"
     schedule, grading, level = (
         problem.program.schedule,
         problem.program.grading,
         problem.after(done),
     )
-    older = stacked_block(carry.block.recent.older[::-1]) if grading.levels else None
+    older = stacked_block(carry.block.recent.older[::-1]) if problem.may_lengthen else None
     for_leads = zip(trace, (carry.leading, older), strict=True)
     trace = Trace(
         *(x if new is None else _written(x, new, NODES - len(new)) for x, new in for_leads)
     )
 
-    def block(loop: tuple[BlockCarry, Any], offset: Index) -> tuple[tuple[BlockCarry, Any], Any]:
-        inner, *steps = advance_block(level, loop[0], done + offset, unroll)
+    def block(loop: tuple[BlockCarry, Any], own: Any) -> tuple[tuple[BlockCarry, Any], Any]:
+        offset, shocks = own
+        inner, *steps = advance_block(
+            level, loop[0], done + offset, unroll, shocks, trace.states is not None
+        )
         wanted = Trace(*(None if x is None else new for x, new in zip(trace, steps, strict=True)))
         if not reuse:
             return (inner, None), wanted
@@ -101,10 +108,18 @@ def advance_stretch(
         ), None
 
     offsets = jnp.arange(0, schedule.stretch, schedule.block, dtype=done.dtype)
+    shocks = None
+    if problem.noise and schedule.block == 1:
+        # Drawing for one step at a time would cost several times the step.
+        shocks = jax.tree.map(lambda x: x[:, None], problem.noise.shocks(done + 1 + offsets))
     at_once = _SINGLE_STEPS_UNROLLED if unroll and schedule.block == 1 else 1
     first = (carry.block, trace if reuse else None)
     filled: Any
-    (inner, filled), blocks = lax.scan(block, first, offsets, unroll=at_once)
+    if purpose == "gradient" and unroll and has_own_adjoint(problem):
+        inner, *steps = advance_blocks(level, carry.block, done + offsets)
+        blocks = Trace(*(None if x is None else new for x, new in zip(trace, steps, strict=True)))
+    else:
+        (inner, filled), blocks = lax.scan(block, first, (offsets, shocks), unroll=at_once)
     if not reuse:
         filled = jax.tree.map(
             lambda x, new: jnp.concatenate([x[:NODES], new.reshape(-1, *x.shape[1:]), x[-REACH:]]),
@@ -116,7 +131,7 @@ def advance_stretch(
         leading = filled.states[-NODES - REACH : -REACH]
         inner = inner._replace(monitor=observe_stretch(level, inner.monitor, done, filled.states))
     after = Carry(inner, carry.unweighted, leading)
-    if grading.levels:
+    if problem.may_lengthen:
 
         def lengthened(after: Carry) -> Carry:
             samples = filled.samples[NODES - problem.program.method.older : -REACH]
@@ -124,7 +139,13 @@ def advance_stretch(
                 problem, after, done + schedule.stretch, filled.states[:-REACH], samples
             )
 
-        after = lax.cond(done < grading.steps, lengthened, lambda same: same, after)
+        if problem.starting:
+            after = lengthened(after)
+        elif problem.branches:
+            after = lax.cond(done < grading.steps, lengthened, lambda same: same, after)
+        else:
+            choose = functools.partial(jnp.where, done < grading.steps)
+            after = jax.tree.map(choose, lengthened(after), after)
     return after, filled
 
 

@@ -101,6 +101,9 @@ def find_event(problem: Problem, switched: Switched, around: Around) -> Event:
         around = around._replace(known=around.known + Rows.of(waiting))
     crossing = _crossing(problem, switched, lax.stop_gradient(around))
     active = events.has_event(crossing, switched.settings) & ~around.idle
+    if problem.budget is not None:
+        plain = _no_event(switched, around)
+        return plain._replace(known=jnp.where(active, jnp.nan, plain.known), happened=active)
 
     # Reverse mode then stores nothing of the crossing, in the steps that have none.
     @functools.partial(jax.checkpoint, prevent_cse=False)

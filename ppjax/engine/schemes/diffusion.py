@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool
 from ppjax.engine.backend.rows import Rows, each_row
 from ppjax.engine.history.memory import PerState
 from ppjax.engine.schemes import stencil
+from ppjax.engine.schemes.budget import Budget
 from ppjax.engine.schemes.stencil import Field, Number
 from ppjax.engine.schemes.transform import by_transform
 from ppjax.model.parts import Space
@@ -29,6 +30,7 @@ class Diffusion(eqx.Module):
 
     coefficients: PerState
     space: Space = eqx.field(static=True)
+    budget: Budget | None = eqx.field(static=True, default=None)
 
     def apply(self, rows: Rows) -> Rows:
         def diffused(y: Field, coefficient: Number) -> Field:
@@ -45,13 +47,15 @@ class Diffusion(eqx.Module):
         is read from `state`, by default `right`.
         """
         tolerance = max(tolerance, float(jnp.finfo(right[0].dtype).eps))
-        solve = functools.partial(_solve, space=self.space, tolerance=tolerance)
+        solve = functools.partial(_solve, space=self.space, tolerance=tolerance, budget=self.budget)
         scale = weight * Rows.of(self.coefficients)
         return each_row(solve, right, scale, right if state is None else state)
 
 
-@functools.partial(jax.jit, static_argnames=("space", "tolerance"))
-def _solve(right: Field, scale: Number, state: Field, space: Space, tolerance: float) -> Field:
+@functools.partial(jax.jit, static_argnames=("space", "tolerance", "budget"))
+def _solve(
+    right: Field, scale: Number, state: Field, space: Space, tolerance: float, budget: Budget | None
+) -> Field:
     """Derivatives solve the same symmetric system, in the same way."""
     right = jnp.broadcast_to(right, jnp.broadcast_shapes(right.shape, scale.shape))
     fixed, boundary = lax.stop_gradient(scale), space.boundary
@@ -63,7 +67,9 @@ def _solve(right: Field, scale: Number, state: Field, space: Space, tolerance: f
     if len(space.axes) == 1:
 
         def on_line(_: object, right: Field) -> Field:
-            return stencil.cyclic_reduction(right, numbers[0], boundary, tolerance)
+            return stencil.cyclic_reduction(
+                right, numbers[0], boundary, tolerance, budget.line_passes if budget else None
+            )
 
         return lax.custom_linear_solve(operator, right, on_line, symmetric=True)
 
@@ -73,11 +79,20 @@ def _solve(right: Field, scale: Number, state: Field, space: Space, tolerance: f
 
     def on_rectangle(_: object, right: Field) -> Field:
         def local(y: Field) -> Field:
-            return stencil.chebyshev(y, numbers, boundary, tolerance, ~transforms)
+            return stencil.chebyshev(
+                y,
+                numbers,
+                boundary,
+                tolerance,
+                ~transforms,
+                budget.rectangle_passes if budget else None,
+            )
 
         def in_modes(y: Field) -> Field:
             return jnp.where(transforms, by_transform(y, fixed, space), y)
 
+        if budget is not None:
+            return local(in_modes(right))
         y = lax.cond(transforms.any(), in_modes, lambda same: same, right)
         return lax.cond(transforms.all(), lambda same: same, local, y)
 

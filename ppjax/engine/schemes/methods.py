@@ -30,6 +30,8 @@ class Step:
     rates: Callable[[Rows], Rows]
     rates_midway: Callable[[Rows], Rows]
     diffusion: Diffusion | None
+    # How many of Newton's it takes, or None for as many as it needs.
+    iterations: int | None = None
 
     def close(self, sample: Rows, tolerance: float = 0.0) -> Rows:
         """The new state if the reaction were `sample`. Diffusion is always implicit."""
@@ -38,15 +40,18 @@ class Step:
         return y if self.diffusion is None else self.diffusion.solve(y, weight, tolerance, known)
 
 
+def extrapolation(count: int) -> list[int]:
+    """The weights of that many samples, newest first, in their polynomial's next value."""
+    return [(-1) ** age * math.comb(count, age + 1) for age in range(count)]
+
+
 def adams(step: Step) -> Rows:
     """Extrapolate x through the last p samples, and correct once by the rule. Order p.
 
     With p = 2 and the product trapezoid rule, x is predicted as 2 x[n-1] - x[n-2].
     """
-    count = len(step.samples)
-    first, *rest = (
-        (-1) ** age * math.comb(count, age + 1) * sample for age, sample in enumerate(step.samples)
-    )
+    pairs = zip(extrapolation(len(step.samples)), step.samples, strict=True)
+    first, *rest = (factor * sample for factor, sample in pairs)
     return step.close(step.rates(step.close(sum(rest, first), _PREDICTOR_TOLERANCE)))
 
 
@@ -73,7 +78,7 @@ def implicit(step: Step) -> Rows:
     # Across zero lies the spurious root of many population models.
     guess = each_row(lambda new, old: jnp.where(new * old > 0, new, old), extrapolated, last)
     if step.diffusion is None:
-        return newton.solve_step(step.rates, *step.sums[0], guess)
+        return newton.solve_step(step.rates, *step.sums[0], guess, iterations=step.iterations)
     return newton.solve_step_in_space(step.rates, step.diffusion, *step.sums[0], guess)
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from ppjax.engine.backend.cpu.fusion import one_loop, one_loop_before
 from ppjax.engine.backend.rows import Row, Rows, each_row, where
+from ppjax.engine.schemes.budget import repeat
 from ppjax.engine.schemes.diffusion import Diffusion
 
 Function = Callable[[Rows], Rows]
@@ -27,7 +28,9 @@ LARGEST_WRITTEN_OUT = 5
 
 
 @one_loop_before
-def solve_step(rates: Function, known: Rows, weight: Rows, guess: Rows) -> Rows:
+def solve_step(
+    rates: Function, known: Rows, weight: Rows, guess: Rows, iterations: int | None = None
+) -> Rows:
     """The solution, or NaN in each member that has none nearby. Converges quadratically.
 
     Derivatives come from the implicit function theorem, not from the iterations.
@@ -35,7 +38,9 @@ def solve_step(rates: Function, known: Rows, weight: Rows, guess: Rows) -> Rows:
     guess = lax.stop_gradient(guess)
 
     def iterate(residual: Function, start: Rows) -> Rows:
-        return _damped_newton(residual, where(jnp.isfinite(_largest(known)), start, jnp.nan))
+        return _damped_newton(
+            residual, where(jnp.isfinite(_largest(known)), start, jnp.nan), iterations
+        )
 
     def solve_linear(apply: Function, right: Rows) -> Rows:
         return _newton_change(apply, each_row(jnp.zeros_like, right), right)[1]
@@ -72,7 +77,7 @@ class _Iterate(NamedTuple):
     finished: PerMember
 
 
-def _damped_newton(residual: Function, guess: Rows) -> Rows:
+def _damped_newton(residual: Function, guess: Rows, iterations: int | None) -> Rows:
     tolerance, rounding = _tolerance(guess), 8 * float(jnp.finfo(guess[0].dtype).eps)
 
     @one_loop
@@ -106,7 +111,7 @@ def _damped_newton(residual: Function, guess: Rows) -> Rows:
 
     nothing = jnp.zeros_like(guess[0])
     first = (jnp.int32(0), _Iterate(guess, guess, nothing, nothing, nothing))
-    _, last = lax.while_loop(unfinished, lambda loop: (loop[0] + 1, advance(loop[1])), first)
+    _, last = repeat(unfinished, lambda loop: (loop[0] + 1, advance(loop[1])), first, iterations)
     return where(last.finished > 0, last.y, jnp.nan)
 
 

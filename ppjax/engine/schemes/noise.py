@@ -21,12 +21,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ppjax.engine.backend.closure import Closure
-from ppjax.engine.backend.cpu.fusion import together
+from ppjax.engine.backend.cpu.fusion import apart, one_loop, together
 from ppjax.engine.backend.rows import Row, Rows
 from ppjax.engine.history.memory import PerState
 from ppjax.engine.history.rules import HELD
 from ppjax.engine.history.tables import near_weights
-from ppjax.engine.schemes.operators import power
+from ppjax.engine.schemes.operators import Time, power
 from ppjax.model import draws
 
 
@@ -67,18 +67,23 @@ class Noise(eqx.Module):
         excess = (1 - order) / jnp.sqrt(jnp.where(order > 0.5, 2 * order - 1, 1))
         return cls(factors, key, inverse_root, lags, lags[0] * inverse_root * excess, states)
 
+    def factors_at(self, t: Time, y: Rows, delayed: Sequence[Row]) -> Rows:
+        return Rows(self.factors.on_members(y[0].shape[-1], t, y, delayed))
+
     def shocks(self, numbers: Int[Array, " step"]) -> Shocks:
         """They depend on the key, the step's number and the state's, and on nothing else."""
-        steps, dtype = numbers.astype(jnp.uint32)[:, None], self.lags.dtype
-        white, singular = [], []
-        for state in self.states:
-            first, second = draws.normals(self.key, (steps, jnp.uint32(state)), dtype)
-            if self.singular_size is not None:
-                first, second = together((first, second), "pad")
-                singular.append(second * Rows.of(self.singular_size)[state])
-            white.append(first * self.inverse_root_step)
-        return Shocks(Rows(white), Rows(singular) if singular else None)
+        steps = numbers.astype(jnp.uint32)[:, None, None]
+        counter = (steps, jnp.array(self.states, jnp.uint32)[:, None])
+        uniforms = together(draws.uniforms(self.key, counter, self.lags.dtype), "pad")
+        first, second = draws.normals(*uniforms)
+        white = first * self.inverse_root_step
+        if self.singular_size is None:
+            return Shocks(Rows.of(apart(white), 1), None)
+        sizes = jnp.stack([Rows.of(self.singular_size)[state] for state in self.states])
+        both = jnp.broadcast_arrays(white, second * sizes)
+        return Shocks(*(Rows.of(each, 1) for each in together(both)))
 
+    @one_loop
     def forcing(
         self, factors: Rows, shocks: Shocks, earlier: Sequence[Rows], like: Rows
     ) -> tuple[Rows, Rows]:

@@ -2,7 +2,8 @@
 
 Here c = weight D / spacing^2 is the diffusion number. A pass combines a few cells, so each cell's
 rounding error is in proportion to the values near it, and empty space stays empty. The number of
-passes follows from c alone, for each member apart. Arrays begin with their space axes.
+passes follows from c alone, for each member apart. Given a `count` of passes, a member that needs
+more gets NaN. Arrays begin with their space axes.
 """
 
 import math
@@ -11,6 +12,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
+
+from ppjax.engine.schemes.budget import repeat
 
 Field = Float[Array, "*space_and_member"]
 # One number to a member, shaped to broadcast against a field.
@@ -43,7 +46,9 @@ def exchange(y: Field, numbers: Sequence[Number], boundary: str) -> Field:
     return sum(rest, first)
 
 
-def cyclic_reduction(right: Field, number: Number, boundary: str, tolerance: float) -> Field:
+def cyclic_reduction(
+    right: Field, number: Number, boundary: str, tolerance: float, count: int | None = None
+) -> Field:
     """On a line, in about log4(c) + 5 passes. With d2[s] the difference over s cells,
 
         (1 - c d2[s])^-1 = (1 - c g d2[2 s])^-1 (1 + g d2[s]),   g = c / (1 + 4 c).
@@ -65,7 +70,8 @@ def cyclic_reduction(right: Field, number: Number, boundary: str, tolerance: flo
         return y + share * ((before - y) + (after - y)), c * share, 2 * stride % ring
 
     first = (right, number, jnp.int32(1))
-    return lax.while_loop(lambda loop: (loop[1] > tolerance).any(), smooth, first)[0][:cells]
+    y, left, _ = repeat(lambda loop: (loop[1] > tolerance).any(), smooth, first, count)
+    return y[:cells] if count is None else jnp.where(left > tolerance, jnp.nan, y[:cells])
 
 
 def chebyshev_passes(numbers: Sequence[Number], tolerance: float) -> Number:
@@ -82,6 +88,7 @@ def chebyshev(
     boundary: str,
     tolerance: float,
     wanted: Bool[Array, "*ones_and_member"],
+    count: int | None = None,
 ) -> Field:
     """On a rectangle, by Chebyshev's acceleration of Jacobi's iteration, in O(sqrt(c)) passes:
 
@@ -94,7 +101,8 @@ def chebyshev(
     total = sum(numbers[1:], numbers[0])
     inverse = 1 / (1 + 2 * total)
     needed = jnp.where(wanted, chebyshev_passes(numbers, tolerance), 0)
-    passes = jnp.where(needed <= _MOST_PASSES, needed, 0)
+    most = _MOST_PASSES if count is None else count
+    passes = jnp.where(needed <= most, needed, 0)
 
     def following(omega: Number | float) -> Number:
         return 1 / (1 - omega * (total * inverse) ** 2)
@@ -111,5 +119,5 @@ def chebyshev(
         return left - 2, older, y, following(second), following(following(second))
 
     start: tuple[Array, ...] = (passes, right, right, jnp.ones_like(total), following(2.0))
-    y = lax.while_loop(lambda loop: (loop[0] > 0).any(), twice, start)[2]
-    return jnp.where(needed > _MOST_PASSES, jnp.nan, y)
+    y = repeat(lambda loop: (loop[0] > 0).any(), twice, start, count and count // 2)[2]
+    return jnp.where(needed > most, jnp.nan, y)

@@ -10,7 +10,8 @@ from ppjax.engine.schemes.delays import ring_slots
 from ppjax.engine.schemes.grid import MAX_STEPS, RATIO, UNIFORM, Extent, Grading, Grid
 from ppjax.engine.schemes.methods import Method
 
-BLOCK = 8
+# The weights are tabulated for the longest, since the device is not known until later.
+BLOCK, LONGEST_BLOCK = 8, 16
 FINEST_KERNEL = 1e-12
 _FINE_KERNEL = 1e-10
 _EVENT_TOLERANCE = 2e-3
@@ -30,6 +31,8 @@ class Schedule:
     stretch: int
     # The most that a run may take. How many it does take is known only as it runs.
     stretches: int
+    # Whether it is known to need them all, but for one at most.
+    exact: bool = False
 
     @property
     def steps(self) -> int:
@@ -37,7 +40,7 @@ class Schedule:
 
     @property
     def stretches_per_chunk(self) -> int:
-        return math.ceil(math.sqrt(self.steps) / self.stretch)
+        return math.ceil(math.sqrt(self.steps) / (2 * self.stretch))
 
     @property
     def chunks(self) -> int:
@@ -148,7 +151,8 @@ class Plan:
         grading = self.grading
         # The full sum's work at every step is in proportion to its room.
         room = steps if tight or (self.has_memory and not kernel) else covered
-        stretches = grading.levels + math.ceil((room - grading.lead) / grading.length)
+        # A GPU takes the full steps two stretches at a time.
+        stretches = grading.levels + 2 * math.ceil((room - grading.lead) / (2 * grading.length))
         slots = 0
         if self.longest_delay is not None:
             stored = max(steps, min(covered, like_count(steps, 2**13))) if self.tolerance else steps
@@ -157,7 +161,9 @@ class Plan:
         return Program(
             method=method,
             grading=grading,
-            schedule=Schedule(BLOCK if ladder else 1, grading.length, stretches),
+            schedule=Schedule(
+                BLOCK if ladder else 1, grading.length, stretches, tight and not self.tolerance
+            ),
             dtype=self.dtype,
             ladder=ladder,
             delay_slots=slots,

@@ -80,6 +80,15 @@ def make_plan(
         return Plan(grid, methods, dtype, has_memory, kernel, longest_delay, tolerance, substeps)
 
 
+def checked_transient(grid: Grid, transient: float | None) -> float:
+    """By default half the run."""
+    with located("transient"):
+        length = grid.span / 2 if transient is None else finite_number(transient)
+        if not 0 <= length <= grid.span:
+            raise InputError(f"must be a length of time from 0 to the run's {grid.span:g}.")
+    return length
+
+
 def state_size(model: Model) -> int:
     return len(model.states) * math.prod(internals(model).definition.space_shape)
 

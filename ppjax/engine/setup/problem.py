@@ -22,6 +22,7 @@ from ppjax.engine.history.memory import (
     VaryingExponentials,
 )
 from ppjax.engine.history.rules import Rule
+from ppjax.engine.schemes.budget import Budget
 from ppjax.engine.schemes.delays import Tap, taps_for
 from ppjax.engine.schemes.diffusion import Diffusion
 from ppjax.engine.schemes.events import Margin
@@ -38,7 +39,7 @@ from ppjax.engine.schemes.operators import (
     power,
 )
 from ppjax.engine.schemes.pieces import marked_size
-from ppjax.engine.setup.plan import Program
+from ppjax.engine.setup.plan import LONGEST_BLOCK, Program
 from ppjax.engine.setup.switches import SwitchedRates
 from ppjax.engine.status import Status
 from ppjax.model import ranges
@@ -84,6 +85,11 @@ class Problem(eqx.Module):
     first_reduced: Int[Array, " #member"]
     program: Program = eqx.field(static=True)
     definition: Definition = eqx.field(static=True)
+    # Whether a branch or a loop of unknown length is cheap, as on a CPU. If not, a step may have
+    # a budget, and a graded run may be known to be within its start or past it.
+    branches: bool = eqx.field(static=True, default=True)
+    budget: Budget | None = eqx.field(static=True, default=None)
+    starting: bool | None = eqx.field(static=True, default=None)
 
     @property
     def samples_are_reactions(self) -> bool:
@@ -95,11 +101,16 @@ class Problem(eqx.Module):
         """Of each step that is kept."""
         return len(self.initial) if self.switches is None else marked_size(len(self.initial))
 
+    @property
+    def may_lengthen(self) -> bool:
+        """Whether the step may change after a stretch."""
+        return self.program.method.graded and self.starting is not False
+
     def after(self, done: Int[Array, ""]) -> "Problem":
         """With the step of the stretch that begins after `done` steps."""
         if not self.program.method.graded:
             return self
-        level = self.clock.level_after(done)
+        level = jnp.int32(0) if self.starting is False else self.clock.level_after(done)
         clock, shrinkage = self.clock.at_level(level), self.clock.shrinkage(level)
         memories: Any = self.memories
         return dataclasses.replace(
@@ -174,8 +185,8 @@ def build_problem(model: Model, program: Program, extent: Extent) -> tuple[Probl
     if definition.noise:
         factors = Closure.of(inner.noise_factors, start, list(initial), delayed)
         noisy = tuple(model.states.index(state) for state, _ in definition.noise)
-        kernel_order, block = coefficients.integral_order, program.schedule.block
-        noise = Noise.build(factors, noisy, inner.origin, kernel_order, clock.step, block)
+        kernel_order = coefficients.integral_order
+        noise = Noise.build(factors, noisy, inner.origin, kernel_order, clock.step, LONGEST_BLOCK)
     problem = Problem(
         initial=initial,
         first_sample=sample,
@@ -308,7 +319,7 @@ def _memories(
             return FullSum(None, rule, schedule.steps)
         scale = None if of_increments else gain * power(clock.step, order)
         if ladder:
-            return Exponentials.build(rule, ladder, schedule.block, base, order, scale)
+            return Exponentials.build(rule, ladder, LONGEST_BLOCK, base, order, scale)
         lags, (edge,) = rule.weights(order, schedule.steps + 1)
         weights = (lags, edge) if scale is None else (scale * lags, scale * edge)
         return FullSum(weights, rule, schedule.steps)

@@ -46,8 +46,8 @@ def one_loop_before(function: Function) -> Function:
     """The same function, with its arguments computed in one loop."""
 
     @functools.wraps(function)
-    def joined(first: Any, *arrays: Any) -> Any:
-        return function(first, *together(arrays))
+    def joined(first: Any, *arrays: Any, **settings: Any) -> Any:
+        return function(first, *together(arrays), **settings)
 
     return joined  # type: ignore[return-value]
 
@@ -130,8 +130,13 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, way: Way) -> list[Any]
 
 
 def _batch(arrays: Sequence[Array], axes: Sequence[Any], *, way: Way) -> tuple[Any, Any]:
-    alike = len(set(axes)) == 1
-    return _together_p.bind(*arrays, way=way) if alike else arrays, axes
+    results, places = list(arrays), [place for place, axis in enumerate(axes) if axis is not None]
+    if len(arrays) == 1:
+        return _together_p.bind(*arrays, way=way), axes
+    first = axes[places[0]]
+    for place in places:
+        results[place] = jnp.moveaxis(arrays[place], axes[place], first)
+    return _bind_at(results, places, way), [None if axis is None else first for axis in axes]
 
 
 _together_p = Primitive("ppjax_together")

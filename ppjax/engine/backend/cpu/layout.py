@@ -9,7 +9,7 @@ _LONGEST_UNROLLED = 150
 # A tile of this many numbers, in all the memory's modes, fits a core's L2 cache. XLA would also
 # split the update of any more among threads, at ten times the cost.
 _TILE_NUMBERS, _FEWEST_MODES = 19_400, 31
-_WIDEST_TILE = 208
+_WIDEST_TILE, _NARROWEST_BESIDE = 208, 40
 # Rows whose length is a multiple of this fall on the same lines of the cache.
 CACHE_STRIDE = 32
 # XLA keeps to 256 bits by default. And a sweep has a tile on every core already, so handing part
@@ -38,6 +38,12 @@ def cpu_tile(numbers_per_state: int, modes: int) -> int:
         return max(1, padded_width(width))
     width -= width % 8
     return width if width % CACHE_STRIDE else width - 8
+
+
+def tile_beside(tile: int, directions: int) -> int:
+    """Narrower, to leave room in the cache for that many tangents of each member."""
+    fitting = 2 * tile // max(directions, 2)
+    return min(tile, max(fitting - fitting % 8, _NARROWEST_BESIDE)) if directions > 2 else tile
 
 
 def padded_width(width: int) -> int:

@@ -69,7 +69,7 @@ def as_one_function(function: Callable[[Arrays], Arrays], operands: Arrays) -> A
 def _is_plain(equation: Any) -> bool:
     name, shapes = equation.primitive.name, [atom.aval for atom in equation.invars]
     if name == "ppjax_product":
-        return math.prod(shapes[0].shape[1:]) <= NARROW_PRODUCT
+        return math.prod(shapes[0].shape[1 + equation.params["batched"] :]) <= NARROW_PRODUCT
     if name in _REDUCTIONS:
         return shapes[0].size <= _LARGEST_REDUCED or shapes[0].dtype == bool
     return name in _PLAIN

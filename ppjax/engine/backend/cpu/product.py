@@ -1,6 +1,7 @@
 """A constant matrix times the leading axis of an array: one product for all members."""
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, mlir
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
 from ppjax.engine.backend.cpu.switch import HINTS
@@ -29,7 +30,7 @@ def shared_product(
     matrix: Float[np.ndarray, "row inner"], operand: Float[Array, "inner *rest"]
 ) -> Float[Array, "row *rest"]:
     """A primitive, because the transpose that JAX derives would reorder the members twice."""
-    return _product_p.bind(operand, matrix=_Matrix(matrix)) if HINTS else _dot(matrix, operand)
+    return _bound(matrix, operand, 0) if HINTS else _dot(matrix, operand)
 
 
 def weighted_product(
@@ -62,6 +63,13 @@ def _weighted_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[
     return weights * rows, repeated * rows + weights * rows_dot
 
 
+def written_out(
+    matrix: Float[np.ndarray, "row inner"], operand: Float[Array, "inner *rest"]
+) -> Float[Array, "row *rest"]:
+    """The product as plain arithmetic, which joins the loop of whatever reads it."""
+    return weighted_sum([leading(column, operand) for column in matrix.T], operand)
+
+
 def weighted_sum(weights: Sequence[Array], parts: Float[Array, "part *rest"]) -> Array:
     pairs = zip(weights, lax.split(parts, [1] * len(parts)), strict=True)
     first, *rest = (weight * part for weight, part in pairs)
@@ -73,12 +81,27 @@ def leading(values: Float[np.ndarray, " first"], like: Array) -> Array:
     return jnp.asarray(values.reshape(-1, *(1,) * (like.ndim - 1)), like.dtype)
 
 
-def _multiply(operand: Array, *, matrix: _Matrix) -> Array:
+def _bound(matrix: np.ndarray, operand: Array, batched: int) -> Array:
+    """The product is with the axis after the first `batched`."""
+    return _product_p.bind(operand, matrix=_Matrix(matrix), batched=batched)
+
+
+def _multiply(operand: Array, *, matrix: _Matrix, batched: int = 0) -> Array:
     entries = matrix.entries
+    if batched:
+        lead, rest = operand.shape[:batched], operand.shape[batched + 1 :]
+        if math.prod(rest) <= NARROW_PRODUCT:
+            return jax.vmap(functools.partial(_multiply, matrix=matrix, batched=batched - 1))(
+                operand
+            )
+        # A matrix for each spares XLA from reordering the operand.
+        matrices = jnp.broadcast_to(jnp.asarray(entries, operand.dtype), (*lead, *entries.shape))
+        flat = operand.reshape(*lead, entries.shape[1], -1)
+        return jnp.matmul(matrices, flat, precision="highest").reshape(*lead, -1, *rest)
     if operand[0].size > NARROW_PRODUCT:
         return _dot(entries, operand)
     if len(operand) <= _LONGEST_WRITTEN_OUT:
-        return weighted_sum([leading(column, operand) for column in entries.T], operand)
+        return written_out(entries, operand)
     columns = jnp.asarray(
         entries.T.reshape(*entries.T.shape, *(1,) * (operand.ndim - 1)), operand.dtype
     )
@@ -91,12 +114,22 @@ def _dot(matrix: np.ndarray, operand: Array) -> Array:
     return jnp.tensordot(jnp.asarray(matrix, operand.dtype), operand, 1, precision="highest")
 
 
-def _abstract(operand: Any, *, matrix: _Matrix) -> Any:
-    return operand.update(shape=(len(matrix.entries), *operand.shape[1:]))
+def _abstract(operand: Any, *, matrix: _Matrix, batched: int) -> Any:
+    shape = operand.shape
+    return operand.update(shape=(*shape[:batched], len(matrix.entries), *shape[batched + 1 :]))
+
+
+def _transpose(seed: Array, _: Any, *, matrix: _Matrix, batched: int) -> list[Array]:
+    return [_bound(matrix.entries.T, seed, batched)]
+
+
+def _batch(operands: Any, axes: Any, *, matrix: _Matrix, batched: int) -> tuple[Array, int]:
+    return _bound(matrix.entries, jnp.moveaxis(operands[0], axes[0], 0), batched + 1), 0
 
 
 _product_p = Primitive("ppjax_product")
 _product_p.def_impl(_multiply)
 _product_p.def_abstract_eval(_abstract)
-ad.deflinear2(_product_p, lambda seed, _, *, matrix: [shared_product(matrix.entries.T, seed)])
+ad.deflinear2(_product_p, _transpose)
+batching.primitive_batchers[_product_p] = _batch
 mlir.register_lowering(_product_p, mlir.lower_fun(_multiply, multiple_results=False))

@@ -28,7 +28,8 @@ def quotient(numerator: Number, denominator: Number) -> Number:
 @functools.partial(quotient.defjvp, symbolic_zeros=True)
 def _quotient_jvp(primals: Sequence[Number], tangents: Sequence[Any]) -> tuple[Number, Number]:
     """d(a / b) = (da - (a / b) db) / b."""
-    value, (change, below) = lax.div(*primals), tangents
+    inverse, (change, below) = 1 / primals[1], tangents
+    value = primals[0] * inverse
     if not isinstance(below, SymbolicZero):
         change = -value * below if isinstance(change, SymbolicZero) else change - value * below
-    return value, change * (1 / primals[1])
+    return value, change * inverse

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import platformdirs
 
+from ppjax.errors import ComputationError
 from ppjax.paths import user_path
 
 _MAX_CACHE_BYTES = 500_000_000
@@ -18,6 +19,13 @@ def computing() -> Iterator[None]:
     """Everything is put back afterwards. A cache that the user gave JAX is left in charge."""
     import jax
 
+    try:
+        jax.devices()
+    except (RuntimeError, AssertionError) as error:
+        raise ComputationError(
+            f"JAX found no device to compute on: {str(error)[:500] or 'none is visible'}. Check "
+            "the card and its driver, or set JAX_PLATFORMS=cpu."
+        ) from None
     folder = None if jax.config.values["jax_compilation_cache_dir"] else _private_cache()
     settings = {
         "jax_compilation_cache_dir": str(folder),
@@ -40,7 +48,12 @@ def silence_false_alarm() -> None:
     The program is sound, and real failures are raised. The level is read when JAX loads.
     """
     import importlib.metadata
+    import importlib.util
 
+    # A card's own errors would be hidden with it.
+    platforms = os.environ.get("JAX_PLATFORMS", "").strip().casefold()
+    if platforms != "cpu" and (platforms or importlib.util.find_spec("jax_plugins")):
+        return
     if "jax" in sys.modules or not importlib.metadata.version("jaxlib").startswith("0.10."):
         return
     # 1 is JAX's default, which a parent process may have passed down.

@@ -19,10 +19,13 @@ from ppjax.errors import ComputationError, InputError, require, shorten
 _SECONDS_TO_CONNECT = 10
 _SECONDS_FOR_A_WORKER = 300
 
+# The members of the whole sweep, and the workers that share them.
+Size = tuple[int, int]
+
 
 class Cluster:
     def __init__(self, client: Any, task: Task, count: int) -> None:
-        self.client, self.count = client, count
+        self.client = client
         self.distributed = require("distributed", "dask")
         self.payload = require("cloudpickle", "dask").dumps(task)
         try:
@@ -35,7 +38,8 @@ class Cluster:
                     f"the worker {worker} has ppjax {version or 'missing'}, and this is "
                     f"{__version__}. Install the same version on every worker."
                 )
-        self.width = client.submit(_width, self.payload, count, pure=False).result()
+        self.size = (count, max(1, len(client.nthreads())))
+        self.width = client.submit(_width, self.payload, self.size, pure=False).result()
 
     def compute(self, design: Design, spans: Iterable[Span]) -> Finished:
         """Each span's results as it finishes. Dask runs again what a lost worker held."""
@@ -46,7 +50,7 @@ class Cluster:
             while True:
                 room = 3 * max(1, sum(self.client.nthreads().values())) - len(pending)
                 for span in itertools.islice(waiting, max(0, room)):
-                    arguments = (self.payload, self.count, design.members(*span))
+                    arguments = (self.payload, self.size, design.members(*span))
                     future = self.client.submit(_compute, *arguments, key=f"ppjax-{uuid.uuid4()}")
                     pending[future] = span
                     finishing.add(future)
@@ -99,17 +103,17 @@ def _make_version_probe() -> Any:
 
 
 @functools.lru_cache(maxsize=2)
-def _tiler(payload: bytes, count: int) -> Tiler:
+def _tiler(payload: bytes, size: Size) -> Tiler:
     """Unpacked once per worker: a second copy of a Python function would compile again."""
     # JAX rounds an array to the precision that is set while it is unpickled.
     with jax.enable_x64(True):
         task = pickle.loads(payload)
-    return Tiler(task, tile_width(task, count))
+    return Tiler(task, tile_width(task, size[0], cards=size[1]))
 
 
-def _width(payload: bytes, count: int) -> int:
-    return _tiler(payload, count).width
+def _width(payload: bytes, size: Size) -> int:
+    return _tiler(payload, size).width
 
 
-def _compute(payload: bytes, count: int, values: Values) -> Results:
-    return _tiler(payload, count)(values)
+def _compute(payload: bytes, size: Size, values: Values) -> Results:
+    return _tiler(payload, size)(values)

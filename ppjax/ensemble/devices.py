@@ -23,8 +23,10 @@ from ppjax.ensemble.task import Results, Task
 # The first member, and the one after the last.
 Span = tuple[int, int]
 Finished = Generator[tuple[Span, Results], None, None]
+Compute = Callable[[Iterable[Span]], Finished]
+Progress = Callable[[int, int], None]
 
-_WIDEST_ON_GPU = 2**17
+_WIDEST_ON_GPU, _WARP = 2**17, 32
 _CPU_TILE_BYTES = 100_000_000
 # The share of a card's free memory that one tile may take.
 _SHARE_OF_FREE = 0.5
@@ -32,20 +34,29 @@ _SHARE_OF_FREE = 0.5
 _TILES_REGROUPED, _NUMBERS_REGROUPED = 32, 2e7
 
 
-def tile_width(task: Task, count: int, device: Any = None) -> int:
-    """A CPU wants a tile that fits its cache; a GPU the widest that fits its memory."""
+def tile_width(task: Task, count: int, device: Any = None, cards: int | None = None) -> int:
+    """A CPU wants a tile that fits its cache; a GPU the widest that fits its memory.
+
+    The `cards`, by default this machine's, each get the same number of tiles, all equally full.
+    """
     device = device or jax.local_devices()[0]
+
+    def fitting(room: float) -> int:
+        return 2 ** int(math.log2(max(1, room / task.bytes_per_member)))
+
     if device.platform == "cpu":
-        modes = task.plan.program(task.typical_steps).modes
-        widest, room = cpu_tile(state_size(task.model), modes), float(_CPU_TILE_BYTES)
-    else:
-        memory = device.memory_stats() or {}
-        free = memory.get("bytes_limit", 2**32) - memory.get("bytes_in_use", 0)
-        widest, room = _WIDEST_ON_GPU, _SHARE_OF_FREE * free
-    # In powers of two, so that sweeps of like size share a compiled program.
-    needed = 2 ** math.ceil(math.log2(count))
-    fitting = 2 ** int(math.log2(max(1, room / task.bytes_per_member)))
-    return min(widest, padded_width(min(needed, fitting)))
+        widest = cpu_tile(state_size(task.model), task.plan.program(task.typical_steps).modes)
+        # In powers of two, so that sweeps of like size share a compiled program.
+        needed = 2 ** math.ceil(math.log2(count))
+        return min(widest, padded_width(min(needed, fitting(_CPU_TILE_BYTES))))
+    memory = device.memory_stats() or {}
+    free = memory.get("bytes_limit", 2**32) - memory.get("bytes_in_use", 0)
+    widest = min(_WIDEST_ON_GPU, fitting(_SHARE_OF_FREE * free))
+    share = math.ceil(count / (cards or len(jax.local_devices())))
+    even = math.ceil(share / math.ceil(share / widest))
+    # For the same reason, in steps of a thirty-second, or of a warp.
+    unit = max(_WARP, 2 ** (even.bit_length() - 6))
+    return min(widest, math.ceil(even / unit) * unit)
 
 
 class Tiler:

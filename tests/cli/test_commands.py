@@ -8,6 +8,8 @@ import pytest
 import xarray
 
 import ppjax as pp
+from ppjax.cli.runtime import silence_false_alarm
+from ppjax.ensemble.rate import full_sum
 from ppjax.files import atomic_path, write_csv
 
 SHORT = ("resource", "--end", 1)
@@ -87,9 +89,27 @@ def test_stability_and_hopf_print_the_promised_json(command):
     assert set(table("m.csv")["verdict"]) == {0, 1}
 
 
+@pytest.mark.slow
 def test_bench_checks_float32_against_float64(command):
     rate = command("bench", "--members", 8, "--precision", "float32", "--json").json
     assert rate["agrees"] and 1e-9 < rate["error"] < 1e-3
+    assert rate["gradient_nanoseconds_per_member_step"] > 0 and rate["training_step_seconds"] > 0
+
+
+def test_the_benchs_reference_needs_no_device_and_is_the_same_scheme():
+    model, values = pp.load_model("warming"), {"eta": np.array([0.9]), "g1": np.array([0.5])}
+    wanted = pp.solve(model).ys[320]
+    np.testing.assert_allclose(full_sum(model, values, 2**-6, 320)[:, 0], wanted, atol=1e-6)
+
+
+@pytest.mark.parametrize(("platforms", "level"), [("cpu", "3"), ("cuda", "1"), ("cuda,cpu", "1")])
+def test_the_log_is_hidden_only_where_no_card_can_be_in_use(platforms, level, monkeypatch):
+    monkeypatch.delitem(sys.modules, "jax")
+    monkeypatch.setattr("importlib.metadata.version", lambda _: "0.10.1")
+    monkeypatch.setenv("TF_CPP_MIN_LOG_LEVEL", "1")
+    monkeypatch.setenv("JAX_PLATFORMS", platforms)
+    silence_false_alarm()
+    assert os.environ["TF_CPP_MIN_LOG_LEVEL"] == level
 
 
 @pytest.mark.parametrize(

@@ -105,6 +105,23 @@ def test_a_cards_tile_follows_its_free_memory():
     assert width(10**7) < width(10**8) < 100_000 < width(10**10)
 
 
+@pytest.mark.parametrize(("count", "cards"), [(70_000, 1), (70_000, 4), (131_072, 8), (300_000, 2)])
+def test_cards_share_a_sweep_evenly_with_little_padding(count, cards):
+    task = make_task(pp.load_model("warming"), make_design({"eta": [0.9]}))
+    card = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 10**11})
+    width = devices.tile_width(task, count, card, cards)
+    tiles = -(-count // width)
+    assert tiles % cards == 0 and tiles * width < 1.04 * count
+
+
+def test_a_committed_array_does_not_pin_the_tiles():
+    weights = {"w": jax.device_put(np.ones(3), jax.devices()[0])}
+    model = pp.Model(lambda t, y, p: [-p.k * p.net["w"].sum()], {"n": 1}, {"k": 1, "net": weights})
+    task = make_task(model, make_design({"k": [1.0]}), end=1, step=0.1)
+    assert weights["w"].committed
+    assert not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(task.model))
+
+
 def test_several_devices_share_a_sweep():
     script = """
 import json, jax, numpy as np, ppjax as pp

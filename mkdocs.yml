@@ -21,6 +21,7 @@ nav:
   - accuracy.md
   - sweeps.md
   - stability.md
+  - noise.md
   - attractors.md
   - data.md
   - fitting.md

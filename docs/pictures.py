@@ -1,4 +1,4 @@
-"""Draws the pictures of attractors.md again: `python docs/pictures.py [NAME ...]`."""
+"""Draws the pictures of attractors.md and noise.md again: `python docs/pictures.py [NAME ...]`."""
 
 import re
 import sys
@@ -11,16 +11,18 @@ from PIL import Image
 import ppjax as pp
 from ppjax.model.reading import parse_model
 from ppjax.plots.basins import plot_basins
+from ppjax.plots.fan import draw_fan
 from ppjax.plots.orbits import draw_orbits
 from ppjax.plots.portrait import plot_portrait
 from ppjax.plots.style import panels, save
+from ppjax.plots.sweep import plot_sweep
 
 DOCS = Path(__file__).parent
 
 
-def example() -> pp.Model:
-    page = (DOCS / "attractors.md").read_text(encoding="utf-8")
-    return parse_model(re.findall(r'"threshold.toml"\n(.*?)```', page, re.DOTALL)[0], "threshold")
+def example(page: str = "attractors.md") -> pp.Model:
+    text = (DOCS / page).read_text(encoding="utf-8")
+    return parse_model(re.findall(r'toml title=".*?"\n(.*?)```', text, re.DOTALL)[0], page)
 
 
 def portrait() -> Figure:
@@ -47,8 +49,32 @@ def basins() -> Figure:
     return plot_basins(pp.basins(model, starts), model.description)
 
 
+def lyapunov() -> Figure:
+    vary = {"b1": np.linspace(2, 4.5, 52), "eta": np.linspace(0.97, 1, 24)}
+    result = pp.sweep(
+        pp.load_model("hastings-powell"), vary, end=10_000, step=0.2, transient=2000, lyapunov=True
+    )
+    return plot_sweep(result, "The Hastings-Powell chain", "lyapunov")
+
+
+def noise() -> Figure:
+    herd = example("noise.md")
+    figure, (left, right) = panels(2, herd.description, size=(4.8, 3.6))
+    paths = pp.sweep(herd, replicates=1000, every=4)["trajectory"][..., 0]
+    draw_fan(left, paths["t"].values, paths.values)
+    left.set(xlabel="t", ylabel="n")
+    left.legend(fontsize=8, ncols=2)
+    vary = {"r": np.linspace(0.1, 1, 24), "sigma": np.linspace(0, 1, 24)}
+    extinct = {"extinct": pp.first_crossing(herd, "n", below=1)}
+    risk = pp.sweep(herd, vary, replicates=200, pool=True, reductions=extinct)[
+        "extinct_probability"
+    ]
+    risk.T.plot(ax=right, cbar_kwargs={"label": "risk of extinction by t = 50"})
+    return figure
+
+
 if __name__ == "__main__":
-    for draw in (portrait, orbits, basins):
+    for draw in (portrait, orbits, basins, lyapunov, noise):
         if draw.__name__ in sys.argv or len(sys.argv) == 1:
             path = DOCS / f"{draw.__name__}.png"
             save(draw(), path)

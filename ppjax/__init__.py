@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ppjax.analysis.basins import basins as basins
     from ppjax.analysis.hopf import hopf as hopf
+    from ppjax.analysis.lyapunov import lyapunov as lyapunov
     from ppjax.analysis.orbits import orbits as orbits
     from ppjax.analysis.portrait import portrait as portrait
     from ppjax.analysis.stability import stability as stability
@@ -63,6 +64,7 @@ _HOMES = {
     "first_crossing": "ensemble.events",
     "sensitivity": "ensemble.sensitivity",
     "stability": "analysis.stability",
+    "lyapunov": "analysis.lyapunov",
     "hopf": "analysis.hopf",
     "stability_map": "analysis.stability_map",
     "well_posedness": "analysis.well_posedness",

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 import xarray
 
@@ -14,7 +13,7 @@ from ppjax.analysis.field.dependence import forcing
 from ppjax.analysis.field.system import System
 from ppjax.analysis.stability import Equilibrium, stability
 from ppjax.engine.setup.planning import make_plan
-from ppjax.ensemble.design import make_design, member_count
+from ppjax.ensemble.design import as_one_member, make_design, member_count
 from ppjax.ensemble.sweep import Progress, sweep
 from ppjax.errors import InputError, located, unknown
 from ppjax.files import check_headings
@@ -144,15 +143,6 @@ def portrait(
         grids = {key: _rates(system, limits) for key, system in systems.items() if system}
         rates = xarray.concat([grids[key] for key in keys], "case")
     return Portrait(shown, runs, paths, tuple(found[key] for key in keys), limits, rates)
-
-
-def as_one_member(model: Model) -> dict[str, list[float]]:
-    """What to vary for a sweep whose one member is the model as it is."""
-    for name in (*model.states, *model.parameters):
-        if getattr(model.values.get(name), "shape", None) == ():
-            return {name: [float(model.values[name])]}
-    with jax.enable_x64(True):
-        return {model.states[0]: [float(model.initial_state()[0])]}
 
 
 def case_values(runs: xarray.Dataset, case: int) -> dict[str, float]:

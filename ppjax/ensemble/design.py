@@ -6,15 +6,21 @@ No design is ever built whole: `members` gives any stretch of it on demand.
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from ppjax.errors import InputError, located, shorten
 from ppjax.model.arguments import MAX_SEED, Numbers, checked_range, whole_number
+from ppjax.model.chance import MAX_REPLICATES
+from ppjax.model.model import Model
 
 Values = dict[str, Float[np.ndarray, " member"]]
 
+# No name in a model can be this.
+REPLICATE = "#replicate"
 _SOBOL_BITS = 30
 MAX_MEMBERS = 2**_SOBOL_BITS
 
@@ -36,13 +42,13 @@ class FullGrid:
 
 @dataclass(frozen=True)
 class Paired:
-    """Member k takes the k-th value of every list."""
+    """Member k takes the k-th value of every list. With no lists, there is one member."""
 
     axes: Values
 
     @property
     def sizes(self) -> dict[str, int]:
-        return {"member": len(next(iter(self.axes.values())))}
+        return {"member": len(next(iter(self.axes.values()), [0]))}
 
     def members(self, first: int, stop: int) -> Values:
         return {name: values[first:stop] for name, values in self.axes.items()}
@@ -84,7 +90,33 @@ class Sobol:
         return {name: low + (high - low) * unit for (name, (low, high)), unit in units}
 
 
-Design = FullGrid | Paired | Sobol
+@dataclass(frozen=True)
+class Replicated:
+    """Each member of a design `count` times, with the number of its replicate under REPLICATE."""
+
+    design: FullGrid | Paired | Sobol
+    count: int
+
+    @property
+    def axes(self) -> Values:
+        return self.design.axes
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return (self.design.sizes if self.axes else {}) | {"replicate": self.count}
+
+    def members(self, first: int, stop: int) -> Values:
+        places, replicates = np.divmod(np.arange(first, stop), self.count)
+        values = self.design.members(int(places[0]), int(places[-1]) + 1)
+        repeated = {name: column[places - places[0]] for name, column in values.items()}
+        return repeated | {REPLICATE: replicates.astype(np.uint32)}
+
+
+Design = FullGrid | Paired | Sobol | Replicated
+
+
+def unreplicated(design: Design) -> FullGrid | Paired | Sobol:
+    return design.design if isinstance(design, Replicated) else design
 
 
 def member_count(design: Design) -> int:
@@ -93,7 +125,7 @@ def member_count(design: Design) -> int:
 
 def make_design(
     vary: Mapping[str, Numbers], paired: bool = False, samples: int | None = None, seed: int = 0
-) -> Design:
+) -> FullGrid | Paired | Sobol:
     if not isinstance(vary, Mapping) or not vary:
         raise InputError('give one or more names to vary, such as {"eta": [0.8, 0.9]}.')
     if samples is not None and paired:
@@ -115,6 +147,30 @@ def make_design(
             "Use fewer values, or draw a design with samples (--samples)."
         )
     return design
+
+
+def replicated(
+    vary: Mapping[str, Numbers] | None,
+    paired: bool,
+    samples: int | None,
+    seed: int,
+    replicates: Any,
+) -> Design:
+    """As `make_design`. With replicates, nothing need be varied."""
+    if replicates is None:
+        return make_design(vary or {}, paired, samples, seed)
+    design = make_design(vary or {}, paired, samples, seed) if vary or samples else Paired({})
+    count = whole_number("replicates", replicates, 1, MAX_REPLICATES)
+    return Replicated(design, count)
+
+
+def as_one_member(model: Model) -> dict[str, list[float]]:
+    """What to vary for a sweep whose one member is the model as it is."""
+    for name in (*model.states, *model.parameters):
+        if getattr(model.values.get(name), "shape", None) == ():
+            return {name: [float(model.values[name])]}
+    with jax.enable_x64(True):
+        return {model.states[0]: [float(model.initial_state()[0].mean())]}
 
 
 def _axis(values: Numbers) -> Float[np.ndarray, " value"]:

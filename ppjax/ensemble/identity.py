@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from ppjax.engine.reductions import Recorder, Reduction, first_update
-from ppjax.ensemble.design import Design
+from ppjax.ensemble.design import Design, Replicated, unreplicated
 from ppjax.ensemble.task import SUMMARIES, Task
 from ppjax.model.model import Model, internals
 from ppjax.model.writing import is_writable, model_document
@@ -29,9 +29,10 @@ def identity(task: Task, design: Design) -> dict[str, str]:
         description="", end=None, step=None, method=None, rtol=None, atol=None
     )
     grid = (plan.grid.start, plan.grid.end, plan.grid.steps)
+    base = unreplicated(design)
     parts = {
         "model": _written_model(neutral) if is_writable(neutral) else _python_model(neutral),
-        "varied values": (type(design).__name__, list(design.axes), list(vars(design).values())),
+        "varied values": (type(base).__name__, list(base.axes), list(vars(base).values())),
         "time steps": grid,
         "method or precision": (plan.method.name, plan.dtype, plan.memory_tolerance),
         "transient": plan.transient,
@@ -45,6 +46,12 @@ def identity(task: Task, design: Design) -> dict[str, str]:
             tolerance.max_steps,
             len(plan.methods),
         )
+    if (origin := internals(model).origin) is not None:
+        parts["seed"] = origin
+    if task.pooled or isinstance(design, Replicated):
+        parts["replicates"] = (task.pooled or 0, design.sizes.get("replicate", 0))
+    if task.tangents:
+        parts["exponents"] = 1
     return {name: _digest(part) for name, part in parts.items()}
 
 
@@ -86,12 +93,15 @@ def _python_model(model: Model) -> Any:
             internals(model).orders(t),
             [formula(scope) for formula in formulas if formula],
             [{state: f(now) for state, f in pulse.changes} for pulse in definition.pulses],
+            internals(model).noise_factors(t, list(y), list(past)),
         )
 
     axes = {axis.name: 0.0 for axis in definition.space.axes} if definition.space else {}
     sizes = (len(model.states), len(definition.delays))
     delayed = [delay.state for delay in definition.delays]
     structure = repr((model.states, definition.kind, definition.form, definition.space, delayed))
+    if definition.noise:
+        structure += repr([state for state, _ in definition.noise])
     return structure, _program(everything, 0.0, *map(np.zeros, sizes), axes)
 
 

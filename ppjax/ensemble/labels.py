@@ -9,7 +9,8 @@ import numpy as np
 import xarray
 
 from ppjax import __version__
-from ppjax.ensemble.design import Design, FullGrid
+from ppjax.ensemble.design import Design, FullGrid, Replicated, Values, unreplicated
+from ppjax.ensemble.pooling import STATISTICS, pooled_shapes
 from ppjax.ensemble.task import Task
 from ppjax.errors import InputError
 from ppjax.model.model import internals
@@ -32,7 +33,11 @@ def check_names(task: Task, design: Design) -> None:
     results = variables(task, design)
     dimensions = {name for own in results.values() for name in own.dimensions}
     names += dimensions - {"t", "state", *_space(task)}
-    names += task.shapes().keys() - {*_RESERVED, *task.names}
+    names += _shapes(task).keys() - {*_RESERVED, *task.names}
+    names += ["replicate"] * isinstance(design, Replicated)
+    if task.pooled:
+        statistics = {f"{name}_{kind}" for name in task.shapes() for kind in STATISTICS}
+        names += {*statistics, "failed"}.intersection(task.names)
     for name in names:
         if names.count(name) > 1:
             raise InputError(f"a sweep's result already has something called {name}. Rename it.")
@@ -76,8 +81,8 @@ def variables(task: Task, design: Design) -> dict[str, Variable]:
     axes = ("state", *_space(task))
     state_shape = (len(task.model.states), *internals(task.model).definition.space_shape)
     found = {name: Variable((), (), np.dtype(float)) for name in member_coordinates(design)}
-    for name, (shape, dtype) in task.shapes().items():
-        if name == "trajectory":
+    for name, (shape, dtype) in _shapes(task).items():
+        if name == "trajectory" or (task.pooled and name == "trajectory_variance"):
             dimensions = ("t", *axes)
         elif shape == state_shape[: len(shape)]:
             dimensions = axes[: len(shape)]
@@ -88,12 +93,21 @@ def variables(task: Task, design: Design) -> dict[str, Variable]:
 
 
 def member_coordinates(design: Design) -> list[str]:
-    return [] if isinstance(design, FullGrid) else list(design.axes)
+    return [] if isinstance(unreplicated(design), FullGrid) else list(design.axes)
+
+
+def member_values(design: Design, first: int, stop: int) -> Values:
+    """Those coordinates, for some members."""
+    names = member_coordinates(design)
+    values = design.members(first, stop) if names else {}
+    return {name: values[name] for name in names}
 
 
 def coordinates(task: Task, design: Design) -> dict[str, np.ndarray]:
     """Those that are a dimension of their own."""
-    grid = design.axes if isinstance(design, FullGrid) else {}
+    grid = dict(design.axes) if isinstance(unreplicated(design), FullGrid) else {}
+    if isinstance(design, Replicated):
+        grid["replicate"] = np.arange(design.count)
     times = {"t": np.asarray(task.output.ts)[:-1]} if task.keeps_trajectories else {}
     return {**grid, "state": np.array(task.model.states), **_space(task), **times}
 
@@ -102,7 +116,12 @@ def attributes(task: Task) -> dict[str, Any]:
     plan, accuracy = task.plan, {"step": task.plan.step}
     if plan.tolerance is not None:
         accuracy = {name: getattr(plan.tolerance, name) for name in ("rtol", "atol", "max_steps")}
+    origin, chance = internals(task.model).origin, {}
+    if origin is not None:
+        high, low, _ = np.asarray(origin).tolist()
+        chance = {"seed": high << 32 | low} | ({"replicates": task.pooled} if task.pooled else {})
     return {
+        **chance,
         "start": plan.grid.start,
         "end": plan.grid.end,
         **accuracy,
@@ -114,6 +133,10 @@ def attributes(task: Task) -> dict[str, Any]:
         "ppjax_version": __version__,
         "jax_version": jax.__version__,
     }
+
+
+def _shapes(task: Task) -> dict[str, tuple[tuple[int, ...], Any]]:
+    return pooled_shapes(task) if task.pooled else task.shapes()
 
 
 def _space(task: Task) -> dict[str, np.ndarray]:

@@ -12,7 +12,8 @@ from ppjax.ensemble.sweep import sweep
 from ppjax.ensemble.task import SUMMARIES
 from ppjax.errors import ComputationError, InputError, unknown
 from ppjax.model.arguments import whole_number
-from ppjax.model.model import Model
+from ppjax.model.chance import without_noise
+from ppjax.model.model import Model, check_is_model
 
 MAX_SAMPLES = 2**20
 _RESAMPLES = 400
@@ -63,7 +64,8 @@ def sensitivity(
     # The design A, then B, then A with each name in turn taken from B.
     sides = {name: ["A", "B", *("AB"[name == other] for other in ranges)] for name in ranges}
     lists = {k: np.concatenate([drawn[f"{side} {k}"] for side in own]) for k, own in sides.items()}
-    result = sweep(model, lists, paired=True, **settings)
+    check_is_model(model)
+    result = sweep(without_noise(model, "Sensitivity analysis"), lists, paired=True, **settings)
     values = _summary(result, summary).reset_coords(drop=True).transpose(..., "member")
 
     indices = _indices(values.values.reshape(-1, len(ranges) + 2, count).astype(float), seed)

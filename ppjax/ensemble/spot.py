@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ppjax.ensemble.design import make_design, member_count
+from ppjax.engine.setup.support import choose_methods
+from ppjax.ensemble.design import as_one_member, make_design, member_count
 from ppjax.ensemble.devices import Tiler, joined, tile_width
 from ppjax.ensemble.task import make_task
 from ppjax.model.arguments import Numbers
-from ppjax.model.model import Model
+from ppjax.model.chance import without_noise
+from ppjax.model.model import Model, internals
 
 # One tile costs the same however full it is.
 _FEWEST, _MOST = 2, 256
@@ -26,12 +28,14 @@ def spot_error(
     model: Model, vary: Mapping[str, Numbers], samples: int | None, seed: int = 0, **settings: Any
 ) -> SpotError | None:
     """None under a tolerance. The sweep's own program is used again where it can be."""
-    design = make_design(vary, False, samples, seed)
-    task, count = make_task(model, design, **settings), member_count(design)
-    if task.plan.tolerance is not None:
+    design = make_design(vary or as_one_member(model), False, samples, seed)
+    model = noiseless_twin(model)
+    settings["check"] = True
+    task = make_task(model, design, seed=seed, **settings)
+    if task.halved is None:
         return None
-    width, settings["check"] = tile_width(task, count), True
-    task = make_task(model, design, **settings)
+    count = member_count(design)
+    width = tile_width(task, count)
     # Equal strides could all fall in one column of a grid. The ends hold its extreme corners.
     drawn = np.random.default_rng(0).choice(count, min(count, _MOST), replace=False)
     places = list(dict.fromkeys([count - 1, 0, *drawn.tolist()]))[: np.clip(width, _FEWEST, _MOST)]
@@ -41,6 +45,15 @@ def spot_error(
     sizes = np.maximum(sizes, np.abs(model.initial_state()))
     errors = relative_error(results["error"], sizes)[results["status"] == 0]
     return SpotError(len(places), float(errors.max(initial=0)))
+
+
+def noiseless_twin(model: Model) -> Model:
+    """Halving the step would draw other noise, so a step is judged by the equations alone."""
+    definition = internals(model).definition
+    if not definition.noise:
+        return model
+    (method,) = choose_methods(definition, None, controlled=False)
+    return without_noise(model).with_settings(method=method.name)
 
 
 def relative_error(

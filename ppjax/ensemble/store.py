@@ -27,9 +27,11 @@ from ppjax.ensemble.devices import Span
 from ppjax.ensemble.identity import identity
 from ppjax.ensemble.task import Results, Task
 from ppjax.errors import InputError, PpjaxWarning, require, shorten
+from ppjax.model.model import internals
 
-# Format 2 is a sweep under a tolerance. Others are still written as format 1.
-FORMAT_VERSION = 2
+# Format 2 is a sweep under a tolerance, and format 3 one of a random model or with exponents.
+# Others are still written as format 1.
+FORMAT_VERSION = 3
 _ELSEWHERE = "It was left untouched. Choose another name, or delete it to start again."
 
 
@@ -50,10 +52,10 @@ class Store:
 
     def discard_damaged(self) -> int:
         """Take the status from each chunk that is not sound, and count their members."""
-        count, beside = 0, labels.member_coordinates(self.design)
+        count = 0
         for index, (first, stop) in self._chunks():
             if self.status.file(index).exists():
-                known = self.design.members(first, stop) if beside else {}
+                known = labels.member_values(self.design, first, stop)
                 if not is_sound(self.arrays, index, stop - first, known):
                     self.status.file(index).unlink()
                     count += stop - first
@@ -137,7 +139,9 @@ def block_shape(shape: tuple[int, ...], members: int) -> tuple[int, ...]:
 
 def _create(path: Path, task: Task, design: Design, block: tuple[int, ...]) -> dict[str, Any]:
     scratch = path.with_name(f".{secrets.token_hex(6)}.partial")
-    version = 1 if task.plan.tolerance is None else FORMAT_VERSION
+    version = 1 if task.plan.tolerance is None else 2
+    if task.tangents or internals(task.model).definition.is_random:
+        version = 3
     own = {"ppjax_sweep_format": version, "identity": json.dumps(identity(task, design))}
     if new_names := labels.portable_names(task, design):
         own[metadata.RENAMED] = json.dumps(new_names)

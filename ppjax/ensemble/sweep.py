@@ -1,7 +1,7 @@
 """`sweep`: many members of a model, gathered into a labelled dataset or streamed to a store."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
@@ -15,8 +15,9 @@ from ppjax.engine.reductions import Reduction
 from ppjax.engine.setup.planning import state_size
 from ppjax.ensemble import labels
 from ppjax.ensemble.cluster import connected
-from ppjax.ensemble.design import Design, make_design, member_count
-from ppjax.ensemble.devices import Finished, Span, compute_here, tile_width
+from ppjax.ensemble.design import Design, member_count, replicated, unreplicated
+from ppjax.ensemble.devices import Compute, Finished, Progress, Span, compute_here, tile_width
+from ppjax.ensemble.pooling import Pooling
 from ppjax.ensemble.store import check_store, open_store, read_store
 from ppjax.ensemble.task import Task, make_task
 from ppjax.errors import InputError
@@ -28,18 +29,19 @@ from ppjax.paths import real_path
 MAX_NUMBERS_IN_MEMORY = 500_000_000
 # A chunk of a store, or a job for a cluster, is about a second of one core's work.
 _CHUNK_WORK, _CHUNK_NUMBERS, _FEWEST_CHUNKS = 1.6e8, 4e6, 16
-
-Compute = Callable[[Iterable[Span]], Finished]
-Progress = Callable[[int, int], None]
+# Each span of pooled members ends in a tile that is partly empty.
+_CHUNKS_POOLED = 2
 
 
 def sweep(
     model: Model,
-    vary: Mapping[str, Numbers],
+    vary: Mapping[str, Numbers] | None = None,
     *,
     paired: bool = False,
     samples: int | None = None,
     seed: int = 0,
+    replicates: int | None = None,
+    pool: bool = False,
     end: float | None = None,
     step: float | None = None,
     method: str | None = None,
@@ -50,6 +52,7 @@ def sweep(
     times: Numbers | None = None,
     every: int | None = None,
     reductions: Mapping[str, Reduction] | None = None,
+    lyapunov: bool = False,
     check: bool = False,
     precision: str = "float64",
     memory_tolerance: float = DEFAULT_TOLERANCE,
@@ -64,10 +67,17 @@ def sweep(
         model: from `load_model` or `Model`.
         vary: lists of values by name.
         paired: take the lists side by side, along a `member` dimension, not as a grid.
-        samples, seed: draw this many members of a Sobol design, from (low, high) by name.
+        samples: draw this many members of a Sobol design, from (low, high) by name.
+        seed: of that design, of process noise and of random initial values.
+        replicates: run each member this many times, along a `replicate` dimension. Replicate r
+            has the same random numbers in every member, and in `solve(seed=seed, replicate=r)`.
+        pool: keep only the replicates' statistics. Each summary is then their mean, beside its
+            `NAME_variance`. An event gains `NAME_probability` and `NAME_probability_error`, and
+            `failed` counts the replicates that are left out.
         transient: how long after the start `min`, `max` and `mean` begin. Default: half the run.
         times, every: also keep a `trajectory` at these times, or at every k-th step.
         reductions: further summaries by name.
+        lyapunov: also give the largest Lyapunov exponent, and its `lyapunov_error`.
         check: also solve at half the step, and give each summary's largest `error`.
         out: stream to this Zarr store, resuming or mending it if it exists, and return it lazily.
         scheduler: compute on a Dask cluster, given its address or a client.
@@ -77,7 +87,7 @@ def sweep(
 
     Returns:
         A dataset of `final`, `min`, `max`, `mean`, `status` and `negative`. A failed member has a
-        status from 1 to 6, and NaN summaries. Under a tolerance each member also has its
+        status from 1 to 6, or 10, and NaN summaries. Under a tolerance each member also has its
         estimated `error`, its `step`, whether it was `stiff`, and `agrees_until`; one that missed
         the tolerance has a status from 7 to 9, and keeps its best result.
 
@@ -90,10 +100,13 @@ def sweep(
         >>> pp.sweep(decay, {"k": [1, 2]})["final"].sel(state="n").values.round(3)
         array([0.368, 0.135])
     """
-    design = make_design(vary, paired, samples, seed)
+    runs = replicated(vary, paired, samples, seed, replicates)
     task = make_task(
         model,
-        design,
+        runs,
+        seed=seed,
+        pool=pool,
+        lyapunov=lyapunov,
         transient=transient,
         times=times,
         every=every,
@@ -109,6 +122,7 @@ def sweep(
         memory_tolerance=memory_tolerance,
         max_delay=max_delay,
     )
+    design = unreplicated(runs) if pool else runs
     labels.check_names(task, design)
     count, report = member_count(design), progress or (lambda done, count: None)
     if out is not None:
@@ -122,16 +136,20 @@ def sweep(
     with ExitStack() as stack:
         compute: Compute
         if scheduler is None:
-            width = tile_width(task, count)
-            compute = functools.partial(compute_here, task, design, width=width)
+            width = tile_width(task, member_count(runs))
+            compute = functools.partial(compute_here, task, runs, width=width)
         else:
-            cluster = stack.enter_context(connected(scheduler, task, count))
-            width, compute = cluster.width, functools.partial(cluster.compute, design)
+            cluster = stack.enter_context(connected(scheduler, task, member_count(runs)))
+            width, compute = cluster.width, functools.partial(cluster.compute, runs)
         compute = functools.partial(_watched, compute)
-        chunk = width * _tiles_per_chunk(task, count, width)
+        chunk = width * _tiles_per_chunk(task, member_count(runs), width)
+        at_once = width if scheduler is None and out is None else chunk
+        if task.pooled:
+            compute = pooling = Pooling(compute, task, chunk, report)
+            report, at_once = pooling.progress, max(1, _CHUNKS_POOLED * chunk // task.pooled)
         if out is None:
-            return _gather(task, design, compute, width if scheduler is None else chunk, report)
-        _stream(path, task, design, compute, chunk, report)
+            return _gather(task, design, compute, at_once, report)
+        _stream(path, task, design, compute, at_once, report)
     return read_store(path)
 
 
@@ -160,13 +178,13 @@ def _tiles_per_chunk(task: Task, count: int, width: int) -> int:
 def _stream(
     path: Path, task: Task, design: Design, compute: Compute, chunk: int, progress: Progress
 ) -> None:
-    count, beside = member_count(design), labels.member_coordinates(design)
+    count = member_count(design)
     with open_store(path, task, design, chunk) as store:
         done = count - sum(stop - first for first, stop in store.missing())
         progress(done, count)
         with closing(compute(store.missing())) as finished:
             for span, results in finished:
-                store.write(span, results | (design.members(*span) if beside else {}))
+                store.write(span, results | labels.member_values(design, *span))
                 done += span[1] - span[0]
                 progress(done, count)
 
@@ -175,13 +193,13 @@ def _gather(
     task: Task, design: Design, compute: Compute, chunk: int, progress: Progress
 ) -> xarray.Dataset:
     count, done = member_count(design), 0
-    variables, beside = labels.variables(task, design), labels.member_coordinates(design)
+    variables = labels.variables(task, design)
     flat = {name: np.empty((count, *own.shape), own.dtype) for name, own in variables.items()}
     progress(done, count)
     spans = ((first, min(first + chunk, count)) for first in range(0, count, chunk))
     with closing(compute(spans)) as finished:
         for span, results in finished:
-            for name, array in (results | (design.members(*span) if beside else {})).items():
+            for name, array in (results | labels.member_values(design, *span)).items():
                 flat[name][slice(*span)] = array
             done += span[1] - span[0]
             progress(done, count)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray
 
 from ppjax.ensemble import labels
-from ppjax.ensemble.design import make_design
+from ppjax.ensemble.design import Paired, replicated, unreplicated
 from ppjax.ensemble.task import make_task
 from ppjax.files import check_headings
 from ppjax.model.arguments import Numbers
@@ -28,7 +28,7 @@ def member_table(result: xarray.Dataset) -> dict[str, np.ndarray]:
     flags.sort(key=lambda name: (name != "status", name))
     columns += [(str(name), result[name].values.ravel().astype(int)) for name in flags]
     for name, variable in result.data_vars.items():
-        if name in (*flags, "trajectory"):
+        if name in flags or "t" in variable.dims:
             continue
         values = variable.values.reshape(status.size, -1)
         if "state" in variable.dims:
@@ -47,13 +47,18 @@ def member_table(result: xarray.Dataset) -> dict[str, np.ndarray]:
 
 
 def blank_result(
-    model: Model, vary: Mapping[str, Numbers], samples: int | None, **settings: Any
+    model: Model,
+    vary: Mapping[str, Numbers],
+    samples: int | None,
+    replicates: int | None = None,
+    **settings: Any,
 ) -> xarray.Dataset:
     """A sweep's result for one blank member, to check what is asked of it before computing."""
-    design = make_design(vary, samples=samples)
-    task = make_task(model, design, **settings)
+    runs = replicated(vary, False, samples, 0, replicates)
+    task = make_task(model, runs, **settings)
+    design = unreplicated(runs) if task.pooled else runs
     labels.check_names(task, design)
-    one = make_design({name: axis[:1] for name, axis in design.axes.items()}, paired=True)
+    one = Paired({name: axis[:1] for name, axis in design.axes.items()})
     variables = labels.variables(task, one)
     blank = {name: np.zeros((1, *own.shape), own.dtype) for name, own in variables.items()}
     return labels.dataset(task, one, blank)

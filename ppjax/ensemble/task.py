@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,17 +17,19 @@ from jaxtyping import Array
 from ppjax.engine.backend.cpu.layout import TILE_OPTIONS, takes_tile_options
 from ppjax.engine.control.damping import damps_growth, linearised
 from ppjax.engine.control.doubts import DAMPED, UNRESOLVED
+from ppjax.engine.control.exponents import BATCHES, estimated, tangent_program
 from ppjax.engine.control.refine import Refined, attempted, with_probes
-from ppjax.engine.execute import Run, execute, untimed
+from ppjax.engine.control.step_error import HALVING_NOISE
+from ppjax.engine.execute import Run, execute, execute_tangents, untimed
 from ppjax.engine.reductions import MAXIMUM, MEAN, MINIMUM, Reduction, first_update
 from ppjax.engine.schemes.grid import Extent
 from ppjax.engine.setup.output import Output, plan_output
 from ppjax.engine.setup.plan import Plan, Program
-from ppjax.engine.setup.planning import make_plan, state_size
-from ppjax.ensemble.design import Design, Paired, Values
+from ppjax.engine.setup.planning import checked_transient, make_plan, state_size
+from ppjax.ensemble.design import REPLICATE, Design, Paired, Replicated, Values, unreplicated
 from ppjax.errors import InputError, located, shorten
 from ppjax.model.arguments import Numbers
-from ppjax.model.formula import finite_number
+from ppjax.model.chance import as_replicate, seeded
 from ppjax.model.model import Model, check_is_model, internals
 from ppjax.model.syntax import NAME
 
@@ -49,6 +51,10 @@ class Task:
     halved: "Task | None"
     # The names of the plan's reductions.
     names: tuple[str, ...]
+    # The program for the largest Lyapunov exponent, where that was asked for.
+    tangents: Program | None = None
+    # How many replicates each member's results are pooled over, if they are.
+    pooled: int | None = None
     _compiled: set[Any] = dataclasses.field(default_factory=set, repr=False)
 
     @property
@@ -96,6 +102,8 @@ class Task:
                 shapes[name] = _reduced_shape(name, reduction, state, plan.dtype)
         if self.halved is not None:
             shapes["error"] = state
+        if self.tangents is not None:
+            shapes |= {"lyapunov": (), "lyapunov_error": ()}
         flags = {"status": ((), np.int8), "negative": ((), bool)}
         if plan.tolerance is not None:
             shapes |= {"error": state[:1], "step": (), "agrees_until": ()}
@@ -106,20 +114,25 @@ class Task:
 
     def attempt(self, values: Values, width: int, steps: int, stiff: bool) -> tuple[Run, Any]:
         """One run of up to `width` members, members first. Safe to call from any thread."""
-        count, plan = len(next(iter(values.values()))), self.plan
+        plan = self.plan
+        arguments = (plan.extent(steps), self._solved_output, plan.tolerance is not None)
+        return self._run(_member, plan.program(steps, stiff), arguments, values, width)
+
+    def _run(
+        self, member: Callable[..., Any], program: Program, rest: Any, values: Values, width: int
+    ) -> Any:
+        count = len(next(iter(values.values())))
         padded = {name: np.pad(v, (0, width - count), mode="edge") for name, v in values.items()}
-        program = plan.program(steps, stiff)
-        arguments = (untimed(self.model), program, plan.extent(steps), self._solved_output, padded)
-        settings = (*arguments, plan.tolerance is not None)
-        with jax.enable_x64(plan.dtype == "float64"):
+        arguments = (member, untimed(self.model), program, rest, padded)
+        with jax.enable_x64(self.plan.dtype == "float64"):
             in_space = internals(self.model).definition.space is not None
-            compiled = _tile_program_on_cpu if takes_tile_options(in_space) else tile_program
+            compiled = _tile_program_on_cpu if takes_tile_options(in_space) else _tile_program
             # Threads that start together would each trace and compile the program.
             if program not in self._compiled:
                 with _COMPILING:
-                    compiled.lower(*settings).compile()  # type: ignore[union-attr]
+                    compiled.lower(*arguments).compile()  # type: ignore[union-attr]
                     self._compiled.add(program)
-            return jax.tree.map(lambda x: np.asarray(x)[:count], compiled(*settings))
+            return jax.tree.map(lambda x: np.asarray(x)[:count], compiled(*arguments))
 
     def compute(self, values: Values, width: int) -> Results:
         """At a fixed step. Beside the results, each doubt marks the members that it is about."""
@@ -130,6 +143,12 @@ class Task:
             changes = [np.abs(results[name] - finer[name]) for name in ("final", *SUMMARIES)]
             # Twice the change bounds the error of any method of order 1 or more.
             results["error"] = 2 * np.max(changes, axis=0)
+        if self.tangents is not None:
+            rest = (self.plan.extent(), 1, BATCHES)
+            growth, status = self._run(execute_tangents, self.tangents, rest, values, width)
+            failed = (status != 0) | (run.status != 0)
+            for name, found in zip(("lyapunov", "lyapunov_error"), estimated(growth), strict=True):
+                results[name] = np.where(failed, np.nan, found[:, 0])
         if linear is not None:
             plan = self.plan
             with np.errstate(all="ignore"):
@@ -158,28 +177,35 @@ def _reduced_shape(name: str, reduction: Reduction, state: Any, dtype: str) -> t
     return jax.eval_shape(once, *(jax.ShapeDtypeStruct(s, dtype) for s in ((), state))).shape
 
 
-def _tile(
-    model: Model,
-    program: Program,
-    extent: Extent,
-    output: Output,
-    values: Mapping[str, Numbers],
-    has_probes: bool,
+def _member(
+    model: Model, program: Program, extent: Extent, output: Output, has_probes: bool
 ) -> tuple[Run, Any]:
-    """Each member's run and, if the method is implicit, the model linearised along it."""
-
-    def member(own: Mapping[str, Array]) -> tuple[Run, Any]:
-        one = model.with_values(**own)
-        if has_probes:
-            return attempted(one, output, program, extent)
-        run = execute(one, program, extent, output)
-        implicit = program.method.is_implicit
-        return run, linearised(one, output.ts[-1:], run.ys[-1:]) if implicit else None
-
-    return jax.vmap(member)(jax.tree.map(jnp.asarray, values))
+    """Its run and, if the method is implicit, the model linearised along it."""
+    if has_probes:
+        return attempted(model, output, program, extent)
+    run = execute(model, program, extent, output)
+    implicit = program.method.is_implicit
+    return run, linearised(model, output.ts[-1:], run.ys[-1:]) if implicit else None
 
 
-tile_program = eqx.filter_jit(_tile)
+def _tile(
+    member: Callable[..., Any], model: Model, program: Program, rest: Any, values: Values
+) -> Any:
+    def one(own: dict[str, Array]) -> Any:
+        replicate = as_replicate(model, own.pop(REPLICATE)) if REPLICATE in own else model
+        return member(replicate.with_values(**own), program, *rest)
+
+    return jax.vmap(one)(jax.tree.map(jnp.asarray, values))
+
+
+def tile_program(
+    model: Model, program: Program, extent: Extent, output: Output, values: Values, has_probes: bool
+) -> tuple[Run, Any]:
+    """What a sweep runs on a device."""
+    return _tile_program(_member, model, program, (extent, output, has_probes), values)
+
+
+_tile_program = eqx.filter_jit(_tile)
 _tile_program_on_cpu = eqx.filter_jit(_tile, compiler_options=TILE_OPTIONS)  # type: ignore[call-overload]
 
 
@@ -192,16 +218,17 @@ def make_task(
     every: int | None = None,
     reductions: Mapping[str, Reduction] | None = None,
     check: bool = False,
+    seed: int = 0,
+    pool: bool = False,
+    lyapunov: bool = False,
     **settings: Any,
 ) -> Task:
     """Check a sweep, at the corners of its design too. `settings` are those of `make_plan`."""
-    plan = plan_at_corners(model, design, settings)
-    grid = plan.grid
-    with located("transient"):
-        span = grid.end - grid.start
-        length = span / 2 if transient is None else finite_number(transient)
-        if not 0 <= length <= span:
-            raise InputError(f"must be a length of time from 0 to the run's {span:g}.")
+    plan = plan_at_corners(model, unreplicated(design), settings)
+    _check_chance(model, design, pool, check)
+    # An array that is committed to a device would draw every tile there.
+    model, grid = jax.device_get(seeded(model, seed)), plan.grid
+    length = checked_transient(grid, transient)
     for name, reduction in (reductions or {}).items():
         if (
             not isinstance(reduction, Reduction)
@@ -221,10 +248,29 @@ def make_task(
         output = plan_output(plan, np.append(kept, grid.end), None, size)
         return Task(model, plan, output, halved, tuple(everything))
 
-    if not check or plan.tolerance is not None:
-        return task(plan, kept, None)
-    finer = plan_at_corners(model, design, settings | {"step": plan.step / 2})
-    return task(plan, kept, task(finer, kept[:0], None))
+    halved = None
+    if check and plan.tolerance is None:
+        finer = plan_at_corners(model, unreplicated(design), settings | {"step": plan.step / 2})
+        halved = task(finer, kept[:0], None)
+    whole = task(plan, kept, halved)
+    return dataclasses.replace(
+        whole,
+        tangents=tangent_program(whole.plan, 1) if lyapunov else None,
+        pooled=design.count if pool and isinstance(design, Replicated) else None,
+    )
+
+
+def _check_chance(model: Model, design: Design, pool: bool, check: bool) -> None:
+    definition = internals(model).definition
+    if isinstance(design, Replicated) and not definition.is_random:
+        raise InputError(
+            "replicates: nothing in this model is random, so they would all be the same. "
+            "Add [process_noise], or random(1) in an initial value."
+        )
+    if pool and not isinstance(design, Replicated):
+        raise InputError("pool: there is nothing to pool. Give replicates (--replicates N) too.")
+    if check and definition.noise:
+        raise InputError(f"check: {HALVING_NOISE}")
 
 
 def plan_at_corners(model: Model, design: Design, settings: Mapping[str, Any]) -> Plan:

@@ -51,7 +51,7 @@ def plot_sweep(result: xarray.Dataset, title: str = "", show: str | None = None)
     notes += [f"{name} = {float(result[name]):.4g}" for name in held]
     if {"min", "max", "mean"}.intersection(shown):
         notes.append(f"after t = {result.attrs['start'] + result.attrs['transient']:g}")
-    if missed := int((result["status"] >= Status.STEP_LIMIT).sum()):
+    if missed := int(result["status"].isin([c for c in Status if c.missed_tolerance]).sum()):
         notes.append(f"{missed:,} members missed the tolerance")
     failed = result["status"].isin([code for code in Status if not code.has_result])
     fields = {name: _by_panel(result[name], failed) for name in shown}
@@ -73,7 +73,8 @@ def _by_panel(summary: xarray.DataArray, failed: xarray.DataArray) -> xarray.Dat
         summary["state"] = [f"{name}_{k}" for k in range(summary.sizes["state"])]
     else:
         summary = summary.expand_dims(state=[""])
-    if name == "status" or not set(failed.dims) <= set(summary.dims):
+    # Paths that fail after an event still count towards its probability.
+    if name == "status" or "_probability" in name or not set(failed.dims) <= set(summary.dims):
         return summary.astype(float)
     return summary.astype(float).where(~failed)
 
@@ -100,7 +101,7 @@ def _figure(
         _draw_along(panel, {name: f.sel(state=state) for name, f in fields.items()}, across)
         panel.set(xlabel=across, ylabel=state if len(fields) > 1 else f"{state} {label}".strip())
     keys = {}
-    if failed.any() and label != "status":
+    if failed.any() and label != "status" and "_probability" not in label:
         keys[f"failed ({int(failed.sum()):,} members)"] = FAILED
     if np.isinf(first).any():
         keys["infinite, or never"] = _INFINITE

@@ -22,6 +22,7 @@ from ppjax.engine.setup.planning import make_plan
 from ppjax.engine.solve import solve
 from ppjax.errors import ComputationError, InputError, PpjaxWarning
 from ppjax.model.arguments import not_negative, whole_number
+from ppjax.model.chance import without_noise
 from ppjax.model.model import Model
 from ppjax.model.terms import with_terms
 from ppjax.surrogate.observations import Observations
@@ -89,6 +90,7 @@ def train_hybrid(
     steps = whole_number("steps", steps, 1, 1_000_000)
     weight_decay = not_negative("weight_decay", weight_decay)
     model, data = timed_for(model, data, start, None, step=step, method=method)
+    model = without_noise(model, "Training a hybrid")
     names, plan = free_names(model, free), make_plan(model)
     networks = {k: model.values[k] for k in names if isinstance(model.values.get(k), eqx.Module)}
     if not networks:

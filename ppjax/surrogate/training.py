@@ -10,6 +10,7 @@ import numpy as np
 
 from ppjax.errors import ComputationError, PpjaxWarning
 from ppjax.model.arguments import MAX_SEED, Numbers, not_negative, whole_number
+from ppjax.model.chance import without_noise
 from ppjax.model.model import Model, check_is_model, internals
 from ppjax.surrogate.assessment import calibrate, measure
 from ppjax.surrogate.box import make_box
@@ -97,6 +98,7 @@ def train_surrogate(
     seed = whole_number("seed", seed, 0, MAX_SEED)
     settings = {"end": end, "step": step, "method": method, "rtol": rtol, "atol": atol}
     model = model.with_settings(**{k: v for k, v in settings.items() if v is not None})
+    model = without_noise(model, "A surrogate")
     simulator = make_simulator(model, box, times, every)
     report = progress or (lambda done, total: None)
 

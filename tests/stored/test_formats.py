@@ -39,3 +39,13 @@ def test_an_unfinished_sweep_and_a_model_of_format_2(tmp_path):
     assert set(stored["status"].values) == {0, -1}
     result = pp.sweep(model, {"k": stored["k"].values}, out=path)
     np.testing.assert_allclose(result["final"][:, 0], 0.6 * np.exp(-result["k"]), atol=1e-6)
+
+
+def test_an_unfinished_sweep_of_format_3_resumes_on_the_same_paths(tmp_path):
+    path, model = tmp_path / "s.zarr", pp.load_model(HERE / "model-3.toml")
+    shutil.unpack_archive(HERE / "sweep-3.zip", path)
+    assert set(xarray.open_zarr(path)["status"].values.ravel()) == {0, -1}
+    # The two members are alike, so the one computed now must equal the stored one.
+    result = pp.sweep(model, {"k": [1.0, 1.0]}, replicates=200, seed=5, out=path)
+    np.testing.assert_allclose(result["final"][1], result["final"][0], rtol=1e-12)
+    assert abs(result["final"].mean() - 1.05 / np.e) < 0.02

@@ -54,7 +54,7 @@ def portrait(
     if draw not in _DRAWINGS:
         raise unknown("--draw", draw, _DRAWINGS)
     import ppjax
-    from ppjax.analysis.portrait import as_one_member, portrait_headings, portrait_table
+    from ppjax.analysis.portrait import portrait_headings, portrait_table
 
     model = options.chosen_model(
         name, values, start=start, end=end, step=step, method=method, rtol=rtol, atol=atol
@@ -82,7 +82,7 @@ def portrait(
         save(plot_portrait(found, model.description or name, draw), plot)
     summary, _ = summarise(found.runs)
     if not no_check:
-        spot_check_start(model, axes or as_one_member(model), found.runs.attrs)
+        spot_check_start(model, axes, found.runs.attrs)
     document = found.to_dict()
     if as_json:
         print_json(document | summary)

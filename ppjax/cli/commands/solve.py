@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ppjax.cli import options
-from ppjax.cli.accuracy import spot_check_one, warn_of_step_error
+from ppjax.cli.accuracy import spot_check, spot_check_one, warn_of_step_error
 from ppjax.cli.reporting import note, print_json, print_table
 from ppjax.cli.runtime import computing
 from ppjax.cli.trajectories import trajectory_columns
@@ -35,6 +35,7 @@ def solve(
     max_steps: options.MaxSteps = None,
     every: options.Every = None,
     times: options.Times = None,
+    seed: options.Seed = 0,
     precision: options.Precision = "float64",
     check: options.Check = None,
     plot: options.Plot = None,
@@ -49,6 +50,7 @@ def solve(
 
     import ppjax
     from ppjax.engine.setup.planning import make_plan
+    from ppjax.model.model import internals
 
     model = options.chosen_model(
         name, values, start=start, end=end, step=step, method=method, rtol=rtol, atol=atol
@@ -61,12 +63,14 @@ def solve(
         every = plan.grid.steps
     settings: dict[str, Any] = {"times": kept, "every": every, "precision": precision}
     with computing():
-        solution = jax.device_get(ppjax.solve(model, max_steps=max_steps, **settings))
+        solution = jax.device_get(ppjax.solve(model, max_steps=max_steps, seed=seed, **settings))
         status, error = ppjax.Status(int(solution.status)), None
         if plan.tolerance is None and not status:
             if check:
                 # Over the whole run: a few times may all miss what went wrong between them.
                 error = ppjax.step_error(model)
+            elif check is None and internals(model).definition.is_random:
+                spot_check(model, {}, samples=None, seed=seed, precision=precision)
             elif check is None:
                 spot_check_one(model, plan, solution, settings)
     by_state = solution.ys.reshape(*solution.ys.shape[:2], -1)
@@ -102,7 +106,9 @@ def solve(
 
         save(plot_trajectory(solution.to_xarray(), model.description or name), plot)
     if solution.negative:
-        advice = "" if check or plan.tolerance else " Try --check."
+        advice = (
+            "" if check or plan.tolerance or internals(model).definition.noise else " Try --check."
+        )
         note(f"warning: a population went negative, and was not clamped.{advice}")
     if error is not None:
         warn_of_step_error(error)

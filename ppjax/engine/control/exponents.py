@@ -1,0 +1,65 @@
+"""From a plan to the program that follows tangents, and from their growth to exponents."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ppjax.engine.loop.tangents import Growth
+from ppjax.engine.setup.plan import BLOCK, Plan, Program
+from ppjax.errors import InputError
+
+BATCHES = 16
+# With fewer stretches than this after the transient, shorter ones make fuller batches.
+_ENOUGH_STRETCHES = 4 * BATCHES
+_FEWEST_STRETCHES = 4
+
+
+def tangent_program(plan: Plan, count: int) -> Program:
+    """Tangents are made orthonormal after each of its stretches.
+
+    One tangent need only be kept from overflowing. Several must not fall onto the fastest.
+    """
+    if plan.tolerance is not None:
+        raise InputError(
+            "Lyapunov exponents need a fixed step and no tolerance, which a chaotic run could "
+            "never meet. Give a step (--step), and leave out rtol and atol."
+        )
+    if len(plan.method.rules) > 1:
+        raise InputError(
+            f"time.method: {plan.method.name} keeps two sums of the past, whose difference would "
+            "show as a false exponent of 0. Use another, such as adams."
+        )
+    program = dataclasses.replace(plan, reductions=()).program()
+    schedule, counted = (
+        program.schedule,
+        plan.steps - np.asarray(plan.extent().first_reduced).item(),
+    )
+    is_gentle = count == 1 and plan.dtype == "float64" and not plan.method.is_implicit
+    is_long = counted >= _ENOUGH_STRETCHES * schedule.stretch
+    if not plan.method.graded and not (is_gentle and is_long):
+        stretches = schedule.steps // BLOCK
+        schedule = dataclasses.replace(schedule, stretch=BLOCK, stretches=stretches)
+    if counted < (needed := (_FEWEST_STRETCHES + 2) * schedule.stretch):
+        raise InputError(
+            f"Lyapunov exponents need {needed} steps or more after the transient, not {counted}. "
+            "Run for longer (--end), or shorten the transient."
+        )
+    return dataclasses.replace(program, schedule=schedule)
+
+
+def estimated(growth: Growth) -> tuple[Float[np.ndarray, "*member exponent"], ...]:
+    """The exponents, and their standard errors from the spread of BATCHES successive parts.
+
+    Members come first. The parts count as independent, so each should cover many cycles.
+    """
+    logs: Any = np.asarray(growth.logs, float)
+    logs = logs.reshape(*logs.shape[:-2], BATCHES, -1, logs.shape[-1]).sum(axis=-2)
+    durations = np.asarray(growth.durations, float).reshape(*logs.shape[:-1], -1)
+    durations = durations.sum(axis=-1, keepdims=True)
+    parts, whole = (durations > 0).sum(axis=-2), durations.sum(axis=-2)
+    with np.errstate(all="ignore"):
+        exponents = logs.sum(axis=-2) / whole
+        residuals = logs - exponents[..., None, :] * durations
+        return exponents, np.sqrt((residuals**2).sum(axis=-2) * parts / (parts - 1)) / whole

@@ -101,6 +101,4 @@ def run_python(arguments: Sequence[Any], environment: Mapping[str, str] | None =
         raise RuntimeError(f"{arguments} failed:\n{done.stderr[-2000:]}")
     output, _, last = done.stdout.rstrip().rpartition("\n")
     seconds, peak = map(float, last.split())
-    return Usage(
-        seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e6, output, done.stderr
-    )
+    return Usage(seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e6, output)

@@ -26,7 +26,16 @@ from ppjax.engine.schemes.grid import Extent
 from ppjax.engine.setup.output import Output, plan_output
 from ppjax.engine.setup.plan import Plan, Program
 from ppjax.engine.setup.planning import checked_transient, make_plan, state_size
-from ppjax.ensemble.design import REPLICATE, Design, Paired, Replicated, Values, unreplicated
+from ppjax.ensemble.design import (
+    MAX_MEMBERS,
+    REPLICATE,
+    Design,
+    Paired,
+    Replicated,
+    Values,
+    member_count,
+    unreplicated,
+)
 from ppjax.errors import InputError, located, shorten
 from ppjax.model.arguments import Numbers
 from ppjax.model.chance import as_replicate, seeded
@@ -266,6 +275,11 @@ def _check_chance(model: Model, design: Design, pool: bool, check: bool) -> None
         raise InputError(
             "replicates: nothing in this model is random, so they would all be the same. "
             "Add [process_noise], or random(1) in an initial value."
+        )
+    if not pool and member_count(design) > MAX_MEMBERS:
+        raise InputError(
+            f"replicates: {member_count(design):,} runs pass the limit of {MAX_MEMBERS:,} that are "
+            "kept. Keep only their statistics, with pool (--pool)."
         )
     if pool and not isinstance(design, Replicated):
         raise InputError("pool: there is nothing to pool. Give replicates (--replicates N) too.")

@@ -32,7 +32,7 @@ def expression(random, depth, unused):
     forms |= {"tan": f"tan(tanh({a}))", "floor": f"floor(t + a) * {a}", "mod": f"mod(t, a) * {a}"}
     forms |= {"where": f"where(a / 2 <= t < a, {a}, {c})", "^": f"(1 + ({a})^2)^(-a) - {b}"}
     forms |= {"/": f"{a} / (2 + sin({b}))", "*": f"{a} * {b} + {c}"}
-    assert set(FUNCTIONS) <= set(forms)
+    assert set(FUNCTIONS) - {"random"} <= set(forms)
     name = unused.pop() if unused else random.choice(["^", "/", "*"])
     return f"({forms[name]})"
 

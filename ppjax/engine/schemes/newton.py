@@ -144,7 +144,8 @@ def _newton_change(
 
     if size > LARGEST_WRITTEN_OUT:
         stacked = y.stacked()
-        flat, apply = jax.linearize(lambda y: function(Rows.of(y)).stacked(), stacked)
+        flat = function(y).stacked()
+        apply = jax.linearize(lambda y: function(Rows.of(y)).stacked(), stacked)[1]
         units = jnp.eye(size, dtype=flat.dtype).reshape(size, size, *(1,) * y[0].ndim)
         columns = usable(jax.vmap(apply)(jnp.broadcast_to(units, (size, *stacked.shape))), units)
         vector = flat if right is None else right.stacked()
@@ -162,7 +163,8 @@ def _newton_change(
         jax.jvp(functools.partial(along, state), (row,), (jnp.ones_like(row),))
         for state, row in enumerate(y)
     ]
-    value = results[0][0]
+    # Not the value that comes with a slope, whose quotients overflow for the tiniest divisors.
+    value = function(y)
     jacobian = [
         Rows(usable(slope, float(row == state)) for row, slope in enumerate(column))
         for state, (_, column) in enumerate(results)

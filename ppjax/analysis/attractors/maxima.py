@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ppjax.engine.backend.cpu.fusion import NARROWEST_JOINED, one_loop, together
+from ppjax.engine.backend.cpu.fusion import NARROWEST_JOINED, one_loop
 from ppjax.engine.backend.indexing import scatter_rows
 from ppjax.engine.reductions import Recorder, WindowFold
 from ppjax.engine.schemes.window import NODES, REACH, Window, summit
@@ -140,8 +140,11 @@ def _candidates(series: Array, corners: Array | None, window: Window) -> Candida
             chosen = jnp.where(place == offset, shifted(steps, offset + lag), chosen)
         return chosen
 
-    around = [beside(series, lag) for lag in range(-REACH, REACH + 1)]
-    nodes, best, place = together((around, best, place))
+    @one_loop
+    def around(best: Grouped, place: Grouped) -> tuple[list[Grouped], Grouped, Grouped]:
+        return [beside(series, lag) for lag in range(-REACH, REACH + 1)], best, place
+
+    nodes, best, place = around(best, place)
     at_step = window.time_at_zero + window.step * (origin + place)
     zero = jnp.zeros_like(origin)
     u, value = summit(nodes, zero, zero - 1, zero + 1)

@@ -69,10 +69,12 @@ def hopf(
             result = ppjax.stability_map(model, axes, present=states)
         _report_map(result, title, out, plot, as_json)
         return
+    from ppjax.model.chance import without_noise
+
     ((key, axis),) = axes.items()
     length = options.optional_number("--transient", transient)
     with computing():
-        sweep = None if plot is None else ppjax.sweep(model, axes, transient=length)
+        sweep = None if plot is None else ppjax.sweep(without_noise(model), axes, transient=length)
         found = ppjax.hopf(model, key, axis[0], axis[-1])
     if out is not None:
         write_csv(out, _branch_table(found))

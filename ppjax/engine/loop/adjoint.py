@@ -30,7 +30,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ppjax.engine.backend.closure import Closure
-from ppjax.engine.backend.cpu.fusion import apart, together
+from ppjax.engine.backend.cpu.fusion import apart, one_loop, one_short_loop
 from ppjax.engine.backend.rows import Rows, where
 from ppjax.engine.history.memory import Exponentials, Index, Modes, State, stacked_block
 from ppjax.engine.loop.block import BlockCarry, Steps, steps_per_kernel
@@ -159,14 +159,18 @@ class _Block:
     def forward(self, modes: Modes, resting: Rows) -> tuple[Modes, _Tape]:
         """Past the run's end, steps need only stay finite, and do so at the state `resting`."""
         far, predicted = _numbered(self.memory.far(modes), 0), []
-        for step, t in enumerate(self.times):
+
+        @one_short_loop
+        def taken(step: int) -> tuple[Rows, Rows]:
             samples = (self._weighted(step, n, self.x[n]) for n in range(-len(self.edges), step))
-            idle = self.left[step] < 0
+            idle, t = self.left[step] < 0, self.times[step]
             k = where(idle, resting, _sum([far[step], *samples]))
             own = where(idle, 0, self.lags[0])
             p = k + own * self._guess(step)
-            x = _rates(self.rates, t, k + own * _rates(self.rates, t, p))
-            p, self.x[step] = together((p, x), "pad")
+            return p, _rates(self.rates, t, k + own * _rates(self.rates, t, p))
+
+        for step in range(self.length):
+            p, self.x[step] = taken(step)
             predicted.append(p)
             if self.group and (step + 1) % self.group == 0:
                 own_x = {n: self.x[n] for n in range(step + 1 - self.group, step + 1)}
@@ -191,7 +195,7 @@ class _Block:
         f_p, pull_p = at(self.times, p)
         earlier = (tape.samples[self.lead - age : stop - age] for age in range(1, self.lead + 1))
         guess = _sum(c * Rows.of(x, 1) for c, x in zip(self.factors, earlier, strict=True))
-        y = together(where(self.left < 0, p, p + self.lags[0] * (f_p - guess)))
+        y = one_loop(where)(self.left < 0, p, p + self.lags[0] * (f_p - guess))
         return jnp.stack(y.rows, axis=1), (f_p, pull_p, at(self.times, y)[1])
 
     def reverse(
@@ -226,7 +230,9 @@ class _Block:
 
         parameters, (own, *by_lag) = gradient.parameters, gradient.lags
         by_order = own[0] is not None
-        for step in reversed(range(length)):
+
+        @one_loop
+        def transposed(step: int, parameters: list[Any], own: Rows) -> tuple[Any, ...]:
             f_p, pull_p, pull_y = jax.tree.map(operator.itemgetter(step), linear)
             through_y, y_bar = pull_y(x_bar(step))
             y_bar += seeds[step]
@@ -234,17 +240,25 @@ class _Block:
             parameters = jax.tree.map(lambda a, b, c: a + (b + c), parameters, through_y, through_p)
             if by_order:
                 own += _shared(own, y_bar * f_p + bar * self._guess(step))
-            results = together((y_bar + bar, bar, parameters, own))
-            k_bar[step], p_bar[step], parameters, own = results
+            return y_bar + bar, bar, parameters, own
+
+        @one_loop
+        def before_block() -> tuple[list[Rows], list[Any]]:
+            """The cotangents of the older samples, and the gradient of the other lags' weights."""
+            totals = list(by_lag)
+            for lag, total in enumerate(by_lag if by_order else (), start=1):
+                products = (k_bar[step] * x[step - lag] for step in range(lag, length))
+                totals[lag - 1] = total + _shared(total, _sum(products))
+            return [x_bar(n) for n in range(-lead, 0)], totals
+
+        for step in reversed(range(length)):
+            k_bar[step], p_bar[step], parameters, own = transposed(step, parameters, own)
             if self.group and step % (self.group // 2) == 0:
                 k_bar, p_bar, parameters, own = lax.optimization_barrier(
                     (k_bar, p_bar, parameters, own)
                 )
 
-        for lag, total in enumerate(by_lag if by_order else (), start=1):
-            products = (k_bar[step] * x[step - lag] for step in range(lag, length))
-            by_lag[lag - 1] = total + _shared(total, _sum(products))
-        older, by_lag = together(([x_bar(n) for n in range(-lead, 0)], by_lag))
+        older, by_lag = before_block()
         far = stacked_block([k_bar[step] for step in range(length)])
         weights, edges = gradient.weights, gradient.edges
         if by_order:

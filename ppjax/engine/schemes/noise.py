@@ -21,7 +21,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ppjax.engine.backend.closure import Closure
-from ppjax.engine.backend.cpu.fusion import apart, one_loop, together
+from ppjax.engine.backend.cpu.fusion import apart, one_loop, one_short_loop
 from ppjax.engine.backend.rows import Row, Rows
 from ppjax.engine.history.memory import PerState
 from ppjax.engine.history.rules import HELD
@@ -74,14 +74,18 @@ class Noise(eqx.Module):
         """They depend on the key, the step's number and the state's, and on nothing else."""
         steps = numbers.astype(jnp.uint32)[:, None, None]
         counter = (steps, jnp.array(self.states, jnp.uint32)[:, None])
-        uniforms = together(draws.uniforms(self.key, counter, self.lags.dtype), "pad")
+        uniforms = one_short_loop(draws.uniforms)(self.key, counter, self.lags.dtype)
+        return Shocks(*(x if x is None else Rows.of(x, 1) for x in self._scaled(*uniforms)))  # type: ignore[arg-type]
+
+    @one_loop
+    def _scaled(self, *uniforms: Array) -> tuple[Array, Array | None]:
         first, second = draws.normals(*uniforms)
         white = first * self.inverse_root_step
         if self.singular_size is None:
-            return Shocks(Rows.of(apart(white), 1), None)
+            return apart(white), None
         sizes = jnp.stack([Rows.of(self.singular_size)[state] for state in self.states])
-        both = jnp.broadcast_arrays(white, second * sizes)
-        return Shocks(*(Rows.of(each, 1) for each in together(both)))
+        white, singular = jnp.broadcast_arrays(white, second * sizes)
+        return white, singular
 
     @one_loop
     def forcing(

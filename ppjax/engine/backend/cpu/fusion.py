@@ -42,6 +42,11 @@ def one_loop(function: Function, way: Way = "select") -> Function:
     return joined  # type: ignore[return-value]
 
 
+def one_short_loop(function: Function) -> Function:
+    """Likewise, with its divisions too. Only a few results of a short function then vectorise."""
+    return one_loop(function, "pad")
+
+
 def one_loop_before(function: Function) -> Function:
     """The same function, with its arguments computed in one loop."""
 

@@ -1,7 +1,8 @@
 """What XLA compiles for an A100, with no card: counts, and not timings.
 
 Each program is `jit(vmap(solve))` of 131,072 members in float64 that keeps the end only. A wait is
-a branch, or a test of a loop of unknown length. Spans that a member's failure repeats are left out.
+a branch, or a test of a loop of unknown length. Spans that a member's failure repeats are left out,
+and registers are those of the time loop's kernels.
 It needs the `cuda` or `cuda13` extra, and JAX_PLATFORMS=cpu.
 """
 
@@ -82,4 +83,10 @@ def _counts(case: Case) -> tuple[census.Census, int, list[census.Kernel]]:
             census.census(text, lambda nested: 1 if nested else pairs),
             2 * _SEARCHED_STEPS,
         )
-    return counted, steps, kernels
+    # Those that set a run up are launched once, and do not matter.
+    repeated = {
+        each.name.replace(".", "_")
+        for times, each in census.launches(text, lambda _: 2)
+        if times > 2
+    }
+    return counted, steps, [kernel for kernel in kernels if kernel.name in repeated]

@@ -139,11 +139,13 @@ class Exponentials(eqx.Module):
 
     def absorbed(self, samples: Samples) -> Modes:
         """What a block adds to the modes, before their weights. Any older samples may lead it."""
-        return self._to_modes(self._absorption(len(samples)), samples)
+        return shared_product(self._absorption(len(samples)), samples)
 
     def aged(self, modes: Modes, samples: Samples) -> Modes:
         """As `write`."""
-        return _decayed(self.ladder, len(self.lags), modes, self.weights * self.absorbed(samples))
+        product = shared_product if self.by_product else written_out
+        gain = self.weights * product(self._absorption(len(samples)), samples)
+        return _decayed(self.ladder, len(self.lags), modes, gain)
 
     def aged_transposed(self, later: Modes, count: int) -> Samples:
         """The cotangent of those samples, from that of the modes after them."""
@@ -151,11 +153,8 @@ class Exponentials(eqx.Module):
 
     def far_transposed(self, later: Modes, far: Samples, skipped: Any) -> Modes:
         """The cotangent of the modes before a block, from those of the modes after and of `far`."""
-        gain = self._to_modes(_decays(self.ladder, len(self.lags)).T, far)
+        gain = shared_product(_decays(self.ladder, len(self.lags)).T, far)
         return jnp.where(skipped, later, _decayed(self.ladder, len(self.lags), later, gain))
-
-    def _to_modes(self, matrix: Float[np.ndarray, "mode step"], steps: Samples) -> Modes:
-        return (shared_product if self.by_product else written_out)(matrix, steps)
 
     def _absorption(self, count: int) -> Float[np.ndarray, "mode sample"]:
         matrix = self.rule.absorption(self.ladder.rates, len(self.lags))

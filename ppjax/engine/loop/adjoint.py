@@ -38,6 +38,9 @@ from ppjax.engine.schemes.methods import adams, extrapolation
 from ppjax.engine.schemes.operators import IntegralEquation
 from ppjax.engine.setup.problem import Problem
 
+# On a GPU. More would spill its registers.
+_REVERSED_PER_KERNEL = 3
+
 
 class _Front(NamedTuple):
     """All that one block hands to the next; or its cotangent."""
@@ -53,7 +56,8 @@ class _Numbers(NamedTuple):
 
     parameters: list[Any]
     weights: Any
-    lags: list[Any]
+    # One array, or rows by lag: a CPU would cut those anew in every block, and a GPU copy them.
+    lags: Any
     edges: tuple[Any, ...]
 
 
@@ -85,7 +89,7 @@ def advance_blocks(
     """Take a block after each of `firsts` steps, for reverse mode. The monitor stands still."""
     (memory,), recent = problem.memories, carry.recent
     assert isinstance(memory, Exponentials)
-    lags = [Rows.of(lag) for lag in memory.lags]
+    lags = _by_lag(memory.lags) if problem.branches else memory.lags
     numbers = _Numbers(problem.rates.captured, memory.weights, lags, memory.edges)
     front = _Front(carry.memories[0], stacked_block(recent.older[::-1]), recent.states[0].stacked())
     front, states, samples = _blocks((numbers, front), lax.stop_gradient(problem), firsts)
@@ -118,6 +122,9 @@ def _backward(
 ) -> tuple[_Numbers, _Front]:
     numbers, front = varied
     nothing = jax.tree.map(lambda on, x: jnp.zeros_like(x) if on else None, perturbed[0], numbers)
+    if not problem.branches:
+        unvaried = jax.tree.map(lambda _: None, _by_lag(numbers.lags))
+        nothing = nothing._replace(lags=unvaried if nothing.lags is None else _by_lag(nothing.lags))
     last = jax.tree.map(
         lambda x, seed: jnp.zeros_like(x) if seed is None else seed, front, seeds[0]
     )
@@ -128,14 +135,16 @@ def _backward(
     def block(loop: tuple[_Numbers, _Front, Steps], inputs: Any) -> tuple[Any, None]:
         (gradient, later, far), done = loop, inputs[0]
         tape, own_seeds = jax.tree.map(apart, inputs[1:])
-        if not problem.branches:
-            tape = lax.optimization_barrier(tape)
         steps = _Block(problem, numbers, done, _numbered(tape.samples, -len(front.older)))
         later = later._replace(modes=memory.far_transposed(later.modes, far, done == firsts[-1]))
         return steps.reverse(tape, gradient, later, *own_seeds), None
 
     loop = (nothing, last, jnp.zeros_like(tapes.predicted[0]))
     gradient, first, far = lax.scan(block, loop, (firsts, tapes, seeds[1:]), reverse=True)[0]
+    if not problem.branches:
+        gradient = gradient._replace(
+            lags=stacked_block(gradient.lags) if perturbed[0].lags else None
+        )
     return gradient, first._replace(modes=memory.far_transposed(first.modes, far, False))
 
 
@@ -150,7 +159,12 @@ class _Block:
         self, problem: Problem, numbers: _Numbers, done: Index, x: dict[int, Rows]
     ) -> None:
         self.memory: Any = problem.memories[0]
-        self.rates, self.lags, self.edges, self.x = problem.rates, numbers.lags, numbers.edges, x
+        self.rates, self.lags, self.edges, self.x = (
+            problem.rates,
+            _by_lag(numbers.lags),
+            numbers.edges,
+            x,
+        )
         self.length, self.lead = len(self.lags), -min(x)
         self.factors, self.group = extrapolation(self.lead), steps_per_kernel(problem)
         counts = done + jnp.arange(1, self.length + 1, dtype=done.dtype)[:, None]
@@ -253,7 +267,7 @@ class _Block:
 
         for step in reversed(range(length)):
             k_bar[step], p_bar[step], parameters, own = transposed(step, parameters, own)
-            if self.group and step % (self.group // 2) == 0:
+            if self.group and step % _REVERSED_PER_KERNEL == 0:
                 k_bar, p_bar, parameters, own = lax.optimization_barrier(
                     (k_bar, p_bar, parameters, own)
                 )
@@ -280,6 +294,10 @@ class _Block:
 
 def _rates(rates: Closure, t: Array, y: Rows) -> Rows:
     return Rows(rates.on_members(y[0].shape[-1], t, y, []))
+
+
+def _by_lag(lags: Any) -> list[Rows]:
+    return lags if isinstance(lags, list) else [Rows.of(lag) for lag in lags]
 
 
 def _numbered(steps: Steps, first: int) -> dict[int, Rows]:

@@ -15,7 +15,7 @@ from benchmarks.harness import Figure, timed
 from benchmarks.peers.laplace import laplace, sampled
 from benchmarks.series import OBSERVATION_NOISE, TRUTH, simulated
 from ppjax.calibration.batches import full_width
-from ppjax.calibration.filtering import likelihood, posing
+from ppjax.calibration.filtering import likelihood, posing, stepping
 from ppjax.calibration.problem import pose, timed_for
 
 _STEP = 1 / 8
@@ -28,7 +28,7 @@ def _by_filter(
     model = pp.load_model("lotka-volterra").with_values(**TRUTH)
     model, data = timed_for(model, series, None, None)
     problem = posing.with_process_noise(pose(model, data, "a", "lognormal", False, None), model)
-    problem = posing.with_filter(problem, step=_STEP, has_memory=has_memory)
+    problem = stepping.with_filter(problem, step=_STEP, has_memory=has_memory)
     (experiment,), (route,) = problem.experiments, likelihood.itineraries(problem)
     values = np.tile([TRUTH["a"], noise, OBSERVATION_NOISE], (1, full_width(), 1))
     targets = problem.noise.targets[None]

@@ -17,6 +17,10 @@ from benchmarks.series import TRUTH, simulated
 _CASES = ((1.0, 0.0), (1.0, 0.05), (1.0, 0.1), (0.85, 0.05))
 
 
+def _coverage(intervals: list[tuple[float, float]], true: float) -> float:
+    return 100 * sum(low <= true <= high for low, high in intervals) / len(intervals)
+
+
 def run(quick: bool) -> Iterator[Figure]:
     model = pp.load_model("lotka-volterra")
     for seed, (order, noise) in enumerate(_CASES):
@@ -29,14 +33,14 @@ def run(quick: bool) -> Iterator[Figure]:
         claims = 100 * np.mean([fit.memory.helps for fit in fits])
         target = {"at_most": 10} if order == 1 else {"at_least": 80}
         yield Figure(f"{case}: memory helps", claims, "%", **target)
-        ends = {name: np.array([fit.intervals[name] for fit in fits]) for name in TRUTH}
-        ends["eta"] = np.array([fit.memory.interval for fit in fits])
         covered = {
-            name: 100 * np.mean((ends[name][:, 0] <= true) & (true <= ends[name][:, 1]))
+            name: _coverage([fit.intervals[name] for fit in fits], true)
             for name, true in (TRUTH | {"eta": order}).items()
         }
+        by_profile = _coverage([fit.memory.interval for fit in fits], order)
         target = {"at_least": 90, "at_most": 98}
         yield Figure(f"{case}: coverage of the order", covered.pop("eta"), "%", **target)
+        yield Figure(f"{case}: the same by its profile", by_profile, "%", **target)
         others = list(covered.values())
         yield Figure(f"{case}: coverage of the other six", np.mean(others), "%", **target)
         yield Figure(f"{case}: that of the worst", min(others), "%")

@@ -6,8 +6,8 @@ import numpy as np
 
 from ppjax.calibration.covariance import Optimum
 from ppjax.calibration.filtering.likelihood import innovations
-from ppjax.calibration.filtering.posing import at_half_step
 from ppjax.calibration.filtering.process import obstacle
+from ppjax.calibration.filtering.stepping import at_half_step
 from ppjax.calibration.prediction import predict_one
 from ppjax.calibration.unknowns import Vector
 from ppjax.model.evaluation import DRAW
@@ -89,8 +89,9 @@ def cautions(optimum: Optimum, bias: Vector | None) -> Iterator[str]:
         )
     if (bounded & ~named & (values > 0)).any():
         yield (
-            "the observations' noise came out as nothing: the process explains all of it. Short "
-            "series seldom tell the two apart. Give known errors (--error), or add replicates."
+            "the observations' noise came out as next to nothing. If they do have errors, these "
+            "data cannot tell them from noise in the process: state them (--error), or add "
+            "replicates."
         )
     yield from _of_starts(optimum)
     yield from _of_residuals(optimum)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ppjax.calibration.cohorts import cohorts, over_members, solution_at
-from ppjax.calibration.filtering import likelihood, posing
+from ppjax.calibration.filtering import likelihood, posing, stepping
 from ppjax.calibration.filtering.process import allows_for_noise, names_of_noise
 from ppjax.calibration.gaussian import DetectionLimit
 from ppjax.calibration.problem import InverseProblem, chosen_names, pose, timed_for
@@ -165,7 +165,7 @@ def log_density(
     if noisy:
         problem = posing.with_process_noise(problem, model, separate_noise)
         first = problem.unknowns.coordinates(problem.unknowns.initial)
-        problem = posing.at_sufficient_step(problem, first[None], _STEP_ERROR)
+        problem = stepping.at_sufficient_step(problem, first[None], _STEP_ERROR)
     unknowns, noises = problem.unknowns, problem.noise
     ranges = unknowns.named(np.transpose([unknowns.lower, unknowns.upper]))
     values = unknowns.named(unknowns.initial)

@@ -29,7 +29,9 @@ class Neighbours(NamedTuple):
     ) -> "Neighbours":
         """With 2 `sides`, order 2; with 1, order 1; with 0, no derivative. None passes a bound."""
         low, high = unknowns.box
-        step = (_SECOND_ORDER_STEP if sides == 2 else _FIRST_ORDER_STEP) * unknowns.lag(points)
+        step = (_SECOND_ORDER_STEP if sides == 2 else _FIRST_ORDER_STEP) * unknowns.step_factors(
+            points
+        )
         step = np.minimum(step, (high - low) / 4)
         first = np.where(points + step <= high, step, -step)
         fits = (low <= points - first) & (points - first <= high)

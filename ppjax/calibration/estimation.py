@@ -7,7 +7,7 @@ import numpy as np
 from ppjax.calibration.accuracy import Requirement, accuracy_at, at_fixed_step, suffices
 from ppjax.calibration.cautions import relative_bias, step_bias
 from ppjax.calibration.covariance import Optimum
-from ppjax.calibration.filtering import posing
+from ppjax.calibration.filtering import anchoring, stepping
 from ppjax.calibration.guidance import guided_search
 from ppjax.calibration.memory import at_order, search_at_order_one
 from ppjax.calibration.objective import warm_up
@@ -61,10 +61,8 @@ def without_process_noise(asked: InverseProblem, points: Points, effort: Effort)
     if order and at_one:
         found, at_one = _side_by_side(problem, found, at_one, effort)
     optimum = Optimum.at(problem, found.point, found.cost)
-    bias, costs = (
-        step_bias(optimum) if asked.checked else None,
-        (found.cost, (at_one or found).cost),
-    )
+    bias = step_bias(optimum) if asked.checked else None
+    costs = found.cost, (at_one or found).cost
     return Estimation(optimum, found, at_one, costs, bias, accuracy)
 
 
@@ -73,32 +71,32 @@ def with_process_noise(problem: InverseProblem, points: Points, effort: Effort) 
     (iterations, _, order), at_one = effort, None
     if order:
         # Without memory the filter is several times cheaper, so the wide search is made there.
-        plain = posing.with_filter(problem, has_memory=False)
+        plain = stepping.with_filter(problem, has_memory=False)
         at_order_one = at_order(problem, order, points, 1.0)
-        plain = posing.at_sufficient_step(plain, at_order_one, _SEARCH_ERROR)
+        plain = stepping.at_sufficient_step(plain, at_order_one, _SEARCH_ERROR)
         at_one = search_at_order_one(plain, order, points, iterations)
-        problem = posing.with_filter(plain, has_memory=True)
+        problem = stepping.with_filter(plain, has_memory=True)
         nearby = [at_order(problem, order, at_one.point[None], x) for x in (1.0, 0.8)]
         warm_up(problem)
         found = search(problem, np.concatenate([*nearby, points[:1]]), iterations)
         found = found._replace(starts=at_one.starts, failed=at_one.failed)
     else:
-        problem = posing.at_sufficient_step(problem, points, _SEARCH_ERROR)
+        problem = stepping.at_sufficient_step(problem, points, _SEARCH_ERROR)
         found = search(problem, points, iterations)
     restricted, best = problem, found
     for refinement in range(_MOST_REFINEMENTS + 1):
         restricted, best = _restricted(restricted, best, iterations)
         optimum = Optimum.at(restricted, best.point, best.cost)
         bias = step_bias(optimum)
-        is_last = refinement == _MOST_REFINEMENTS or not posing.can_halve(restricted)
+        is_last = refinement == _MOST_REFINEMENTS or not stepping.can_halve(restricted)
         if is_last or (excess := relative_bias(optimum, bias).max()) <= 1:
             break
-        restricted = posing.at_half_step(restricted)
+        restricted = stepping.at_half_step(restricted)
         # The error is of order 2, so one halving would not do.
-        if excess > 4 and posing.can_halve(restricted):
-            restricted = posing.at_half_step(restricted)
+        if excess > 4 and stepping.can_halve(restricted):
+            restricted = stepping.at_half_step(restricted)
         warm_up(restricted)
-    problem = posing.with_filter(restricted, restriction=None)
+    problem = stepping.with_filter(restricted, restriction=None)
     found, held = _polished(problem, found, iterations, best.point), None
     if at_one:
         found, at_one = _side_by_side(problem, found, at_one, effort)
@@ -114,7 +112,7 @@ def _restricted(
 ) -> tuple[InverseProblem, Minima]:
     """The optimum of the restricted likelihood, whose anchor follows it."""
     for _ in range(_MOST_ANCHORS):
-        problem, anchor = posing.restricted_at(problem, found.point), found.point
+        problem, anchor = anchoring.restricted_at(problem, found.point), found.point
         found = _polished(problem, found, iterations)
         if np.abs(found.point - anchor)[problem.unknowns.squared].max(initial=0) < _ANCHORED:
             break
@@ -130,7 +128,7 @@ def _side_by_side(
     problem: InverseProblem, found: Minima, at_one: Minima, effort: Effort
 ) -> tuple[Minima, Minima]:
     """Each fit also starts from the other, so that neither wins by the luck of its search."""
-    plain = posing.with_filter(problem, has_memory=False) if problem.process else problem
+    plain = stepping.with_filter(problem, has_memory=False) if problem.process else problem
     both = np.array([at_one.point, found.point])
     at_one = search_at_order_one(plain, str(effort.order), both, effort.iterations)
     if at_one.cost < found.cost:

@@ -134,17 +134,28 @@ def fit(
         else:
             estimate = estimation.without_process_noise(problem, points, effort)
         result = _result(estimate, plain, order, keeps_noise=bool(process_noise))
+        if process_noise is None and comparison.needs_lower_order(result.memory):
+            own = spread_starts(plain, count, seed)
+            plain = dataclasses.replace(plain, checked=check and plain.plan.tolerance is None)
+            estimate = estimation.without_process_noise(plain, own, effort)
+            result = _result(estimate, plain, order, keeps_noise=False, beat_noise=True)
     for note in result.cautions[len(data.cautions) :]:
         warnings.warn(note, PpjaxWarning, stacklevel=2)
     return result
 
 
 def _result(
-    estimate: estimation.Estimation, asked: InverseProblem, order: str | None, keeps_noise: bool
+    estimate: estimation.Estimation,
+    asked: InverseProblem,
+    order: str | None,
+    keeps_noise: bool,
+    beat_noise: bool = False,
 ) -> Fit:
     optimum, found, at_one, costs, bias, accuracy = estimate
     problem, named = optimum.problem, optimum.problem.named
     compared = comparison.compare(optimum, order, at_one, costs) if order and at_one else None
+    if compared and beat_noise:
+        compared = dataclasses.replace(compared, process_noise=True)
     converged = found.converged and (compared is None or compared.converged)
     notes = [*([] if converged else [_NOT_CONVERGED]), *cautions(optimum, bias)]
     if compared:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 from ppjax.calibration.descent import descend
-from ppjax.calibration.filtering import posing
+from ppjax.calibration.filtering import posing, stepping
 from ppjax.calibration.filtering.forecast import filtered
 from ppjax.calibration.filtering.process import obstacle
 from ppjax.calibration.filtering.schedule import Looks
@@ -72,7 +72,7 @@ def _from_filter(problem: InverseProblem, points: Points) -> Points:
     except InputError:
         return points[:0]
     starts = posing.with_first_scales(problem, noisy, points)
-    noisy = posing.at_sufficient_step(noisy, starts, _SEARCH_ERROR, problem.plan.step / 2)
+    noisy = stepping.at_sufficient_step(noisy, starts, _SEARCH_ERROR, problem.plan.step / 2)
     unknowns, noise = noisy.unknowns, noisy.named
     best = leaders(descend(noisy, starts, iterations=_ITERATIONS, tolerance=0.05, merge=True))
     if not len(best):

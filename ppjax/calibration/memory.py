@@ -21,7 +21,7 @@ from ppjax.model.model import Model, internals
 class MemoryComparison:
     """Memory `helps` if it lowers the AIC and the order's 95% profile interval leaves out 1.
 
-    `process_noise` says whether both fits allowed for it. If not, noise can pass for memory.
+    `process_noise` says whether the verdict allowed for it. If not, noise can pass for memory.
     """
 
     order_name: str
@@ -104,6 +104,13 @@ def compare(
     )
 
 
+def needs_lower_order(compared: MemoryComparison | None) -> bool:
+    """Whether memory beat process noise at the lowest order that such noise allows."""
+    return bool(
+        compared and compared.helps and compared.process_noise and compared.order <= LEAST_ORDER
+    )
+
+
 def memory_cautions(compared: MemoryComparison, model: Model) -> Iterator[str]:
     if compared.order > 1:
         yield (
@@ -111,10 +118,10 @@ def memory_cautions(compared: MemoryComparison, model: Model) -> Iterator[str]:
             "inertia, and makes cycles grow. It usually stands in for a delay or another "
             "mechanism that the model lacks."
         )
-    if compared.process_noise and compared.order <= LEAST_ORDER:
+    if needs_lower_order(compared):
         yield (
-            f"with process noise the order cannot go below {LEAST_ORDER}. To try lower ones, "
-            "leave the noise out (--no-process-noise)."
+            f"process noise needs an order of {LEAST_ORDER} or more, and memory beat it there. "
+            "Any lower order, and its interval, come from a fit without that noise."
         )
     if compared.helps and not compared.process_noise:
         feature = obstacle(model)

@@ -78,7 +78,11 @@ def _threshold(optimum: Optimum) -> float:
     square, freedom = optimum.quantile**2, optimum.degrees_of_freedom
     problem = optimum.problem
     # Restricted likelihood has given up the degrees of freedom of the model's names already.
-    count = freedom + len(optimum.point) - (problem.named if problem.process else 0)
+    count = (
+        freedom
+        + len(optimum.point)
+        - (problem.named if problem.process and problem.process.restriction else 0)
+    )
     return square if np.isinf(freedom) else float(count * np.log1p(square / freedom))
 
 

@@ -66,7 +66,7 @@ class Unknowns:
             inner = np.where(self.squared, 2 * self.values(coordinates), 1)
             return self.scale * np.cosh(coordinates) / inner
 
-    def lag(self, coordinates: Points) -> Points:
+    def step_factors(self, coordinates: Points) -> Points:
         """1, or more where a positive number is so near 0 that its coordinate hardly moves it."""
         by_factors = (self.lower >= 0) & ~self.in_operator
         return np.where(by_factors, np.maximum(1, 30 / np.cosh(np.minimum(coordinates, 30))), 1)

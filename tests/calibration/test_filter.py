@@ -6,8 +6,9 @@ import pytest
 from scipy import integrate, optimize, special, stats
 
 import ppjax as pp
-from ppjax.calibration.filtering import evidence, likelihood, posing
+from ppjax.calibration.filtering import evidence, likelihood, posing, stepping
 from ppjax.calibration.filtering.forecast import filtered_curves
+from ppjax.calibration.filtering.process import names_of_noise
 from ppjax.calibration.problem import pose, timed_for
 
 RATE = 0.4
@@ -132,7 +133,7 @@ def test_the_density_and_its_gradient_are_exact():
 
 
 def filter_likelihood(problem, values, step):
-    problem = posing.with_filter(problem, step=step)
+    problem = stepping.with_filter(problem, step=step)
     point = problem.unknowns.coordinates(np.array(values, float))
     cost = likelihood.innovations(problem, point[None], sides=0).cost[0]
     return likelihood.log_likelihood(problem, cost)
@@ -223,6 +224,13 @@ def test_what_the_filter_cannot_follow_is_refused(changes, words):
     model = RELAXING.with_settings(process_noise=None, **changes)
     with pytest.raises(pp.InputError, match=f"process_noise: .*{words}"):
         pp.fit(model, DATA, "u", process_noise=True)
+
+
+def test_the_names_of_the_noise_are_found_in_python_functions():
+    model = RELAXING.with_settings(
+        equations=lambda t, y, p: p["u"] - y, process_noise={"y": lambda t, p: p["s"] * p["u"]}
+    )
+    assert names_of_noise(model) == names_of_noise(RELAXING) == ("s",)
 
 
 def test_a_plain_fit_leaves_the_models_noise_out_and_says_so():

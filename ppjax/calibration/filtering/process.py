@@ -1,6 +1,8 @@
 """What a fit with process noise has beyond a plain one, and which models can have it."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,7 +12,7 @@ from ppjax.calibration.filtering.restriction import Restriction
 from ppjax.engine.setup.switches import SwitchedRates
 from ppjax.errors import InputError
 from ppjax.model.formula import Formula
-from ppjax.model.model import Model, internals
+from ppjax.model.model import Internals, Model, internals
 
 MAX_STATES = 12
 # White noise has infinite variance under an order of 1/2 or less.
@@ -24,6 +26,8 @@ class ProcessNoise:
     # With its own noise, if it has any. Otherwise each state's is in proportion to it.
     model: Model
     groups: tuple[str, ...]
+    # Whether every free name of the noise is a plain size, as restricted likelihood needs.
+    has_plain_sizes: bool
     # Each state's group. After the last comes a scale of 1, for noise whose size has a name.
     membership: Int[np.ndarray, " state"]
     # Which states cannot pass zero.
@@ -71,14 +75,31 @@ def allows_for_noise(model: Model, asked: bool | None, order: str | None = None)
 def names_of_noise(model: Model) -> tuple[str, ...]:
     """The parameters that only the model's process noise uses."""
     definition = internals(model).definition
-    others = [*definition.orders, *definition.initial, *(definition.slopes or ())]
-    # A Python function may read any of them.
-    if callable(definition.equations):
+    if not definition.noise:
         return ()
-    elsewhere = _names([*others, *definition.equations])
-    used = _names([factor for _, factor in definition.noise]) - elsewhere
+    factors, equations = [factor for _, factor in definition.noise], definition.equations
+    used = _names(factors)
+    if any(factor.tree is None for factor in factors):
+        used |= _read_by(model, lambda own, t, y: own.noise_factors(t, y, []))
+    used -= _names([*definition.orders, *definition.initial, *(definition.slopes or ())])
+    if callable(equations):
+        used -= _read_by(model, lambda own, t, y: own.point_rates(t, y, [], {}))
+    else:
+        used -= _names(equations)
     return tuple(name for name in model.parameters if name in used)
 
 
-def _names(formulas: list[Formula | None]) -> set[str]:
+def _names(formulas: Iterable[Formula | None]) -> set[str]:
     return {name for formula in formulas if formula is not None for name in formula.names}
+
+
+def _read_by(model: Model, function: Callable[[Internals, float, list[Any]], Any]) -> set[str]:
+    """The numbers that a Python function depends on, as a NaN in their place shows."""
+    start, y = internals(model).definition.start, list(model.initial_state())
+
+    def spoils(name: str) -> bool:
+        spoilt = internals(model).replaced(values=model.values | {name: np.float64("nan")})
+        return bool(np.isnan(function(internals(spoilt), start, y)).any())
+
+    numbers = (name for name in model.parameters if isinstance(model.values[name], float))
+    return set(filter(spoils, numbers))

@@ -1,0 +1,47 @@
+"""The filter's step, which it chooses for itself: it is far longer than a model's own may be."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ppjax.calibration.filtering.likelihood import innovations
+from ppjax.calibration.problem import InverseProblem
+from ppjax.calibration.unknowns import Points
+
+MOST_STEPS = 2**17
+_MOST_HALVINGS = 8
+
+
+def with_filter(problem: InverseProblem, **changes: Any) -> InverseProblem:
+    """With another `step`, another `restriction`, or without memory."""
+    process = dataclasses.replace(problem.process_noise, **changes)
+    return dataclasses.replace(problem, process=process)
+
+
+def at_half_step(problem: InverseProblem) -> InverseProblem:
+    return with_filter(problem, step=problem.process_noise.step / 2)
+
+
+def can_halve(problem: InverseProblem) -> bool:
+    return problem.plan.grid.span / problem.process_noise.step < MOST_STEPS
+
+
+def at_sufficient_step(
+    problem: InverseProblem, points: Points, error: float, least: float = 0.0
+) -> InverseProblem:
+    """The longest at which halving moves the forecasts by under `error` standard deviations, at
+    half of those points that can be filtered at all. Halving stops at `least`."""
+    now = innovations(problem, points, sides=0)
+    for _ in range(_MOST_HALVINGS):
+        if not can_halve(problem) or problem.step <= least:
+            break
+        finer = at_half_step(problem)
+        then = innovations(finer, points, sides=0)
+        usable = np.isfinite(then.cost)
+        with np.errstate(all="ignore"):
+            moves = ((now.means - then.means) ** 2 / then.variances).mean(axis=1)[usable]
+        if usable.any() and np.mean(moves < error**2) >= 0.5:
+            break
+        problem, now = finer, then
+    return problem

@@ -25,6 +25,7 @@ nav:
   - attractors.md
   - data.md
   - fitting.md
+  - process-noise-fits.md
   - surrogates.md
   - The five papers:
       - systems/README.md

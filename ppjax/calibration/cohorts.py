@@ -6,6 +6,7 @@ program for each start that occurs.
 """
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -66,8 +67,9 @@ def cohorts(
     experiments, size = problem.experiments, state_size(problem.model)
     usual = [problem.plan_of(each) for each in experiments]
     plans = plans or usual
-    # With room for the check of the step, which then needs no program of its own.
-    roomy = [halved(plan) for plan in usual] if problem.checked else plans
+    # One program serves windows of the run too and, with room for it, the check of the step.
+    roomy = [halved(plan) if problem.checked else plan for plan in usual]
+    roomy = [dataclasses.replace(plan, dtype=plans[0].dtype) for plan in roomy]
     times = times or [each.sampling.times for each in experiments]
     starts = np.array([each.start for each in experiments])
     if len(set(starts)) > 1 and _is_autonomous(problem.model):
@@ -125,6 +127,16 @@ def over_members(function: Any, values: Any, conditions: Any, timing: Timing, se
 def halved(plan: Plan) -> Plan:
     grid = dataclasses.replace(plan.grid, steps=2 * plan.steps)
     return dataclasses.replace(plan, grid=grid, substeps=1)
+
+
+def shortened(plan: Plan, span: float) -> Plan:
+    """At the same step, to a few steps past `span`."""
+    grid = plan.grid
+    steps = min(grid.steps, math.ceil(span / grid.step) + plan.stencil)
+    if steps == grid.steps:
+        return plan
+    shorter = dataclasses.replace(grid, end=grid.start + steps * grid.step, steps=steps)
+    return dataclasses.replace(plan, grid=shorter)
 
 
 def _program(plans: Sequence[Plan]) -> Program:

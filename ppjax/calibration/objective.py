@@ -80,7 +80,7 @@ def _by_solving(
 ) -> Iterator[tuple[slice, Local]]:
     noise, counted = problem.noise, (problem.ranks < (window or np.inf)).astype(float)
     unusable = Status.NOT_FINITE if noise.kind == "normal" else NOT_POSITIVE
-    for members, (values, jacobian, status) in predict(problem, points):
+    for members, (values, jacobian, status) in predict(problem, points, window=window):
         wanted = noise.targets if targets is None else targets[members]
         cost, slopes, weights, _ = noise.misfit(values, wanted, counted)
         gradient = (jacobian @ slopes[..., None])[..., 0]

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ppjax.calibration.batches import BatchProgram, full_width
-from ppjax.calibration.cohorts import Cohort, cohorts, halved, over_members, solution_at
+from ppjax.calibration.cohorts import Cohort, cohorts, halved, over_members, shortened, solution_at
 from ppjax.calibration.differences import Neighbours
 from ppjax.calibration.problem import InverseProblem
 from ppjax.calibration.unknowns import Points, Vector
@@ -40,11 +40,15 @@ class Predicted(NamedTuple):
 
 
 def predict(
-    problem: InverseProblem, points: Points, sides: int = 2, half_step: bool = False
+    problem: InverseProblem,
+    points: Points,
+    sides: int = 2,
+    half_step: bool = False,
+    window: int | None = None,
 ) -> Iterator[tuple[slice, Predicted]]:
     """The observations at each of the coordinates `points`, a few batches at a time.
 
-    See `Neighbours` for `sides`.
+    See `Neighbours` for `sides`. With a `window`, only that many of the first are solved for.
     """
     count, free = len(problem.noise.targets), points.shape[1]
     # So that a long bootstrap never holds all its Jacobians.
@@ -55,7 +59,7 @@ def predict(
         own = points[first : first + size]
         values, jacobian = np.zeros((len(own), count)), np.zeros((len(own), free, count))
         status = np.zeros(len(own), int)
-        for cohort in _observing(problem, half_step):
+        for cohort in _observing(problem, half_step, window):
             for index, around, flat, codes in _solved(problem, cohort, own, sides):
                 each = problem.experiments[index]
                 sampled = each.sampling(flat)
@@ -114,10 +118,18 @@ def batch_width(problem: InverseProblem) -> int:
     return max(1, min(width, _MOST_NUMBERS_KEPT // kept))
 
 
-@functools.lru_cache(maxsize=4)
-def _observing(problem: InverseProblem, half_step: bool) -> Sequence[Cohort]:
-    plans = [halved(problem.plan_of(each)) for each in problem.experiments] if half_step else None
-    return cohorts(problem, _padded_length(problem), plans=plans)
+@functools.lru_cache(maxsize=8)
+def _observing(problem: InverseProblem, half_step: bool, window: int | None) -> Sequence[Cohort]:
+    experiments, times = problem.experiments, None
+    plans = [problem.plan_of(each) for each in experiments]
+    if window:
+        starts = np.array([each.start for each in experiments])[problem.data.groups]
+        span = (problem.data.times - starts)[problem.ranks < window].max()
+        plans = [shortened(plan, span) for plan in plans]
+        pairs = zip(experiments, plans, strict=True)
+        times = [np.minimum(each.sampling.times, plan.grid.end) for each, plan in pairs]
+    plans = [halved(plan) for plan in plans] if half_step else plans
+    return cohorts(problem, _padded_length(problem), times, plans)
 
 
 def _solved(

@@ -13,8 +13,8 @@ import ppjax as pp
 from benchmarks.harness import Figure
 from benchmarks.series import TRUTH, simulated
 
-# The order, and the noise in the process.
-_CASES = ((1.0, 0.0), (1.0, 0.05), (1.0, 0.1), (0.85, 0.05))
+# The order and the noise in the process, by the seed of their series.
+_CASES = {10: (1.0, 0.0), 11: (1.0, 0.05), 12: (1.0, 0.1), 13: (0.85, 0.05)}
 
 
 def _coverage(intervals: list[tuple[float, float]], true: float) -> float:
@@ -23,7 +23,7 @@ def _coverage(intervals: list[tuple[float, float]], true: float) -> float:
 
 def run(quick: bool) -> Iterator[Figure]:
     model = pp.load_model("lotka-volterra")
-    for seed, (order, noise) in enumerate(_CASES):
+    for seed, (order, noise) in _CASES.items():
         with warnings.catch_warnings(action="ignore", category=pp.PpjaxWarning):
             fits = [
                 pp.fit(model, series, list(TRUTH), noise="lognormal", memory=True)

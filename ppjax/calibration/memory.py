@@ -10,18 +10,23 @@ from ppjax.calibration.covariance import Optimum
 from ppjax.calibration.filtering.process import LEAST_ORDER, obstacle
 from ppjax.calibration.objective import log_likelihood
 from ppjax.calibration.problem import InverseProblem
-from ppjax.calibration.refits import profiles
+from ppjax.calibration.refits import critical_deviance, profiles
 from ppjax.calibration.search import Minima, search
 from ppjax.calibration.unknowns import Points
 from ppjax.errors import InputError
 from ppjax.model.model import Model, internals
+
+# In short series the size of the process noise is so uncertain that a test at 95% errs in up to
+# one case in ten.
+_LEVEL_WITH_NOISE = 0.99
 
 
 @dataclass(frozen=True)
 class MemoryComparison:
     """Memory `helps` if it lowers the AIC and the order's 95% profile interval leaves out 1.
 
-    `process_noise` says whether the verdict allowed for it. If not, noise can pass for memory.
+    `process_noise` says whether the verdict allowed for it, and then the 99% interval must leave
+    out 1 too. Otherwise, noise can pass for memory.
     """
 
     order_name: str
@@ -88,7 +93,9 @@ def compare(
     (profile,) = profiles(optimum, [index])
     order, (low, high) = float(unknowns.values(optimum.point)[index]), profile.interval
     # The fit at order 1 is a point of the profile too, and the best searched one.
-    if 2 * (at_one.cost - optimum.cost) <= profile.threshold:
+    deviance = 2 * (at_one.cost - optimum.cost)
+    is_clear = not problem.process or deviance > critical_deviance(optimum, _LEVEL_WITH_NOISE)
+    if deviance <= profile.threshold:
         low, high = min(low, 1.0), max(high, 1.0)
     with_memory, without = (akaike(problem, cost, held) for held, cost in enumerate(least_costs))
     return MemoryComparison(
@@ -98,7 +105,7 @@ def compare(
         aic=with_memory,
         aic_at_order_one=without,
         estimates_at_order_one=problem.by_name(unknowns.values(at_one.point)) | {name: 1.0},
-        helps=bool(with_memory < without and not low <= 1 <= high),
+        helps=bool(is_clear and with_memory < without and not low <= 1 <= high),
         converged=at_one.converged,
         process_noise=problem.process is not None,
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
+from scipy import stats
 
 from ppjax.calibration.covariance import LEVEL, Optimum
 from ppjax.calibration.descent import descend
@@ -46,7 +47,7 @@ def profiles(optimum: Optimum, indices: Sequence[int]) -> list[Profile]:
     """Both sides of every name advance together, each refit starting from the one inside it."""
     problem, free = optimum.problem, len(optimum.point)
     low, high = problem.unknowns.box
-    threshold = _threshold(optimum)
+    threshold = critical_deviance(optimum)
     units = np.minimum(optimum.quantile * optimum.spreads, _WIDEST_UNIT)
     sides = {(k, sign): [(optimum.point, 0.0)] for k in indices for sign in (-1, 1)}
     for reaches in _ROUNDS:
@@ -73,9 +74,10 @@ def profiles(optimum: Optimum, indices: Sequence[int]) -> list[Profile]:
     return [_profile(optimum, k, sides[k, -1], sides[k, 1], threshold) for k in indices]
 
 
-def _threshold(optimum: Optimum) -> float:
+def critical_deviance(optimum: Optimum, level: float = LEVEL) -> float:
     """With an estimated scale, the deviance at which a linear model's t statistic is critical."""
-    square, freedom = optimum.quantile**2, optimum.degrees_of_freedom
+    freedom = optimum.degrees_of_freedom
+    square = float(stats.t.ppf((1 + level) / 2, freedom)) ** 2
     problem = optimum.problem
     # Restricted likelihood has given up the degrees of freedom of the model's names already.
     count = (

@@ -252,6 +252,8 @@ def _print(result: "Fit", intervals: dict[str, dict[str, tuple[float, float]]]) 
         scores = ["AIC", f"{compared.aic_at_order_one:.2f}", f"{compared.aic:.2f}"]
         print_table(("", "at order 1", "with a free order"), [*sides, scores])
         verdict = "These data show no gain from memory"
+        if not compared.interval[0] <= 1 <= compared.interval[1]:
+            verdict = "The evidence is too weak to claim memory"
         if compared.helps:
             unless = "A free order fits better, but noise in the process was not allowed for"
             verdict = "Memory helps" if compared.process_noise else unless

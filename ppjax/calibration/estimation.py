@@ -18,6 +18,8 @@ from ppjax.calibration.unknowns import Points, Vector
 _MOST_REFINEMENTS, _MOST_ANCHORS = 5, 4
 # In coordinates. What the anchor misses is of second order in this.
 _ANCHORED = 0.3
+# The share of its first size that each noise is raised to, for the first anchor.
+_SOME_NOISE = 0.3
 # In standard deviations of a forecast: close enough to search by.
 _SEARCH_ERROR = 0.2
 
@@ -111,6 +113,11 @@ def _restricted(
     problem: InverseProblem, found: Minima, iterations: int
 ) -> tuple[InverseProblem, Minima]:
     """The optimum of the restricted likelihood, whose anchor follows it."""
+    unknowns = problem.unknowns
+    if problem.process_noise.restriction is None:
+        # No process noise can be a local optimum, which a descent from there would never leave.
+        raised = np.maximum(found.point, unknowns.coordinates(_SOME_NOISE * unknowns.initial))
+        found = found._replace(point=np.where(unknowns.squared, raised, found.point))
     for _ in range(_MOST_ANCHORS):
         problem, anchor = anchoring.restricted_at(problem, found.point), found.point
         found = _polished(problem, found, iterations)

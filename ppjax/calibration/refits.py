@@ -13,9 +13,9 @@ from ppjax.calibration.filtering.forecast import drawn_paths
 from ppjax.errors import ComputationError
 
 # Each round goes this much further out, in units of the first-order interval's half width.
-_ROUNDS = ((0.35, 0.7, 1.0, 1.3), (1.7, 2.3), (3.2, 4.5), (7.0, 12.0))
+_ROUNDS = ((0.35, 0.7, 1.0, 1.3), (1.7, 2.3), (3.2, 4.5), (7.0, 12.0), (20.0, 40.0))
 # In coordinates, where the first-order interval says nothing.
-_WIDEST_UNIT = 1.0
+_WIDEST_UNIT, _FURTHEST = 1.0, 12.0
 _REFIT = {"iterations": 40, "tolerance": 1e-3}
 
 
@@ -58,7 +58,9 @@ def profiles(optimum: Optimum, indices: Sequence[int]) -> list[Profile]:
                 continue
             along = optimum.covariance[k] / variance if optimum.identifiable[k] else np.eye(free)[k]
             wanted = np.clip(
-                optimum.point[k] + sign * units[k] * np.array(reaches), low[k], high[k]
+                optimum.point[k] + sign * np.minimum(units[k] * np.array(reaches), _FURTHEST),
+                low[k],
+                high[k],
             )
             for move in np.unique(sign * (wanted - outermost[k])):
                 if move > 1e-12:

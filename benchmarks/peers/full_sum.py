@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from benchmarks.peers import warming
 from benchmarks.peers.warming import START
 
-_rates = numba.njit(fastmath=True)(warming.rates)
+_rates = numba.njit(fastmath=True, error_model="numpy")(warming.rates)
 
 
 @numba.njit(fastmath=True)
@@ -26,7 +26,7 @@ def _three_dots(weights: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray
     return x, y, z
 
 
-@numba.njit(fastmath=True, parallel=True)
+@numba.njit(fastmath=True, parallel=True, error_model="numpy")
 def paths_with_numba(
     values: Float[np.ndarray, "member 4"], end: float, steps: int, every: int
 ) -> Float[np.ndarray, "member time 3"]:
@@ -59,7 +59,7 @@ def paths_with_numba(
 
 
 # For a caller that gives each core a thread of its own.
-paths_on_one_core = numba.njit(fastmath=True, nogil=True)(
+paths_on_one_core = numba.njit(fastmath=True, nogil=True, error_model="numpy")(
     getattr(paths_with_numba, "py_func", paths_with_numba)
 )
 

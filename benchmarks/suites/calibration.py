@@ -1,7 +1,8 @@
 """Time to the same optimum from the same starts: the default 16, and one.
 
-SciPy's solver has ppjax's scheme and step, and so its error. With 16 starts each core takes starts
-of its own; with one, the differences share the cores. ppjax also checks its step.
+SciPy's solver has ppjax's scheme and step, and so its error, and the same bounds.
+With 16 starts each core takes starts of its own; with one, the differences share the cores. ppjax
+also checks its step.
 The error is the largest gap between the peer's estimates and ours, in our standard errors.
 """
 
@@ -33,6 +34,7 @@ def _of_warming(starts: int, end: int) -> Iterator[Figure]:
     data = {"t": times, **dict(zip(model.states, observed.T, strict=True))}
     problem = pose(*timed_for(model, data, None, None), list(truth), "lognormal", False, None)
     points = problem.unknowns.values(spread_starts(problem, starts, seed=0))
+    bounds = problem.unknowns.lower, problem.unknowns.upper
     paths = full_sum.paths_on_one_core if starts > 1 else full_sum.paths_with_numba
 
     def residuals(values: np.ndarray) -> np.ndarray:
@@ -53,7 +55,7 @@ def _of_warming(starts: int, end: int) -> Iterator[Figure]:
 
         if not np.isfinite(at(start)).all():
             return np.inf, start
-        found = least_squares(at, start, jacobian, x_scale="jac", ftol=1e-6)
+        found = least_squares(at, start, jacobian, bounds, x_scale="jac", ftol=1e-6)
         return found.cost, found.x
 
     def by_scipy() -> np.ndarray:

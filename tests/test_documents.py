@@ -46,6 +46,7 @@ def table_under(heading, page):
         if "```" in read(page)
     ],
 )
+@pytest.mark.slow
 def test_snippets(page, command):
     blocks, names = BLOCK.findall(read(page)), {}
     # Every page may use the files of the first.
@@ -63,6 +64,7 @@ def test_snippets(page, command):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_notebooks(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     cells = [cell for cell in json.loads(read(path))["cells"] if cell["cell_type"] == "code"]
@@ -80,6 +82,7 @@ def test_notebooks(path, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "name", sorted(set(pp.__all__).difference(WITHOUT_EXAMPLE, *FOLLOWED_BY.values()))
 )
+@pytest.mark.slow
 def test_docstring_examples(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for each in (name, *FOLLOWED_BY.get(name, ())):

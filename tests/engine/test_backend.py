@@ -94,6 +94,7 @@ def some_numbers():
     return [value_and_slope(model, WIDE[:2]).tolist(), swept.values.tolist()]
 
 
+@pytest.mark.slow
 def test_the_same_numbers_with_the_hints_off():
     script = (
         "import json, jax, runpy, sys; jax.config.update('jax_enable_x64', True);"

@@ -47,7 +47,10 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(c, marks=[pytest.mark.slow] * (c in ("variable order", "space"))) for c in CASES],
+)
 def test_reverse_mode_against_finite_differences(case):
     equations, own, settings = CASES[case]
     loss, point = loss_of(equations, {"r": 1.2, "x": 0.5, **own}, **settings)
@@ -56,6 +59,7 @@ def test_reverse_mode_against_finite_differences(case):
     np.testing.assert_allclose(gradient, differences(loss, point), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_forward_mode_hessians_and_wide_batches_agree():
     model = pp.Model({"x": "-r * x^2"}, {"x": 1.0}, {"r": 1.0, "a": 1.0}, end=1, step=0.025)
     model = model.with_settings(operator=pp.Operator("caputo", "a"))
@@ -102,7 +106,8 @@ def test_a_masked_failure_leaves_a_shared_gradient_exact():
 
 
 @pytest.mark.parametrize(
-    ("method", "order"), [("adams", {"x": "a", "y": "0.9 * a"}), ("adams6", "a")]
+    ("method", "order"),
+    [("adams", {"x": "a", "y": "0.9 * a"}), pytest.param("adams6", "a", marks=pytest.mark.slow)],
 )
 def test_the_second_solve_is_exact_on_a_wide_batch_and_through_a_later_failure(method, order):
     """Forward mode is the reference. The last member blows up after the times that count."""

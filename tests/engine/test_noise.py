@@ -148,6 +148,7 @@ def test_a_random_field_depends_on_its_number_and_the_seed(tmp_path):
     assert abs(np.corrcoef(v, other)[0, 1]) < 0.08
 
 
+@pytest.mark.slow
 def test_random_starts_can_be_replicated_under_a_tolerance():
     decay = pp.Model({"n": "-n"}, {"n": "random(1)"}, end=1, method="adams6", rtol=1e-6)
     starts = [seeded(decay, 3, replicate).initial_state()[0] for replicate in range(8)]

@@ -13,12 +13,14 @@ DECAY_OF_COSINE = (16 * math.sin(math.pi / 16)) ** 2
 
 
 @pytest.mark.parametrize(("method", "error"), [("trapezoid", 2e-5), ("l1-2", 3e-4)])
+@pytest.mark.slow
 def test_implicit_methods_in_space(method, error):
     model = pp.Model({"u": "-u"}, {"u": "cos(pi * x)"}, space=SPACE, diffusion={"u": 0.1})
     ys = pp.solve(model, end=1, step=0.01, method=method).ys
     np.testing.assert_allclose(ys[-1], ys[0] * math.exp(-1 - 0.1 * DECAY_OF_COSINE), atol=error)
 
 
+@pytest.mark.slow
 def test_a_variable_order_with_a_delay():
     order = "(0.5 + 0.3 * sin(t))"
     equation = f"24 / gamma(5 - {order}) * t^(4 - {order}) + max(t - 0.3, 0)^4 - y(t - 0.3)"
@@ -26,18 +28,21 @@ def test_a_variable_order_with_a_delay():
     assert pp.solve(model, end=1, step=0.002).ys[-1, 0] == pytest.approx(1, abs=2e-5)
 
 
+@pytest.mark.slow
 def test_a_normalization_that_depends_on_the_order():
     operator = pp.Operator("caputo-fabrizio", 0.7, normalization="2 / (2 - order)")
     solution = pp.solve(pp.Model({"y": "-y"}, {"y": 1.0}, operator=operator), end=1, step=0.002)
     assert solution.ys[-1, 0] == pytest.approx(math.exp(-0.7 / (2 / 1.3 + 0.3)), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_max_delay_makes_room_for_a_traced_delay():
     model = pp.Model({"y": "-y(t - tau)"}, {"y": 1.0}, {"tau": 0.1}, end=3, step=0.01)
     solution = jax.jit(lambda tau: pp.solve(model.with_values(tau=tau), max_delay=2))(2.0)
     assert solution.status == 0 and solution.ys[-1, 0] == pytest.approx(-1.5, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_high_order_with_a_history_that_joins_smoothly():
     model = pp.Model({"y": "-y(t - pi / 2)"}, {"y": 1.0}, history={"y": "cos(t)"}, end=20)
     errors = [
@@ -47,6 +52,7 @@ def test_a_high_order_with_a_history_that_joins_smoothly():
     assert math.log2(errors[0] / errors[1]) == pytest.approx(6, abs=0.4)
 
 
+@pytest.mark.slow
 def test_a_fit_in_space_with_a_noise_for_each_state_and_times_in_days(command, tmp_path):
     (tmp_path / "m.toml").write_text("""
         states = { u = "sin(pi * x)", v = 5.0 }

@@ -116,6 +116,7 @@ def test_repeated_pulses_under_a_tolerance_with_their_extremes_and_rows(tmp_path
     np.testing.assert_allclose(result["low"], [2, 1], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_pulse_has_a_gradient_in_its_date_and_size():
     pulses = [pp.Pulse("a", {"y": lambda t, p: p.size * p.y})]
     model = pp.Model(
@@ -149,6 +150,7 @@ def test_a_threshold_in_space_with_a_root_that_is_undefined_beyond_it():
         ("threshold", "r,n", {"r": 1.0026, "n": 0.09833}),
     ],
 )
+@pytest.mark.slow
 def test_a_date_and_a_threshold_are_fitted(name, free, wanted):
     """The estimates are those of SciPy on the closed forms."""
     fit = pp.fit(pp.load_model(CASES / f"{name}.toml"), CASES / f"{name}.csv", free, check=False)

@@ -91,6 +91,7 @@ def assert_within(result, exact, sizes, rtol, most_missed=0):
 
 
 @pytest.mark.parametrize("rtol", [1e-3, 1e-6, 1e-9])
+@pytest.mark.slow
 def test_relaxation_oscillation_growth_and_stiffness(rtol):
     result = swept(SPIRAL, ("order", "a", "b"), SPIRALS, times=TIMES, rtol=rtol)
     dense = np.linspace(0, 4, 801)
@@ -102,6 +103,7 @@ def test_relaxation_oscillation_growth_and_stiffness(rtol):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("rtol", [1e-3, 1e-5, 1e-7])
+@pytest.mark.slow
 def test_delays(rtol):
     result = swept(DELAYED, ("order", "k", "tau"), DELAYS, times=TIMES, rtol=rtol)
     sizes = np.array(
@@ -111,6 +113,7 @@ def test_delays(rtol):
 
 
 @pytest.mark.parametrize("rtol", [1e-3, 1e-6, 1e-9])
+@pytest.mark.slow
 def test_populations_that_crash(rtol):
     times = np.linspace(0, 60, 1201)
     exact = np.array([predation(*start, times) for start in STARTS])
@@ -129,6 +132,7 @@ def test_extremes_means_and_crossings_lie_between_steps():
     np.testing.assert_allclose(result["down"], np.arccos(0.3) / w, atol=2e-7)
 
 
+@pytest.mark.slow
 def test_caputo_at_order_one_needs_no_memory_unless_the_order_varies():
     plain, varied = (
         pp.sweep(SPIRAL.with_values(order=1.0), vary, times=TIMES, rtol=1e-6)["trajectory"]
@@ -178,6 +182,7 @@ OPERATORS = {
 
 
 @pytest.mark.parametrize("name", OPERATORS)
+@pytest.mark.slow
 def test_the_other_operators(name):
     operator, equation, exact = OPERATORS[name]
     model = pp.Model({"y": equation}, {"y": 1.0}, operator=operator, end=4, rtol=1e-6)
@@ -219,6 +224,7 @@ def test_warming_to_nine_digits():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_chaos_rounding_and_the_limit_on_work_keep_their_best_result():
     equations = {"x": "10 * (y - x)", "y": "x * (r - z) - y", "z": "x * y - 8 / 3 * z"}
     lorenz = pp.Model(equations, {"x": -5.0, "y": -7.0, "z": 20.0}, {"r": 28.0}, end=100)

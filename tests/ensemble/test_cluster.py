@@ -35,6 +35,7 @@ def test_a_models_jax_arrays_reach_the_workers_in_full_precision(client):
     np.testing.assert_allclose(result["final"][:, 0], np.exp([-0.1, -0.2]), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_worker_killed_midway_changes_nothing(client, tmp_path):
     model = pp.Model(lambda t, y, p: -p.k * y, {"y": 1.0}, {"k": 1.0}, end=1, step=1e-4)
     vary, victims = {"k": np.linspace(0, 1, 8000)}, list(client.run(os.getpid).values())[:1]

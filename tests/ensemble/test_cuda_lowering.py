@@ -19,7 +19,9 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [pytest.param(c, marks=[pytest.mark.slow] * (c != "caputo")) for c in CASES]
+)
 def test_a_sweep_and_its_gradient_lower_for_cuda(case, lowered_for_cuda):
     name, varied, settings = CASES[case]
     model = pp.load_model(name).with_settings(**settings)

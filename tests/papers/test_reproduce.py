@@ -27,6 +27,7 @@ def reproduce(command, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_drought(reproduce):
     findings, text = reproduce("drought")
     assert (findings["entries_exact"], findings["entries"]) == (59, 60)
@@ -37,6 +38,7 @@ def test_drought(reproduce):
     assert (np.less(network["rmse"]["one step"], network["rmse"]["run on its own output"])).all()
 
 
+@pytest.mark.slow
 def test_warming(reproduce):
     findings, _ = reproduce("warming")
     assert findings["hopf_delta"] == pytest.approx([0.8910357, 1.4146727])
@@ -44,12 +46,14 @@ def test_warming(reproduce):
     assert findings["hopf_eta"] == pytest.approx([findings["critical_order"]])
 
 
+@pytest.mark.slow
 def test_immigration(reproduce):
     findings, _ = reproduce("immigration")
     assert findings["papers_eigenvalue"] == pytest.approx([-0.0258, 0.1469], abs=5e-5)
     assert findings["converged_early"][4] == pytest.approx([0.57305884, 0.86064596], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_resource(reproduce):
     findings, text = reproduce("resource")
     assert findings["converged"][0] == pytest.approx([4.8935504, 61.148529])
@@ -58,6 +62,7 @@ def test_resource(reproduce):
     assert findings["network_b"]["scaled"] < 1e-4
 
 
+@pytest.mark.slow
 def test_allee(reproduce):
     findings, _ = reproduce("allee")
     assert findings["converged"][0] == pytest.approx([0.098610049, 0.0033125894, 0.098611726])

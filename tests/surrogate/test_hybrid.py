@@ -13,6 +13,7 @@ def predation(response, **values):
     return pp.Model(rates, {"prey": 2.5, "predator": 0.3}, values, operator=operator, step=0.1)
 
 
+@pytest.mark.slow
 def test_a_hidden_functional_response_is_recovered_with_the_order_and_a_rate():
     def sigmoid(prey):
         return prey**2 / (0.5 + prey**2)

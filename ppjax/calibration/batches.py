@@ -1,5 +1,6 @@
 """Any number of members through a compiled program of one width, on all cores."""
 
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -9,16 +10,20 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from ppjax.engine.backend.cpu.layout import TILE_OPTIONS, takes_tile_options
+from ppjax.engine.backend.cpu.layout import FULL_EFFORT, TILE_OPTIONS, takes_tile_options
 from ppjax.engine.backend.members import usable_cores
 
 # On a CPU, fewer waste the vector units, and more are wasted on the last steps of a descent.
-_WIDTHS, _WIDTH_ELSEWHERE = {"cpu": 40}, 1024
-_OPTIMISED = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
+_WIDTH_ON_CPU = 40
+# A card takes all that there is at once. Each width is compiled apart, so they are few.
+_WIDTHS_ON_A_CARD = (2**8, 2**12, 2**16)
 
 
-def full_width() -> int:
-    return _WIDTHS.get(jax.default_backend(), _WIDTH_ELSEWHERE)
+def full_width(count: float = math.inf) -> int:
+    """Of the batches in which to run `count` members."""
+    if jax.default_backend() == "cpu":
+        return _WIDTH_ON_CPU
+    return next((width for width in _WIDTHS_ON_A_CARD if width >= count), _WIDTHS_ON_A_CARD[-1])
 
 
 class BatchProgram:
@@ -26,7 +31,7 @@ class BatchProgram:
 
     def __init__(self, function: Callable[..., Any], always_optimised: bool = False) -> None:
         """`always_optimised` holds even where JAX has been told to compile quickly."""
-        options = TILE_OPTIONS | (_OPTIMISED if always_optimised else {})
+        options = TILE_OPTIONS | (FULL_EFFORT if always_optimised else {})
         self._plain = eqx.filter_jit(function)
         self._tile = eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 

@@ -25,7 +25,7 @@ from ppjax.engine.backend.members import usable_cores
 from ppjax.engine.setup.planning import state_size
 from ppjax.model.model import internals
 
-_MOST_NUMBERS_KEPT = 20_000_000
+_MOST_NUMBERS_KEPT, _MOST_NUMBERS_ON_A_CARD = 20_000_000, 500_000_000
 _FEWEST_TIMES = 256
 
 _program = BatchProgram(functools.partial(over_members, solution_at))
@@ -102,19 +102,19 @@ def trace(
     return every[index], Predicted(values, slopes, status[0])
 
 
-def batch_width(problem: InverseProblem) -> int:
-    """How many members one call of the program takes."""
+def batch_width(problem: InverseProblem, count: float = math.inf) -> int:
+    """How many of `count` members one call of the program takes."""
     size = state_size(problem.model)
-    needed = problem.starts * len(problem.experiments) * (1 + 2 * len(problem.names))
-    width = min(needed, full_width())
-    if jax.default_backend() == "cpu":
-        # A field is wide enough for the vector units by itself.
-        if internals(problem.model).definition.space:
-            return 1
-        # Between the narrow loop and the wide one, a batch is slower than either.
-        if width * size > NARROW_PRODUCT or width >= NARROWEST_JOINED:
-            width = full_width()
     kept = 2 * problem.plan.stencil * _padded_length(problem) * size
+    if jax.default_backend() != "cpu":
+        return max(1, min(full_width(count), _MOST_NUMBERS_ON_A_CARD // kept))
+    # A field is wide enough for the vector units by itself.
+    if internals(problem.model).definition.space:
+        return 1
+    width = problem.starts * len(problem.experiments) * (1 + 2 * len(problem.names))
+    # Between the narrow loop and the wide one, a batch is slower than either.
+    if width * size > NARROW_PRODUCT or width >= NARROWEST_JOINED:
+        width = full_width()
     return max(1, min(width, _MOST_NUMBERS_KEPT // kept))
 
 
@@ -147,7 +147,7 @@ def _solved(
         return values[members], *cohort.arguments(owners[members])
 
     in_space = internals(problem.model).definition.space is not None
-    flat, status = _program(arguments, len(values), batch_width(problem), in_space)
+    flat, status = _program(arguments, len(values), batch_width(problem, len(values)), in_space)
     flat, status = flat.reshape(*shape, -1), status.reshape(shape)
     # A neighbour that failed says nothing of the slope.
     flat[:, :, 1:][status[:, :, 1:] != 0] = np.nan

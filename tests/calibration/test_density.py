@@ -21,5 +21,6 @@ def test_the_density_against_scipy_and_its_failures():
     assert density.log_likelihood({"k": 0.5, "y": -1.0, "noise": 1.0}) == -np.inf
 
 
+@pytest.mark.slow
 def test_blackjax_finds_the_published_posterior_of_lynx_and_hare(field_data):
     assert max(posterior.distances(field_data / "lynx-hare.csv", 800).values()) < 0.2

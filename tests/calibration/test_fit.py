@@ -92,6 +92,7 @@ def test_failed_starts_are_counted_and_a_long_step_is_noticed():
         ("allee", {"tau1": 1.7}, {"P": 0.6, "phi": 0.5}, 10),
     ],
 )
+@pytest.mark.slow
 def test_recovery_of_an_order_an_amplitude_and_a_delay(name, truth, others, end):
     model = pp.load_model(name).with_values(**others)
     data = simulated(model.with_values(**truth), np.linspace(0, end, 41))

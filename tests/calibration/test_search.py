@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import ppjax as pp
+from ppjax.calibration.batches import full_width
 from ppjax.calibration.differences import Neighbours
 from ppjax.calibration.unknowns import Unknowns
 
@@ -31,3 +32,8 @@ def test_differences_inside_on_a_bound_and_beside_a_jump():
     wanted = np.transpose([np.cos(values[:, 0]) * values[:, 1], np.sin(values[:, 0])])
     np.testing.assert_allclose(found[:2], (wanted * unknowns.slopes(points))[:2], rtol=1e-8)
     np.testing.assert_allclose(found[2], (wanted * unknowns.slopes(points))[2], rtol=1e-4)
+
+
+def test_on_a_card_a_bootstrap_runs_as_one_batch(monkeypatch):
+    monkeypatch.setattr("jax.default_backend", lambda: "gpu")
+    assert [full_width(count) for count in (100, 2600, 13_000, 10**6)] == [256, 4096, 65536, 65536]

@@ -133,7 +133,7 @@ def forecasts(
         own = staged[members // neighbours]
         return _members(problem, experiment, flat[members], own, np), *shared
 
-    found = _program(arguments, len(flat), full_width())
+    found = _program(arguments, len(flat), full_width(len(flat)))
     return [x.reshape(points, neighbours, -1) for x in found]
 
 

@@ -185,3 +185,9 @@ def test_reverse_mode_twice():
     model = pp.Model({"y": "-k * y"}, {"y": 1.0}, {"k": 1.0}, end=1, step=0.01)
     second = jax.grad(jax.grad(lambda k: pp.solve(model.with_values(k=k), times=[0.9]).ys[0, 0]))
     assert jax.jit(second)(1.0) == pytest.approx(0.81 * np.exp(-0.9))
+
+
+@pytest.mark.parametrize("count", [1, 4])
+def test_a_fold_takes_each_row_once(count):
+    rows = jnp.arange(1.0, count + 1)[:, None]
+    assert indexing.fold_rows(jnp.add, rows) == count * (count + 1) / 2

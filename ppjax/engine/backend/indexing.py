@@ -39,7 +39,7 @@ def scatter_rows(table: Table, places: Places, rows: Table, in_a_loop: bool) -> 
 
 def fold_rows(combine: Callable[[Array, Array], Array], rows: Shaped[Array, "row *rest"]) -> Array:
     """A reduction over the first axis as a plain loop, which never becomes a library call."""
-    return lax.scan(lambda total, row: (combine(total, row), None), rows[0], rows)[0]
+    return lax.scan(lambda total, row: (combine(total, row), None), rows[0], rows[1:])[0]
 
 
 def _index(places: Places) -> tuple[Any, ...]:

@@ -34,7 +34,7 @@ def test_windows_encodings_line_ends_and_letter_case(encoding, tmp_path):
         ("r = 5.0", "r = 5,0", "not valid TOML"),
         ("r = 5.0", "prey = 5.0", "also named in states"),
         ('apex = "infected - m2 * apex"', "", "equations.apex: .*no equation"),
-        ("description =", "format = 3\ndescription =", "Upgrade ppjax"),
+        ("description =", "format = 99\ndescription =", "Upgrade ppjax"),
         ("r = 5.0", "r = " + "[" * 5000 + "]" * 5000, "nested too deeply|not valid TOML"),
         ("r = 5.0", "#" * 1_100_000, "limit of 1,000,000 bytes"),
     ],

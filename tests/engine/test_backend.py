@@ -43,7 +43,7 @@ def random_model(seed):
     # Switches are dear to compile, so they share one model of the three.
     switches = ["where", "floor", "mod"]
     smooth = np.random.default_rng(seed // 3).permutation(
-        [f for f in FUNCTIONS if f not in switches]
+        [f for f in FUNCTIONS if f not in (*switches, "random")]
     )
     unused = list(random.permutation(switches) if seed % 3 == 2 else smooth[seed % 3 :: 2])
     depth = 2 if seed % 3 == 2 else 4

@@ -23,6 +23,7 @@ def test_rivals_take_turns_and_each_gets_its_own_median(monkeypatch):
     assert timings == [harness.Timing(2, 8, "a"), harness.Timing(6, 0, "b")]
 
 
+@pytest.mark.slow
 def test_the_command_prints_a_table_and_writes_json(tmp_path):
     path = tmp_path / "figures.json"
     command = [sys.executable, "-m", "benchmarks", "stability", "--quick", "--json", path]

@@ -134,6 +134,7 @@ def test_the_training_step_lowers_for_cuda(lowered_for_cuda):
     assert lowered_for_cuda(step, state) > 10
 
 
+@pytest.mark.slow
 def test_training_to_a_tolerance_ignores_a_coarse_step(tmp_path):
     model = pp.Model({"n": "-k * n"}, {"n": 1.0}, {"k": 1.0}, end=1, step=0.5, method="adams")
     surrogate = pp.train_surrogate(

@@ -38,7 +38,7 @@ from ppjax.engine.schemes.methods import adams, extrapolation
 from ppjax.engine.schemes.operators import IntegralEquation
 from ppjax.engine.setup.problem import Problem
 
-# On a GPU. More would spill its registers.
+# On a GPU. With this many, no kernel of the reverse pass spills its registers.
 _REVERSED_PER_KERNEL = 3
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import ppjax as pp
 from benchmarks.harness import Figure, field_data
 from benchmarks.posterior import distances
+from ppjax.model.model import internals
 
 
 def _study(

@@ -2,7 +2,7 @@
 
 import difflib
 import importlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from types import ModuleType
 
@@ -40,8 +40,13 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     folded = {choice.casefold(): choice for choice in choices}
     nearest = difflib.get_close_matches(str(name)[:100].casefold(), folded, n=1, cutoff=0.5)
     hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
-    listed = ", ".join(choices[:30]) + (", ..." if len(choices) > 30 else "")
-    return InputError(f"unknown {what} {shorten(name)}.{hint} Choose from: {listed or '(none)'}.")
+    offered = listed(choices) or "(none)"
+    return InputError(f"unknown {what} {shorten(name)}.{hint} Choose from: {offered}.")
+
+
+def listed(names: Sequence[str]) -> str:
+    """For a message, which a community's names would flood."""
+    return ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
 
 
 @contextmanager

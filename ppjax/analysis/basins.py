@@ -19,8 +19,8 @@ from ppjax.ensemble.sweep import Progress, sweep
 from ppjax.errors import InputError, PpjaxWarning, located
 from ppjax.files import PathLike, check_headings
 from ppjax.model.arguments import Numbers
-from ppjax.model.formula import finite_number
 from ppjax.model.model import Model, internals
+from ppjax.model.vocabulary import finite_number
 
 UNSETTLED, FAILED = -1, -2
 WITHOUT_ATTRACTOR = {UNSETTLED: "not settled", FAILED: "failed"}

@@ -16,8 +16,8 @@ from ppjax.analysis.field.dependence import why_no_verdict
 from ppjax.analysis.field.system import System
 from ppjax.analysis.spectra.rules import STABLE, UNDECIDED
 from ppjax.errors import InputError, located
-from ppjax.model.formula import finite_number
 from ppjax.model.model import Model
+from ppjax.model.vocabulary import finite_number
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from ppjax.ensemble.sweep import Progress, sweep
 from ppjax.errors import InputError, PpjaxWarning, located, unknown
 from ppjax.files import PathLike, check_headings
 from ppjax.model.arguments import Numbers, whole_number
-from ppjax.model.formula import finite_number
 from ppjax.model.model import Model
+from ppjax.model.vocabulary import finite_number
 
 MAX_KEPT = 100_000
 MAXIMUM, SAMPLE, STEADY, DRIFTING, FAILED = "maximum", "sample", "steady", "drifting", "failed"

@@ -31,8 +31,8 @@ from ppjax.analysis.spectra.rules import (
 from ppjax.analysis.spectra.winding import root_radius
 from ppjax.errors import InputError, located
 from ppjax.model.arguments import whole_number
-from ppjax.model.formula import finite_number
 from ppjax.model.model import Model
+from ppjax.model.vocabulary import finite_number
 
 MAX_SAMPLES = 1_000_000
 _FROZEN_TIMES = 33

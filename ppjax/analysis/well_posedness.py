@@ -21,8 +21,8 @@ from ppjax.analysis.spectra.linear import LinearEquation
 from ppjax.analysis.stability import MAX_SAMPLES
 from ppjax.errors import InputError, located, unknown
 from ppjax.model.arguments import whole_number
-from ppjax.model.formula import finite_number
 from ppjax.model.model import Model
+from ppjax.model.vocabulary import finite_number
 
 Limits = dict[str, tuple[float, float]]
 # The states, the past values, the time and the position.

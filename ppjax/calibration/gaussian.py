@@ -25,7 +25,7 @@ from ppjax.calibration.noise import (
     grouped,
 )
 from ppjax.errors import InputError, located, unknown
-from ppjax.model.formula import finite_number
+from ppjax.model.vocabulary import finite_number
 
 DetectionLimit = float | Mapping[str, float]
 

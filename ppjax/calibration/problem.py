@@ -22,9 +22,9 @@ from ppjax.engine.schemes.grid import make_grid
 from ppjax.engine.setup.plan import Plan
 from ppjax.engine.setup.planning import make_plan
 from ppjax.errors import InputError, located, unknown
-from ppjax.model.formula import finite_number
 from ppjax.model.model import Model, check_is_model, internals
 from ppjax.model.terms import check_observable
+from ppjax.model.vocabulary import finite_number
 
 Names = str | Sequence[str]
 

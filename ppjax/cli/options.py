@@ -96,7 +96,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and no
 
 
 def number(flag: str, text: str) -> float:
-    from ppjax.model.formula import finite_number
+    from ppjax.model.vocabulary import finite_number
 
     with located(flag):
         try:

@@ -28,7 +28,7 @@ from ppjax.engine.setup.planning import make_plan, state_size
 from ppjax.errors import InputError, PpjaxWarning, located
 from ppjax.model.arguments import Numbers
 from ppjax.model.chance import seeded
-from ppjax.model.model import Model, internals
+from ppjax.model.model import Model, check_is_model, internals, one_member
 from ppjax.model.parts import Space, cell_centres
 
 if TYPE_CHECKING:
@@ -132,6 +132,8 @@ def solve(
         >>> round(pp.solve(decay, times=[1], rtol=1e-4).ys.item(), 3)
         0.428
     """
+    check_is_model(model)
+    model = one_member(model)
     plan = make_plan(
         model,
         end=end,

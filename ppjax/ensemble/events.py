@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from ppjax.engine.reductions import Builtin, Reduction, WindowFold
 from ppjax.engine.schemes.window import Window, first_negative
 from ppjax.errors import InputError, located, unknown
-from ppjax.model.formula import finite_number
 from ppjax.model.model import Model
+from ppjax.model.vocabulary import finite_number
 
 
 def first_crossing(

@@ -12,6 +12,7 @@ import numpy as np
 from ppjax.engine.reductions import Recorder, Reduction, first_update
 from ppjax.ensemble.design import Design, Replicated, unreplicated
 from ppjax.ensemble.task import SUMMARIES, Task
+from ppjax.model.definition import CheckedPulse
 from ppjax.model.model import Model, internals
 from ppjax.model.writing import is_writable, model_document
 
@@ -79,22 +80,32 @@ def _python_model(model: Model) -> Any:
     definition = internals(model).definition
 
     def everything(t: Any, y: Any, past: Any, position: Any) -> Any:
-        scope = internals(model).start_scope() | {"t": t}
-        constants = [*definition.diffusion, *(delay.lag for delay in definition.delays)]
+        inner, delays = internals(model), definition.whole_delays
+        scope = inner.start_scope() | {"t": t}
+        if any(delay.varies for delay in delays):
+            scope |= inner.scope(t, None, inner.by_delay(y, past), {})
+        constants = [*definition.diffusion, *(delay.lag for delay in delays)]
         formulas = [*constants, *definition.history, *(definition.slopes or ()), definition.fractal]
+        formulas += [*(definition.tempering or ()), *(delay.gamma_shape for delay in delays)]
+        formulas += [formula for term in definition.operator_terms for formula in term]
         formulas += [f for pulse in definition.pulses for f in (pulse.at, pulse.every)]
         now = scope
         if definition.pulses:
-            now = scope | dict(zip(model.states, y, strict=True)) | internals(model).time_scope(t)
+            now = scope | inner.scope(t, list(y), [], {})
         return (
-            internals(model).point_rates(t, list(y), list(past), position),
+            inner.point_rates(t, list(y), inner.by_delay(y, past), position),
             model.initial_state(),
-            internals(model).normalizations(internals(model).orders(t)),
-            internals(model).orders(t),
-            [formula(scope) for formula in formulas if formula],
-            [{state: f(now) for state, f in pulse.changes} for pulse in definition.pulses],
-            internals(model).noise_factors(t, list(y), list(past)),
+            inner.normalizations(inner.orders(t)),
+            inner.orders(t),
+            [formula.whole(scope) for formula in formulas if formula and not formula.place],
+            [changed(pulse, now) for pulse in definition.pulses],
+            inner.noise_factors(t, list(y), inner.by_delay(y, past)),
         )
+
+    def changed(pulse: CheckedPulse, scope: dict[str, Any]) -> Any:
+        if any(shape for _, shape in definition.whole_states):
+            return pulse.changes.each(scope)
+        return {state: pulse.changes[model.states.index(state)](scope) for state in pulse.named}
 
     axes = {axis.name: 0.0 for axis in definition.space.axes} if definition.space else {}
     sizes = (len(model.states), len(definition.delays))

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ppjax.errors import InputError, located, shorten
-from ppjax.model.formula import finite_number
+from ppjax.model.vocabulary import finite_number
 
 MAX_SEED = 2**63 - 1
 

@@ -1,21 +1,29 @@
 """A model's structure, checked and hashable: everything about it but the named numbers."""
 
+import functools
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ppjax.errors import InputError, located, shorten, unknown
+from ppjax.errors import InputError, located, shorten
+from ppjax.model.arrays import MAX_ELEMENTS, Shape, element_names, in_words
+from ppjax.model.bulk import IN_TIME, ON_STATE
+from ppjax.model.derivative import OperatorTerm, operator_terms, top_order
 from ppjax.model.evaluation import DRAW
-from ppjax.model.formula import CheckedPulse, Delay, Formula, Quantity, Vocabulary, finite_number
+from ppjax.model.formula import Delay, Formula, Quantity
 from ppjax.model.parts import FORMS, KINDS, Input, Operator, Pulse, Space, choice
+from ppjax.model.sections import Section, by_state, is_list
 from ppjax.model.syntax import NAME
+from ppjax.model.vocabulary import Vocabulary, finite_number
 
-MAX_STATES = 200
+# Of states with names of their own, and with the elements of vectors counted one by one.
+MAX_NAMED_STATES, MAX_STATES = 200, 2_000
 MAX_NAMES = 2_000
 MAX_DELAYS = 50
 MAX_PULSES = 50
 
-Equations = Mapping[str, float | str] | Callable[..., Any]
+Equations = Mapping[str, Any] | Callable[..., Any]
 
 
 @dataclass(frozen=True)
@@ -34,7 +42,7 @@ class Arguments:
     rtol: float | None
     atol: float | None
     slopes: Mapping[str, Quantity]
-    delays: Mapping[str, tuple[str, float | str]]
+    delays: Mapping[str, tuple[Any, ...]]
     history: Mapping[str, Quantity]
     space: Space | None
     diffusion: Mapping[str, Quantity]
@@ -45,28 +53,52 @@ class Arguments:
 
 
 @dataclass(frozen=True)
+class CheckedPulse:
+    """A `Pulse` as formulas."""
+
+    at: Formula
+    every: Formula | None
+    # The states that it names, of those that are not vectors.
+    named: tuple[str, ...]
+    changes: Section
+
+
+@dataclass(frozen=True)
 class Definition:
-    """Tuples of formulas follow the order of `states`; `orders` has one if they share it."""
+    """Sections follow the order of `states`; `orders` and `tempering` have one if they share it.
+
+    Each element of a vector is a state of its own, such as `x[0]`, with formulas and delays of its
+    own. Parameters are listed whole.
+    """
 
     states: tuple[str, ...]
     parameters: tuple[str, ...]
+    # The states as they were written, each with its shape.
+    whole_states: tuple[tuple[str, Shape], ...]
+    # The parameters that are vectors or matrices.
+    arrays: tuple[tuple[str, Shape], ...]
     # None where the initial value is itself a named number.
     initial: tuple[Formula | None, ...]
-    equations: tuple[Formula, ...] | Callable[..., Any]
+    equations: Section | Callable[..., Any]
     kind: str
-    orders: tuple[Formula, ...]
+    # With `operator_terms`, their highest.
+    orders: Section
     form: str
     fractal: Formula | None
     normalization: Formula
-    slopes: tuple[Formula, ...] | None
-    delays: tuple[Delay, ...]
-    history: tuple[Formula, ...]
+    tempering: Section | None
+    operator_terms: tuple[OperatorTerm, ...]
+    slopes: Section | None
+    # As they were written, so that one may be of a whole vector. Each may use those before it.
+    whole_delays: tuple[Delay, ...]
+    history: Section
     space: Space | None
-    diffusion: tuple[Formula, ...]
+    diffusion: Section
     inputs: tuple[tuple[str, Input], ...]
     pulses: tuple[CheckedPulse, ...]
-    # The states that have process noise, each with its factor.
-    noise: tuple[tuple[str, Formula], ...]
+    # The states that have process noise, and their factors.
+    noisy: tuple[str, ...]
+    noise_factors: Section
     start: float
     end: float | None
     step: float | None
@@ -76,6 +108,41 @@ class Definition:
     terms: tuple[tuple[str, float | str], ...]
     description: str
     arguments: Arguments = field(compare=False, repr=False)
+
+    @functools.cached_property
+    def shapes(self) -> dict[str, Shape]:
+        """Of the states and parameters that are vectors or matrices."""
+        return {name: shape for name, shape in (*self.whole_states, *self.arrays) if shape}
+
+    @functools.cached_property
+    def places(self) -> dict[str, int | slice]:
+        """In the vector of states, of every state and of every whole vector."""
+        places: dict[str, Any] = {state: place for place, state in enumerate(self.states)}
+        for name, shape in self.whole_states:
+            if shape:
+                places[name] = slice(places[f"{name}[0]"], places[f"{name}[0]"] + shape[0])
+        return places
+
+    @functools.cached_property
+    def delays(self) -> tuple[Delay, ...]:
+        """One for each element."""
+        each = []
+        for delay in self.whole_delays:
+            states = element_names(delay.state, self.shapes.get(delay.state, ()))
+            lags, gamma = delay.lag.for_each(len(states)), delay.gamma_shape
+            shapes = gamma.for_each(len(states)) if gamma else [None] * len(states)
+            parts = zip(states, lags, shapes, strict=True)
+            each += [Delay(delay.name, *part, delay.varies) for part in parts]
+        return tuple(each)
+
+    @property
+    def noise(self) -> tuple[tuple[str, Formula], ...]:
+        return tuple(zip(self.noisy, self.noise_factors, strict=True))
+
+    @property
+    def has_other_kernel(self) -> bool:
+        """Whether the operator's memory is anything but one power law."""
+        return bool(self.tempering or self.operator_terms)
 
     @property
     def variable_order(self) -> bool:
@@ -94,84 +161,102 @@ class Definition:
         return self.space.shape if self.space else ()
 
 
-def define(given: Arguments) -> Definition:
-    """Check a model's structure. An error names the key that a model file would have."""
-    states, parameters, inputs = tuple(given.states), tuple(given.parameters), tuple(given.inputs)
+def define(given: Arguments, shapes: Mapping[str, Shape]) -> Definition:
+    """Check a model's structure. An error names the key that a model file would have.
+
+    `shapes` are those of the named numbers that are vectors or matrices.
+    """
+    parameters, inputs = tuple(given.parameters), tuple(given.inputs)
     axes = tuple(axis.name for axis in given.space.axes) if given.space else ()
-    _check_names(given, axes)
-    words = Vocabulary(states, parameters)
-    for name, (state, lag) in given.delays.items():
-        with located(f"delays.{name}"):
-            if state not in states:
-                raise unknown("state", state, states)
-            words.delays[name] = Delay(name, state, words.formula(lag, parameters))
-    everything = (*states, *parameters, *inputs, *axes, "t")
-    for name, term in given.terms.items():
-        with located(f"terms.{name}"):
-            words.define(name, term, everything)
+    _check_names(given, axes, shapes)
+    words = Vocabulary(tuple(given.states), parameters, shapes)
+    everything = (*given.states, *parameters, *inputs, *axes, "t")
+    initial = _initial(given, words, axes, everything)
+    whole = {state: words.shapes.get(state, ()) for state in given.states}
+    places = {state: place for place, state in enumerate(initial)}
+    _define_terms(given, words, everything)
 
-    def by_state(
-        section: str, table: Mapping[str, Any], allowed: Collection[str], default: Any = None
-    ) -> tuple[Formula, ...]:
-        formulas = []
-        for state, quantity in _by_state(section, table, states, default).items():
-            with located(f"{section}.{state}"):
-                with_past = section in ("equations", "process_noise")
-                formulas.append(words.formula(quantity, allowed, with_past))
-        return tuple(formulas)
+    def formulas(
+        key: str, table: Any, allowed: Collection[str], default: Any = None
+    ) -> dict[str, Formula]:
+        def formula(quantity: Any, shape: Shape) -> Formula:
+            return words.formula(quantity, allowed, key in ("equations", "process_noise"), shape)
 
-    initial = []
-    for position, (state, quantity) in enumerate(given.states.items()):
-        with located(f"states.{state}"):
-            allowed = (*parameters, *axes, *states[:position], DRAW)
-            initial.append(words.formula(quantity, allowed) if is_formula(quantity) else None)
-    equations = (
-        given.equations
-        if callable(given.equations)
-        else by_state("equations", given.equations, everything)
-    )
-    if not callable(equations) and any(rate.tree is None for rate in equations):
-        raise InputError("equations: give expressions by state, or one function for all states.")
-    factors = by_state("process_noise", given.process_noise, everything, 0.0)
+        fallback = default if default is None or callable(default) else lambda _: default
+        return by_state(key, table, whole, formula, fallback)
+
+    def section(key: str, each: Mapping[str, Formula], on_states: bool = False) -> Section:
+        depends = dict.fromkeys((*inputs, "t"), IN_TIME) | dict.fromkeys(words.delays, ON_STATE)
+        with located(key):
+            return Section.of(each.values(), depends=depends, places=places if on_states else {})
+
+    def of_states(key: str, table: Any, allowed: Collection[str], default: Any = None) -> Section:
+        return section(key, formulas(key, table, allowed, default), key == "equations")
+
+    def one_or_by_state(key: str, entry: Any, allowed: Collection[str], default: Any) -> Section:
+        if not isinstance(entry, Mapping) and not is_list(entry):
+            with located(key):
+                shared = words.formula(entry, allowed, shape=() if callable(entry) else None)
+            if not shared.shape:
+                return Section.of([shared])
+        table = entry if isinstance(entry, Mapping) else dict.fromkeys(whole, entry)
+        return of_states(key, table, allowed, default)
+
+    equations: Any = given.equations
+    if not callable(equations):
+        equations = of_states("equations", equations, everything)
+        if any(rate.tree is None for rate in equations):
+            raise InputError(
+                "equations: give expressions by state, or one function for all states."
+            )
+    factors = formulas("process_noise", given.process_noise, everything, 0.0)
+    factors = {state: factor for state, factor in factors.items() if factor.source != 0}
     if len(words.delays) > MAX_DELAYS:
-        raise InputError(f"equations: more than the limit of {MAX_DELAYS} different delays.")
+        raise InputError(
+            f"equations: more than the limit of {MAX_DELAYS} different delays. The past of a whole "
+            "vector counts as one."
+        )
 
     operator = given.operator
     with located("operator.kind"):
         kind = choice("kind", operator.kind, KINDS)
     with located("operator.form"):
         form = choice("form", operator.form, FORMS)
-    _check_sections(given, kind, bool(words.delays))
-    in_time = (*parameters, *inputs, "t")
-    if isinstance(operator.order, Mapping):
-        orders = by_state("operator.order", operator.order, in_time)
-    else:
-        with located("operator.order"):
-            orders = (words.formula(1.0 if operator.order is None else operator.order, in_time),)
+    derivatives = operator_terms(operator.terms, words)
+    kind = "caputo" if derivatives and kind == "ordinary" else kind
+    tempering = one_or_by_state("operator.tempering", operator.tempering, parameters, 0.0)
+    is_tempered = any(rate.source != 0 for rate in tempering)
+    _check_sections(given, kind, bool(words.delays), is_tempered)
+    order = 1.0 if operator.order is None else operator.order
+    orders = one_or_by_state("operator.order", order, (*parameters, *inputs, "t"), None)
     with located("operator.fractal"):
         fractal = words.formula(operator.fractal, parameters)
     with located("operator.normalization"):
         normalization = words.formula(operator.normalization, (*parameters, "order"))
-    at_start = (*parameters, *states, *axes)
-    history = {state: state for state in states} | dict(given.history)
+    at_start = (*parameters, *whole, *axes)
     return Definition(
-        states=states,
+        states=tuple(initial),
         parameters=parameters,
-        initial=tuple(initial),
+        whole_states=tuple(whole.items()),
+        arrays=tuple((name, shapes[name]) for name in parameters if name in shapes),
+        initial=tuple(initial.values()),
         equations=equations,
         kind=kind,
-        orders=orders,
+        orders=Section.of([top_order(derivatives)]) if derivatives else orders,
         form=form,
         fractal=None if fractal.source == 1 else fractal,
         normalization=normalization,
-        slopes=by_state("slopes", given.slopes, at_start, 0.0) if given.slopes else None,
-        delays=tuple(words.delays.values()),
-        history=by_state("history", history, (*at_start, "t")),
+        tempering=tempering if is_tempered else None,
+        operator_terms=derivatives,
+        slopes=of_states("slopes", given.slopes, at_start, 0.0) if given.slopes else None,
+        whole_delays=tuple(words.delays.values()),
+        history=of_states("history", given.history, (*at_start, "t"), lambda state: state),
         space=given.space,
-        diffusion=by_state("diffusion", given.diffusion, parameters, 0.0),
+        diffusion=of_states("diffusion", given.diffusion, parameters, 0.0),
         inputs=tuple(given.inputs.items()),
-        pulses=_pulses(given.pulses, words, everything),
-        noise=tuple(pair for pair in zip(states, factors, strict=True) if pair[1].source != 0),
+        pulses=_pulses(given.pulses, words, whole, everything),
+        noisy=tuple(factors),
+        noise_factors=section("process_noise", factors, on_states=True),
         start=_time("start", given.start) or 0.0,
         end=_time("end", given.end),
         step=_time("step", given.step),
@@ -185,14 +270,69 @@ def define(given: Arguments) -> Definition:
 
 
 def is_formula(quantity: Any) -> bool:
-    return isinstance(quantity, str) or callable(quantity)
+    """Also true of a list with a formula in it."""
+    each = quantity if isinstance(quantity, list | tuple) else [quantity]
+    return any(isinstance(entry, str) or callable(entry) for entry in each)
+
+
+def _define_terms(given: Arguments, words: Vocabulary, allowed: Collection[str]) -> None:
+    for name, delay in given.delays.items():
+        with located(f"delays.{name}"):
+            words.declare_delay(name, delay, allowed)
+    for name, term in given.terms.items():
+        with located(f"terms.{name}"):
+            words.define(name, term, allowed)
+
+
+def _initial(
+    given: Arguments, words: Vocabulary, axes: Sequence[str], everything: Collection[str]
+) -> dict[str, Formula | None]:
+    """By element. A state takes its shape from its initial value, and `words` learns it."""
+    # Terms may depend on the shapes of states, so each is read here when it is first needed.
+    early = Vocabulary(words.states, words.parameters, words.shapes)
+    mentioned = {name: set(NAME.findall(str(term))) for name, term in given.terms.items()}
+    allowed, initial = [*words.parameters, *axes, DRAW], dict[str, Formula | None]()
+    for state, quantity in given.states.items():
+        each = quantity if is_list(quantity) else [quantity]
+        needed = {name for entry in each if isinstance(entry, str) for name in NAME.findall(entry)}
+        for name in reversed(mentioned):
+            needed |= mentioned[name] if name in needed else set()
+        for name in (name for name in mentioned if name in needed and name not in early.terms):
+            with located(f"terms.{name}"):
+                early.define(name, given.terms[name], everything)
+        formulas: Sequence[Formula | None] = [None]
+        shape = (len(each),) if is_list(quantity) else words.shapes.get(state, ())
+        with located(f"states.{state}"):
+            if is_list(quantity):
+                formulas = [early.formula(entry, allowed) for entry in each]
+            elif quantity is not None:
+                whole = early.formula(quantity, allowed, shape=None)
+                shape, formulas = whole.shape, whole.for_each(sum(whole.shape[:1]) or 1)
+            if len(shape) > 1:
+                raise InputError(f"a state is one number or a vector, not {in_words(shape)}.")
+        if len(initial) + sum(shape) > MAX_STATES:
+            raise InputError(f"states: more than the limit of {MAX_STATES:,}, counting elements.")
+        names = element_names(state, shape)
+        initial |= zip(
+            names, formulas if quantity is not None else [None] * len(names), strict=True
+        )
+        words.shapes[state] = early.shapes[state] = shape
+        allowed.append(state)
+    return initial
 
 
 def _pulses(
-    pulses: Sequence[Pulse], words: Vocabulary, allowed: Collection[str]
+    pulses: Sequence[Pulse],
+    words: Vocabulary,
+    states: Mapping[str, Shape],
+    allowed: Collection[str],
 ) -> tuple[CheckedPulse, ...]:
     if len(pulses) > MAX_PULSES:
         raise InputError(f"pulses: more than the limit of {MAX_PULSES}. Repeat one with every.")
+
+    def formula(change: Any, shape: Shape) -> Formula:
+        return words.formula(change, allowed, shape=shape)
+
     checked = []
     for number, pulse in enumerate(pulses, start=1):
         key = f"pulses[{number}]"
@@ -208,13 +348,10 @@ def _pulses(
             at = words.formula(pulse.at, words.parameters)
         with located(f"{key}.every"):
             every = None if pulse.every is None else words.formula(pulse.every, words.parameters)
-        changes = []
-        for state, change in pulse.change.items():
-            with located(f"{key}.change.{state}"):
-                if state not in words.states:
-                    raise unknown("state", state, words.states)
-                changes.append((state, words.formula(change, allowed)))
-        checked.append(CheckedPulse(at, every, tuple(changes)))
+        changes = by_state(f"{key}.change", pulse.change, states, formula, lambda _: 0.0)
+        named = tuple(state for state in pulse.change if state in changes)
+        with located(f"{key}.change"):
+            checked.append(CheckedPulse(at, every, named, Section.of(changes.values())))
     return tuple(checked)
 
 
@@ -223,24 +360,14 @@ def _time(key: str, value: float | None) -> float | None:
         return None if value is None else finite_number(value)
 
 
-def _by_state(
-    section: str, table: Mapping[str, Any], states: Sequence[str], default: Any
-) -> dict[str, Any]:
-    for name in table:
-        if name not in states:
-            raise InputError(f"{section}: {unknown('state', name, states)}")
-    for state in states:
-        if state not in table and default is None:
-            what = "equation" if section == "equations" else "order"
-            raise InputError(f"{section}.{state}: the state {state!r} has no {what}. Add one.")
-    return {state: table.get(state, default) for state in states}
-
-
-def _check_names(given: Arguments, axes: Sequence[str]) -> None:
-    if not 1 <= len(given.states) <= MAX_STATES:
+def _check_names(given: Arguments, axes: Sequence[str], shapes: Mapping[str, Shape]) -> None:
+    if not 1 <= len(given.states) <= MAX_NAMED_STATES:
         raise InputError(
-            f"states: a model has from 1 to {MAX_STATES} states, not {len(given.states)}."
+            f"states: a model has from 1 to {MAX_NAMED_STATES} states with names of their own, not "
+            f"{len(given.states)}. A vector of states counts as one."
         )
+    if sum(map(math.prod, shapes.values())) > MAX_ELEMENTS:
+        raise InputError(f"parameters: more than the limit of {MAX_ELEMENTS:,} elements in all.")
     sections: dict[str, Collection[str]] = {
         "states": given.states,
         "parameters": given.parameters,
@@ -266,12 +393,17 @@ def _check_names(given: Arguments, axes: Sequence[str]) -> None:
             owners[name] = section
 
 
-def _check_sections(given: Arguments, kind: str, has_delays: bool) -> None:
+def _check_sections(given: Arguments, kind: str, has_delays: bool, is_tempered: bool) -> None:
     """Refuse what would otherwise be ignored in silence."""
     operator = given.operator
-    if kind == "ordinary" and operator.order not in (None, 1):
+    if kind == "ordinary" and (is_list(operator.order) or operator.order not in (None, 1)):
         raise InputError('operator.order: the ordinary derivative has none. Set kind = "caputo".')
-    if kind != "ordinary" and operator.order is None:
+    if operator.terms and operator.order is not None:
+        raise InputError("operator.order: the terms have orders of their own. Remove this one.")
+    if kind != "caputo" and (is_tempered or operator.terms):
+        key = "terms" if operator.terms else "tempering"
+        raise InputError(f'operator.{key}: it is for the Caputo derivative. Set kind = "caputo".')
+    if kind != "ordinary" and operator.order is None and not operator.terms:
         raise InputError(f"operator.order: a {kind} operator needs an order. Add one.")
     if kind in ("ordinary", "caputo") and operator.normalization != 1:
         raise InputError(

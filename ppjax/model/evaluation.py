@@ -2,14 +2,25 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppjax.model.syntax import Call, Chain, Name, Node, Number
+from ppjax.model.syntax import (
+    Call,
+    Chain,
+    Element,
+    Name,
+    Node,
+    Number,
+    Product,
+    Spread,
+    Total,
+    children,
+)
 
 UNARY = ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "abs", "gamma", "sigmoid", "floor")
 FUNCTIONS = (*UNARY, "mod", "min", "max", "where", "random")
@@ -25,11 +36,23 @@ _COMPARISON = {
     "==": "equal",
     "!=": "not_equal",
 }
+_PRODUCTS = {
+    (1, 1): "...j,...j->...",
+    (2, 1): "...ij,...j->...i",
+    (1, 2): "...j,...jk->...k",
+    (2, 2): "...ij,...jk->...ik",
+}
 _LARGEST_INTEGER_POWER = 64
 
 
 class Evaluator:
-    """Evaluates trees over named values. A term is computed when first used, and once."""
+    """Evaluates trees over named values. A term is computed when first used, and once.
+
+    The axes of a vector or matrix come last, after any that the values have as times or cells.
+    """
+
+    # That of the condition, in a branch of `where`.
+    rank = 0
 
     def __init__(
         self, values: Mapping[str, Any], terms: Mapping[str, Node], library: Any = jnp
@@ -49,35 +72,57 @@ class Evaluator:
                 if name not in self.computed:
                     self.computed[name] = self(self.terms[name])
                 return self.computed[name]
-            case Name(name):
-                return self.values[name]
-            case Chain(("^",), (base, Number(exponent))) if _is_small_integer(exponent):
+            case Name():
+                return self.named(node)
+            case Chain(("^",), (base, Number(exponent))) if is_small_integer(exponent):
                 # Repeated multiplication: faster, and differentiable at a base of zero or less.
                 return self.library.power(self(base), int(exponent))
-            case Chain():
-                return self._chain(node)
-            case Call("where", (condition, if_true, if_false)):
+            case Chain(symbols, operands):
+                return self.chain(symbols, [self(operand) for operand in operands])
+            case Call("where", (condition, if_true, if_false), rank):
+                by_element = rank
+                if isinstance(condition, Spread) and not self.rank:
+                    condition, by_element = condition.operand, 0
                 chosen = self(condition)
                 return self.library.where(
-                    chosen, self._branch(chosen)(if_true), self._branch(~chosen)(if_false)
+                    _with_axes(chosen, rank - by_element),
+                    self._branch(chosen, by_element)(if_true),
+                    self._branch(~chosen, by_element)(if_false),
                 )
             case Call("random", (number,)):
                 return self.values[DRAW](self(number))
             case Call(name, operands):
-                return self._function(name, [self(operand) for operand in operands])
+                return self.function(name, [self(operand) for operand in operands])
+        return self.across_elements(node)
 
-    def _chain(self, node: Chain) -> Any:
-        operands = [self(operand) for operand in node.operands]
-        if node.symbols[0] in _COMPARISON:
-            links = zip(node.symbols, operands, operands[1:], strict=False)
+    def named(self, name: Name) -> Any:
+        return self.values[name.name]
+
+    def across_elements(self, node: Node) -> Any:
+        match node:
+            case Element(array, place):
+                return self(array)[(..., *place, *[slice(None)] * (array.rank - len(place)))]
+            case Spread(operand, rank):
+                return _with_axes(self(operand), rank)
+            case Total(operand, rank):
+                return self(operand).sum(axis=tuple(range(-rank, 0)))
+            case Product(left, right, ranks):
+                # Without "highest", NVIDIA cards round to TF32.
+                options = {} if self.library is np else {"precision": "highest"}
+                return self.library.einsum(_PRODUCTS[ranks], self(left), self(right), **options)
+        raise AssertionError(node)
+
+    def chain(self, symbols: tuple[str, ...], operands: list[Any]) -> Any:
+        if is_comparison(symbols):
+            links = zip(symbols, operands, operands[1:], strict=False)
             holds = [getattr(self.library, _COMPARISON[s])(a, b) for s, a, b in links]
             return functools.reduce(self.library.logical_and, holds)
         result = operands[0]
-        for symbol, operand in zip(node.symbols, operands[1:], strict=True):
+        for symbol, operand in zip(symbols, operands[1:], strict=True):
             result = getattr(self.library, _ARITHMETIC[symbol])(result, operand)
         return result
 
-    def _function(self, name: str, operands: list[Any]) -> Any:
+    def function(self, name: str, operands: list[Any]) -> Any:
         if name in ("min", "max"):
             return functools.reduce(getattr(self.library, name + "imum"), operands)
         if name == "mod":
@@ -92,35 +137,76 @@ class Evaluator:
             return (special.gamma if name == "gamma" else special.expit)(operands[0])
         return getattr(self.library, "negative" if name == "-" else name)(operands[0])
 
-    def _branch(self, chosen: Any) -> "Evaluator":
-        if self.library is np:
-            return self
-        return Evaluator(_Guarded(self.values, chosen), self.terms)
+    def _branch(self, chosen: Any, rank: int) -> "Evaluator":
+        return self if self.library is np else _Branch(self, chosen, rank)
+
+
+class _Branch(Evaluator):
+    """Its values pass no derivative where it is not chosen.
+
+    `where` alone would let a NaN in the unused branch reach the gradient.
+    """
+
+    def __init__(self, outer: Evaluator, chosen: Any, rank: int) -> None:
+        super().__init__(outer.values, outer.terms)
+        if isinstance(outer, _Branch) and outer.rank:
+            chosen = chosen & outer.chosen
+        self.outer: Evaluator = outer
+        self.chosen: Any = chosen
+        self.rank = rank
+
+    def named(self, name: Name) -> Any:
+        if name.name not in self.computed:
+            chosen = _with_axes(self.chosen, name.rank - self.rank)
+            self.computed[name.name] = guarded(chosen, self.outer.named(name))
+        return self.computed[name.name]
+
+    def across_elements(self, node: Node) -> Any:
+        """An element that is chosen may need the others, so these count wherever any is."""
+        if not self.rank:
+            return super().across_elements(node)
+        return guarded(self.chosen, self._anywhere(node))
+
+    @functools.cached_property
+    def _anywhere(self) -> Evaluator:
+        outer = self.outer
+        if isinstance(outer, _Branch) and outer.rank:
+            outer = outer._anywhere
+        return _Branch(outer, self.chosen.any(axis=tuple(range(-self.rank, 0))), 0)
+
+
+def guarded(chosen: Any, value: Any) -> Any:
+    return jnp.where(chosen, value, jax.lax.stop_gradient(value))
+
+
+def operations(trees: Iterable[Node], terms: Mapping[str, Node], most: int) -> int | None:
+    """Their count, or None past `most`. Each branch of a `where` computes its terms anew."""
+    shared: set[str] = set()
+    pending, count = [(tree, shared) for tree in trees], 0
+    while pending and count < most:
+        (node, seen), count = pending.pop(), count + 1
+        if isinstance(node, Name) and node.name in terms and node.name not in seen:
+            seen.add(node.name)
+            pending.append((terms[node.name], seen))
+        branches = isinstance(node, Call) and node.name == "where"
+        for position, child in enumerate(children(node)):
+            pending.append((child, set() if branches and position else seen))
+    return None if pending else count
+
+
+def is_comparison(symbols: tuple[str, ...]) -> bool:
+    return symbols[0] in _COMPARISON
+
+
+def is_small_integer(exponent: float) -> bool:
+    return exponent.is_integer() and abs(exponent) <= _LARGEST_INTEGER_POWER
+
+
+def _with_axes(value: Any, count: int) -> Any:
+    return value[(..., *[None] * count)] if count > 0 and np.ndim(value) else value
 
 
 @jax.jit
 def _gamma(x: Any) -> Any:
     """A call of its own, so that the comparisons inside it are not taken for switches."""
     return jax.scipy.special.gamma(x)
-
-
-class _Guarded(dict[str, Any]):
-    """Values that pass no derivative where a branch is not chosen.
-
-    `where` alone would let a NaN in the unused branch reach the gradient.
-    """
-
-    def __init__(self, values: Mapping[str, Any], chosen: Any) -> None:
-        self.unguarded = values
-        self.chosen = chosen
-
-    def __missing__(self, name: str) -> Any:
-        value = self.unguarded[name]
-        if name == DRAW:
-            return value
-        self[name] = jnp.where(self.chosen, value, jax.lax.stop_gradient(value))
-        return self[name]
-
-
-def _is_small_integer(exponent: float) -> bool:
-    return exponent.is_integer() and abs(exponent) <= _LARGEST_INTEGER_POWER

@@ -1,9 +1,8 @@
 """The model: a structure that is static under JAX's transformations, and its named numbers."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -11,14 +10,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ppjax.errors import InputError, located, unknown
-from ppjax.model.definition import Arguments, Definition, Equations, define, is_formula
-from ppjax.model.draws import Origin, random_field
-from ppjax.model.evaluation import DRAW, Evaluator
-from ppjax.model.formula import Formula, Quantity, Scope, finite_number
+from ppjax.errors import InputError, listed, located, unknown
+from ppjax.model.arrays import Shape, assigned, check_place, element_name, element_names, split_name
+from ppjax.model.definition import Arguments, Definition, Equations, is_formula
+from ppjax.model.draws import Origin
+from ppjax.model.formula import Formula, Quantity, Scope
 from ppjax.model.parts import Input, Operator, Pulse, Space
+from ppjax.model.sections import Section
+from ppjax.model.start import start_scope
+from ppjax.model.values import defined, stored_value
+
+# Up to this many states, each is best computed on its own. More are held as one array.
+FEW_STATES = 8
 
 Scalar = Float[ArrayLike, ""]
+# The states at one point: one array, or a list of single numbers.
+Point = Float[Array, " state"] | Sequence[Array]
+
+
+class Allowance(NamedTuple):
+    """What a run makes room for when these numbers are traced and cannot be read."""
+
+    delay: float = 0.0
+    gamma_shape: float = 0.0
 
 
 class Model(eqx.Module):
@@ -27,8 +41,12 @@ class Model(eqx.Module):
     The arguments are the sections of a model file. `equations` maps each state to an expression,
     or is a function `f(t, y, p)` of one member at one point in space that returns the rates in
     the order of `states`. `y` is the vector of states. `p` holds by name the parameters, the
-    inputs, the axes, and the past values that `delays` declares as `{name: (state, delay)}`.
-    A parameter of a Python function may also be an array or an Equinox module. `process_noise`
+    inputs, the axes, and the past values that `delays` declares as `{name: (state, delay)}`,
+    or as `{name: (state, mean, shape)}` for an average.
+
+    A list or an array is a vector of states, or a vector or matrix of parameters. Its elements are
+    named `x[0]` and `A[0,1]`. In space, a state's list or array is its field, and a tuple is a
+    vector. A parameter of a Python function may also be an Equinox module. `process_noise`
     gives g by state, for D y = f + g dW/dt: a number, an expression, or a function `g(t, p)` whose
     `p` also holds the states.
 
@@ -49,8 +67,7 @@ class Model(eqx.Module):
     _definition: Definition = eqx.field(static=True, repr=False)
     # The file that errors should name.
     _source: str | None = eqx.field(static=True, repr=False)
-    # The delay that storage is kept for when delays are traced and cannot be read.
-    _delay_allowance: float = eqx.field(static=True, repr=False)
+    _allowance: Allowance = eqx.field(static=True, repr=False)
     # The seed of a run under way. Models that users hold have none, so `jax.grad` works on them.
     _origin: Origin | None = eqx.field(repr=False)
 
@@ -69,7 +86,7 @@ class Model(eqx.Module):
         rtol: float | None = None,
         atol: float | None = None,
         slopes: Mapping[str, Quantity] | None = None,
-        delays: Mapping[str, tuple[str, float | str]] | None = None,
+        delays: Mapping[str, tuple[Any, ...]] | None = None,
         history: Mapping[str, Quantity] | None = None,
         space: Space | None = None,
         diffusion: Mapping[str, Quantity] | None = None,
@@ -82,10 +99,13 @@ class Model(eqx.Module):
             raise InputError('states: give initial values by name, such as {"prey": 0.5}.')
         if not isinstance(process_noise or {}, Mapping):
             raise InputError('process_noise: give it by state, such as {"prey": "0.1 * prey"}.')
+        elements = {k: v for k, v in {**states, **(parameters or {})}.items() if split_name(k)[1]}
+        states = {name: v for name, v in states.items() if name not in elements}
+        parameters = {name: v for name, v in (parameters or {}).items() if name not in elements}
         given = Arguments(
             equations=equations if callable(equations) else dict(equations),
             states={name: v if is_formula(v) else None for name, v in states.items()},
-            parameters=dict.fromkeys(parameters or {}),
+            parameters=dict.fromkeys(parameters),
             terms=dict(terms or {}),
             operator=operator or Operator(),
             start=start,
@@ -104,11 +124,13 @@ class Model(eqx.Module):
             process_noise=dict(process_noise or {}),
             description=description,
         )
-        self._definition = define(given)
-        named = {name: v for name, v in states.items() if not is_formula(v)}
-        self.values = self._stored({**named, **(parameters or {})})
-        self._source, self._origin = None, None
-        self._delay_allowance = 2 * internals(self).longest_known_delay()
+        named = {name: v for name, v in states.items() if not is_formula(v)} | parameters
+        values = _stored(given, named)
+        self._definition = defined(given, named, values)
+        self.values, self._source, self._origin = values, None, None
+        if elements:
+            self.values = assigned(values, internals(self).checked(elements))
+        self._allowance = Allowance(*(2 * largest for largest in internals(self).largest_known()))
 
     def __hash__(self) -> int:
         """Equinox would hash the dict of values, and so refuse `jax.jit(model.rates)`."""
@@ -116,7 +138,7 @@ class Model(eqx.Module):
 
     @property
     def states(self) -> tuple[str, ...]:
-        """The states' names, in the order of a solution's state axis."""
+        """The states' names, in the order of a solution's state axis. A vector has `x[0]`..."""
         return self._definition.states
 
     @property
@@ -129,15 +151,20 @@ class Model(eqx.Module):
         return self._definition.description
 
     def with_values(self, /, **values: Any) -> Self:
-        """A copy with other parameters or initial values. They may be traced by JAX."""
+        """A copy with other parameters or initial values. They may be traced by JAX.
+
+        An element is set as `with_values(**{"A[0,1]": 0.3})`. One number fills a whole array.
+        """
         with located(self._source):
-            internals(self).check_names(values)
-            model = internals(self).replaced(values=self.values | self._stored(values))
-        longest = internals(model).longest_known_delay()
+            changes = internals(self).checked(values)
+        kept = {
+            k: v for k, v in self.values.items() if k in changes or split_name(k)[0] not in changes
+        }
+        model = internals(self).replaced(values=assigned(kept, changes))
         # Left alone where it suffices, so that a new delay is no new program.
-        if longest > self._delay_allowance:
-            return internals(model).replaced(delay_allowance=2 * longest)
-        return model
+        pairs = zip(internals(model).largest_known(), self._allowance, strict=True)
+        allowance = Allowance(*(2 * known if known > room else room for known, room in pairs))
+        return internals(model).replaced(allowance=allowance)
 
     def with_settings(self, /, **changes: Any) -> "Model":
         """A copy built with other arguments of `Model`, such as `operator` or `start`."""
@@ -150,8 +177,15 @@ class Model(eqx.Module):
 
     def initial_state(self) -> Float[Array, "state *space"]:
         """The states at the start."""
-        scope = internals(self).start_scope()
-        return internals(self).field_of([scope[state] for state in self.states])
+        scope, definition = internals(self).start_scope(), self._definition
+        if all(not shape for _, shape in definition.whole_states):
+            return internals(self).field_of([scope[state] for state in self.states])
+        parts = [
+            jnp.broadcast_to(jnp.asarray(scope[name], float), definition.space_shape + shape)
+            for name, shape in definition.whole_states
+        ]
+        parts = [part.reshape(*definition.space_shape, -1) for part in parts]
+        return jnp.moveaxis(jnp.concatenate(parts, axis=-1), -1, 0)
 
     def rates(
         self,
@@ -160,21 +194,8 @@ class Model(eqx.Module):
         delayed: Float[ArrayLike, " delay"] | None = None,
     ) -> Float[Array, " state"]:
         """The right-hand side f at one point, without diffusion. Past values default to `y`."""
-        now = list(jnp.asarray(y, float))
-        if delayed is None:
-            past = [now[self.states.index(delay.state)] for delay in self._definition.delays]
-        else:
-            past = list(jnp.asarray(delayed, float))
-        return jnp.stack(internals(self).point_rates(t, now, past, {}))
-
-    def _stored(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        stored = {}
-        for name, value in values.items():
-            is_state = name in self.states
-            with located(f"{'states' if is_state else 'parameters'}.{name}"):
-                structured = not is_state and callable(self._definition.equations)
-                stored[name] = _stored_value(value, structured)
-        return stored
+        past = None if delayed is None else jnp.asarray(delayed, float)
+        return internals(self).rate_vector(t, jnp.asarray(y, float), past, {})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -193,42 +214,87 @@ class Internals:
         return self.model._source
 
     @property
-    def delay_allowance(self) -> float:
-        return self.model._delay_allowance
+    def allowance(self) -> Allowance:
+        return self.model._allowance
 
     @property
     def origin(self) -> Origin | None:
         return self.model._origin
 
-    def point_rates(
-        self, t: Scalar, y: Sequence[Array], delayed: Sequence[Array], position: Mapping[str, Any]
-    ) -> tuple[Float[Array, ""], ...]:
-        """`rates` on separate scalars, which is what lets members lie along the last axis."""
+    @property
+    def is_packed(self) -> bool:
+        """Whether its states are best held as one array."""
+        return len(self.definition.states) > FEW_STATES
+
+    def rate_vector(
+        self,
+        t: Scalar,
+        y: Float[Array, " state"],
+        delayed: Float[Array, " delay"] | None,
+        position: Mapping[str, Any],
+    ) -> Float[Array, " state"]:
+        """`rates`, with a value for each of `definition.delays`: by default the present one."""
+        past = self.by_delay(y, delayed)
+        rates = self.point_rates(t, y if self.is_packed else list(y), past, position)
+        return rates if self.is_packed else jnp.stack(rates)
+
+    def by_delay(self, y: Float[Array, " state"], delayed: Array | None) -> list[Array]:
+        """From past values by element to an array for each of `definition.whole_delays`."""
         definition = self.definition
-        scope = self._past_scope(t, delayed) | dict(position)
-        if callable(definition.equations):
-            rates = _as_rows(
-                definition.equations(t, jnp.stack(y), Scope(scope)), self.definition.states
-            )
-        else:
-            scope |= dict(zip(self.definition.states, y, strict=True))
-            evaluate = Evaluator(scope, definition.equations[0].terms)
-            rates = [evaluate(rate.tree) for rate in definition.equations if rate.tree is not None]
-        return tuple(jnp.asarray(rate, y[0].dtype) for rate in rates)
+        if delayed is None:
+            return [y[definition.places[delay.state]] for delay in definition.whole_delays]
+        shapes = [definition.shapes.get(delay.state, ()) for delay in definition.whole_delays]
+        if not any(shapes):
+            return list(delayed)
+        parts = jnp.split(delayed, np.cumsum([sum(shape) or 1 for shape in shapes]))
+        return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=False)]
 
-    def noise_factors(
-        self, t: Scalar, y: Sequence[Array], delayed: Sequence[Array]
-    ) -> list[Float[Array, ""]]:
-        """g of each state in `definition.noise`, in that order."""
-        scope = self._past_scope(t, delayed) | dict(zip(self.definition.states, y, strict=True))
-        factors = [jnp.asarray(factor(scope), y[0].dtype) for _, factor in self.definition.noise]
-        if any(factor.ndim for factor in factors):
+    def point_rates(
+        self, t: Scalar, y: Point, delayed: Sequence[Array], position: Mapping[str, Any]
+    ) -> Any:
+        """The rates in the form of `y`, given an array for each of `definition.whole_delays`.
+
+        Separate numbers are what lets a few states each run along the members as plain arithmetic.
+        """
+        definition = self.definition
+        if not callable(definition.equations):
+            return self.evaluated(definition.equations, y, self.scope(t, y, delayed, position))
+        scope = Scope(self.scope(t, None, delayed, position))
+        is_list = isinstance(y, Sequence)
+        result = definition.equations(t, jnp.stack(y) if is_list else y, scope)
+        if not is_list and getattr(result, "shape", None) == (len(y),):
+            return jnp.asarray(result, y[0].dtype)
+        rates = tuple(jnp.asarray(rate, y[0].dtype) for rate in _as_rows(result, definition))
+        return rates if is_list else jnp.stack(rates)
+
+    def noise_factors(self, t: Scalar, y: Point, delayed: Sequence[Array]) -> Any:
+        """g of each state in `definition.noisy`, in the form of `y`."""
+        factors, scope = self.definition.noise_factors, self.scope(t, y, delayed, {})
+        if not isinstance(y, Sequence) or any(factor.shape for factor in factors):
+            return self.evaluated(factors, y, scope)
+        values = [jnp.asarray(factor(scope), y[0].dtype) for factor in factors]
+        if any(value.ndim for value in values):
             raise InputError("process_noise: a function must return one number.")
-        return factors
+        return values
 
-    def _past_scope(self, t: Scalar, delayed: Sequence[Array]) -> dict[str, Any]:
-        past = zip(self.definition.delays, delayed, strict=True)
-        return self.time_scope(t) | {delay.name: value for delay, value in past}
+    def evaluated(self, section: Section, y: Point, scope: Mapping[str, Any]) -> Any:
+        """In the form of `y`."""
+        if not isinstance(y, Sequence):
+            return section.stacked(scope, y)
+        if section.is_long:
+            return tuple(section.stacked(scope, jnp.stack(y)))
+        return tuple(jnp.asarray(value, y[0].dtype) for value in section.each(scope))
+
+    def scope(
+        self, t: Scalar, y: Point | None, delayed: Sequence[Array], position: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        """The named values at a point. Only the first few delays need have theirs."""
+        past = zip(self.definition.whole_delays, delayed, strict=False)
+        scope = self.time_scope(t) | {delay.name: value for delay, value in past} | dict(position)
+        for name, shape in () if y is None else self.definition.whole_states:
+            value = y[self.definition.places[name]]  # type: ignore[index]
+            scope[name] = jnp.stack(value) if shape and isinstance(y, Sequence) else value
+        return scope
 
     def time_scope(self, t: Scalar) -> dict[str, Any]:
         """The named values that exist at a time, whatever the state."""
@@ -237,17 +303,22 @@ class Internals:
 
     def start_scope(self) -> dict[str, Any]:
         """The named values at the start, where a state's name is its initial value."""
-        definition = self.definition
-        scope = {**self.model.values, "t": definition.start}
-        scope |= definition.space.mesh if definition.space else {}
-        draw = functools.partial(random_field, self.origin, shape=definition.space_shape)
-        for state, formula in zip(self.definition.states, definition.initial, strict=True):
-            if state not in self.model.values and formula is not None:
-                scope[state] = formula(scope | {DRAW: draw} if DRAW in formula.names else scope)
-        return scope
+        return start_scope(self.definition, self.model.values, self.origin)
+
+    def value_of(self, name: str) -> Any:
+        """Of a parameter, an initial value, or an element of either."""
+        whole, place = split_name(name)
+        values = self.model.values
+        value = values[whole] if whole in values else self.start_scope()[whole]
+        return value[(..., *place)][()] if place else value
 
     def orders(self, t: Scalar) -> Float[Array, " #state"]:
-        return jnp.stack(self.order_list(t))
+        orders = self.definition.orders
+        return (
+            orders.stacked(self.time_scope(t))
+            if len(orders) > FEW_STATES
+            else jnp.stack(self.order_list(t))
+        )
 
     def order_list(self, t: Scalar) -> list[Float[Array, ""]]:
         scope = self.time_scope(t)
@@ -256,12 +327,16 @@ class Internals:
     def constants(self, formulas: Sequence[Formula]) -> Float[Array, " formula"]:
         """Formulas of the parameters alone: delays, diffusivities, the fractal dimension."""
         scope = {**self.model.values, "t": self.definition.start}
+        if isinstance(formulas, Section) and len(formulas) > FEW_STATES:
+            return formulas.stacked(scope)
         return jnp.asarray([formula(scope) for formula in formulas], float)
 
     def normalizations(self, orders: Float[Array, " #state"]) -> Float[Array, " #state"]:
         scope = {**self.model.values, "t": self.definition.start}
         formula = self.definition.normalization
         # A parameter that is itself called "order" wins.
+        if len(orders) > FEW_STATES:
+            return jax.vmap(lambda x: jnp.asarray(formula({"order": x} | scope), float))(orders)
         return jnp.asarray([formula({"order": order} | scope) for order in orders], float)
 
     def field_of(self, rows: Sequence[Any]) -> Float[Array, "state *space"]:
@@ -270,25 +345,52 @@ class Internals:
 
     def arguments(self) -> dict[str, Any]:
         """Keyword arguments that would build this model again."""
-        arguments = dict(vars(self.definition.arguments))
+        arguments, values = dict(vars(self.definition.arguments)), self.model.values
         for section in ("states", "parameters"):
-            arguments[section] = {
-                k: self.model.values.get(k, v) for k, v in arguments[section].items()
-            }
+            given = arguments[section]
+            arguments[section] = {k: values.get(k, v) for k, v in given.items()}
+            arguments[section] |= {k: v for k, v in values.items() if split_name(k)[0] in given}
+        if self.definition.space:
+            # A state's array would be taken for its field.
+            vectors = [k for k, shape in self.definition.whole_states if shape and k in values]
+            arguments["states"] |= {name: tuple(values[name]) for name in vectors}
         return arguments
 
-    def check_names(self, names: Sequence[str] | Mapping[str, Any]) -> None:
-        for name in names:
-            if name not in self.definition.states and name not in self.definition.parameters:
-                raise unknown(
-                    "parameter or state",
-                    name,
-                    (*self.definition.parameters, *self.definition.states),
-                )
+    def check_names(self, names: Sequence[str] | Mapping[str, Any]) -> list[str]:
+        """Of parameters, states, or elements of them. It gives them as ppjax spells them."""
+        known = dict.fromkeys((*self.definition.parameters, *dict(self.definition.whole_states)))
+        parts = list(map(split_name, names))
+        for whole, place in parts:
+            if whole not in known:
+                raise unknown("parameter or state", whole, known)
+            if place:
+                check_place(whole, self.definition.shapes.get(whole, ()), place)
+        return [element_name(*part) for part in parts]
 
-    def longest_known_delay(self) -> float:
-        lags = [delay.lag.concrete(self.model.values) for delay in self.definition.delays]
-        return max((float(lag.max()) for lag in lags if lag is not None), default=0.0)
+    def elements(self, names: Sequence[str]) -> list[str]:
+        """The names, with each vector or matrix replaced by its elements."""
+        shapes = self.definition.shapes
+        return [
+            each for k in self.check_names(names) for each in element_names(k, shapes.get(k, ()))
+        ]
+
+    def checked(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        """New values, as they are stored."""
+        given = dict(zip(self.check_names(changes), changes.values(), strict=True))
+        return _stored(self.definition.arguments, given, self.definition.shapes)
+
+    def largest_known(self) -> Allowance:
+        """Of the constant delays, and of the averages' shapes, that are not traced."""
+
+        def largest(formulas: Sequence[Formula]) -> float:
+            values = [formula.concrete(self.model.values) for formula in formulas]
+            return max((float(x.max()) for x in values if x is not None), default=0.0)
+
+        delays = self.definition.whole_delays
+        return Allowance(
+            largest([delay.lag for delay in delays if not (delay.varies or delay.gamma_shape)]),
+            largest([delay.gamma_shape for delay in delays if delay.gamma_shape]),
+        )
 
     def replaced(self, **changes: Any) -> Any:
         """A copy with other fields, named without their underscore, and unchecked."""
@@ -308,30 +410,36 @@ def check_is_model(model: Any) -> None:
         raise InputError('model: give a Model, such as pp.load_model("warming").')
 
 
-def _stored_value(value: Any, structured: bool) -> Any:
-    """NumPy's float64 keeps full precision until a solve chooses its own."""
-    if isinstance(value, jax.core.Tracer):
-        return value
-    if structured and isinstance(value, eqx.Module | dict | tuple):
-        return value
-    if isinstance(value, jax.Array | np.ndarray | list) and np.ndim(value) > 0:
-        try:
-            array = np.array(value, float)
-        except (TypeError, ValueError):
-            raise InputError("must be a number.") from None
-        if not np.isfinite(array).all():
-            raise InputError("must hold finite numbers only.")
-        return array
-    return np.float64(finite_number(value))
+def one_member(model: Model) -> Model:
+    """The arrays that a model was built with are members, if `vmap` has mapped over them."""
+    shapes = internals(model).definition.shapes
+    is_mapped = any(jnp.ndim(model.values[k]) < len(shapes[k]) for k in shapes if k in model.values)
+    return model.with_settings() if is_mapped else model
 
 
-def _as_rows(result: Any, states: Sequence[str]) -> list[Any]:
+def _stored(
+    given: Arguments, values: Mapping[str, Any], shapes: Mapping[str, Shape] | None = None
+) -> dict[str, Any]:
+    stored = {}
+    for name, value in values.items():
+        is_state = split_name(name)[0] in given.states
+        with located(f"{'states' if is_state else 'parameters'}.{name}"):
+            structured = not is_state and callable(given.equations)
+            stored[name] = stored_value(value, structured, (shapes or {}).get(name, ()))
+    return stored
+
+
+def _as_rows(result: Any, definition: Definition) -> list[Any]:
+    states = definition.states
     if isinstance(result, Mapping):
-        result = [result[state] for state in states if state in result]
+        result = [result[state] for state, _ in definition.whole_states if state in result]
     rows = list(result if isinstance(result, list | tuple) else jnp.atleast_1d(result))
-    if len(rows) != len(states) or any(jnp.ndim(row) for row in rows):
+    shapes = [jnp.shape(row) for row in rows]
+    if any(shapes) and shapes == [shape for _, shape in definition.whole_states]:
+        return [each for row in rows for each in jnp.atleast_1d(row)]
+    if len(rows) != len(states) or any(shapes):
         raise InputError(
-            f"the model's function must return one number for each of {', '.join(states)}; "
-            f"it returned shapes {[jnp.shape(row) for row in rows]}."
+            f"the model's function must return one number for each of {listed(states)}; "
+            f"it returned shapes {listed(list(map(str, shapes)))}."
         )
     return rows

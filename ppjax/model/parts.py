@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import jax.numpy as jnp
@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ppjax.errors import InputError, located, shorten, unknown
-from ppjax.model.formula import Quantity, finite_number
+from ppjax.model.formula import Quantity
+from ppjax.model.vocabulary import finite_number
 
 KINDS = ("ordinary", "caputo", "caputo-fabrizio", "atangana-baleanu")
 FORMS = ("derivative", "integral")
@@ -33,6 +34,11 @@ class Operator:
     `order` is a number, an expression, or a mapping of them by state. An expression that uses
     `t`, or a function `order(t, p)`, is a variable order.
 
+    Two settings change a Caputo derivative. `tempering` is a rate λ, or a mapping of them by state:
+    the derivative's kernel is multiplied by exp(-λ s), so that memory fades after about 1 / λ.
+    `terms` replaces `order` with a weighted sum of derivatives, such as
+    `[{"order": 2}, {"order": 1.5, "weight": "c"}]`. A weight is 1 unless it is given.
+
     It is checked when a `Model` is built from it, which raises `InputError` for a bad one.
 
     Example:
@@ -47,6 +53,8 @@ class Operator:
     form: str = "derivative"
     fractal: Quantity = 1.0
     normalization: Quantity = 1.0
+    tempering: Quantity | Mapping[str, Quantity] = 0.0
+    terms: Sequence[Mapping[str, Quantity]] = ()
 
 
 @dataclass(frozen=True)

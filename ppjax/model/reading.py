@@ -15,7 +15,7 @@ from ppjax.tables.dates import checked_unit, one_date
 from ppjax.tables.series import read_series
 
 # Each format adds keys, and changes the meaning of none.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 TIME_KEYS = ("start", "end", "step", "method", "rtol", "atol")
 MAX_FILE_BYTES = 1_000_000
 MAX_INPUTS = 50
@@ -34,6 +34,8 @@ _NAMED_SECTIONS = (
     "diffusion",
     "process_noise",
 )
+# Of a list in each section, where that is not 1.
+_MOST_AXES = {"parameters": 2, "terms": 0}
 _TOP_LEVEL = (
     *_NAMED_SECTIONS,
     "operator",
@@ -86,15 +88,15 @@ def parse_model(text: str, source: str, folder: Path | None = None) -> Model:
             raise InputError("description: must be text in quotes.")
         operator = _keyed("operator", document.get("operator", {}), vars(Operator()))
         time = _keyed("time", document.get("time", {}), TIME_KEYS)
-        for section, table in (("operator", operator), ("time", time)):
-            for key, value in table.items():
-                by_state = key == "order" and isinstance(value, dict)
-                _quantities(*((f"{section}.{key}", value) if by_state else (section, {key: value})))
-        named: dict[str, Any] = {k: _quantities(k, document.get(k, {})) for k in _NAMED_SECTIONS}
+        _quantities("time", time)
+        named: dict[str, Any] = {
+            key: _quantities(key, document.get(key, {}), _MOST_AXES.get(key, 1))
+            for key in _NAMED_SECTIONS
+        }
         model = Model(
             **named,
             **time,
-            operator=Operator(**operator),
+            operator=_operator(operator),
             space=_space(document["space"]) if "space" in document else None,
             inputs=_inputs(document.get("inputs", {}), folder),
             pulses=_pulses(document.get("pulses", [])),
@@ -138,14 +140,37 @@ def _keyed(key: str | None, table: Any, known: Collection[str], needed: bool = F
     return folded
 
 
-def _quantities(key: str, table: Any) -> dict[str, Any]:
-    for name, value in _table(key, table).items():
-        if isinstance(value, bool) or not isinstance(value, int | float | str):
-            raise InputError(
-                f"{key}.{name}: must be a number or an expression in quotes, "
-                f"not a {type(value).__name__}."
-            )
-    return table
+def _quantities(key: str, table: Any, axes: int = 0) -> dict[str, Any]:
+    return {k: _quantity(f"{key}.{k}", value, axes) for k, value in _table(key, table).items()}
+
+
+def _quantity(key: str, value: Any, axes: int) -> Any:
+    """A list of states becomes a tuple, which is a vector even in space."""
+    if isinstance(value, list) and axes:
+        entries = [_quantity(key, entry, axes - 1) for entry in value]
+        return tuple(entries) if key.startswith("states.") else entries
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        raise InputError(
+            f"{key}: must be a number or an expression in quotes, not a {type(value).__name__}."
+        )
+    return value
+
+
+def _operator(table: dict[str, Any]) -> Operator:
+    given = {}
+    for name, value in table.items():
+        key, is_by_state = f"operator.{name}", name in ("order", "tempering")
+        if name == "terms" and isinstance(value, list):
+            given[name] = [
+                _quantities(own, _keyed(own, term, ("order", "weight")))
+                for number, term in enumerate(value, start=1)
+                for own in [f"{key}[{number}]"]
+            ]
+        elif is_by_state and isinstance(value, dict):
+            given[name] = _quantities(key, value, 1)  # type: ignore[assignment]
+        else:
+            given[name] = value if name == "terms" else _quantity(key, value, int(is_by_state))
+    return Operator(**given)  # type: ignore[arg-type]
 
 
 def _space(table: Any) -> Space:
@@ -165,7 +190,7 @@ def _pulses(tables: Any) -> list[Pulse]:
         for needed in ("at", "change"):
             if needed not in given:
                 raise InputError(f"{key}: the key {needed!r} is missing. Add it.")
-        change = _quantities(f"{key}.change", given.pop("change"))
+        change = _quantities(f"{key}.change", given.pop("change"), 1)
         pulses.append(Pulse(change=change, **_quantities(key, given)))
     return pulses
 

@@ -1,10 +1,11 @@
 """The expression language's grammar: text in, a tree out. Nothing is ever executed.
 
 sum       = product (("+" | "-") product)*
-product   = signed (("*" | "/") signed)*
+product   = signed (("*" | "/" | "@") signed)*
 signed    = ("+" | "-") signed | power
 power     = atom (("^" | "**") signed)?
 atom      = number | name | name "(" arguments ")" | "(" sum ")"
+name      = word | word "[" integer ("," integer)? "]"
 condition = sum (comparison sum)+        only as the first argument of where
 """
 
@@ -33,6 +34,8 @@ class Number:
 @dataclass(frozen=True)
 class Name:
     name: str
+    # Once it is checked against a model: 1 for a vector, and 2 for a matrix.
+    rank: int = 0
 
 
 @dataclass(frozen=True)
@@ -49,13 +52,73 @@ class Call:
 
     name: str
     operands: tuple["Node", ...]
+    rank: int = 0
 
 
-Node = Number | Name | Chain | Call
+# The parser makes none of the next four. They need shapes, which only a model has.
+@dataclass(frozen=True)
+class Element:
+    """Of an array; or a row of a matrix."""
+
+    array: Name
+    place: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Spread:
+    """One number, for every element of an array."""
+
+    operand: "Node"
+    rank: int
+
+
+@dataclass(frozen=True)
+class Total:
+    """The sum of all elements."""
+
+    operand: "Node"
+    rank: int
+
+
+@dataclass(frozen=True)
+class Product:
+    """Of vectors and matrices."""
+
+    left: "Node"
+    right: "Node"
+    ranks: tuple[int, int]
+
+
+Node = Number | Name | Chain | Call | Element | Spread | Total | Product
 
 
 def children(node: Node) -> tuple[Node, ...]:
-    return node.operands if isinstance(node, Chain | Call) else ()
+    match node:
+        case Chain() | Call():
+            return node.operands
+        case Element(operand) | Spread(operand) | Total(operand):
+            return (operand,)
+        case Product(left, right):
+            return left, right
+    return ()
+
+
+def as_text(node: Node) -> str:
+    match node:
+        case Number(value):
+            return repr(value)
+        case Name(name):
+            return name
+        case Call(name, operands):
+            return f"{name}({', '.join(map(as_text, operands))})"
+        case Chain(symbols, (first, *rest)):
+            links = "".join(f" {s} {as_text(n)}" for s, n in zip(symbols, rest, strict=True))
+            return f"({as_text(first)}{links})"
+        case Element(array, place):
+            return f"{array.name}[{','.join(map(str, place))}]"
+        case Product(left, right):
+            return f"({as_text(left)} @ {as_text(right)})"
+    return ("sum({})" if isinstance(node, Total) else "{}").format(as_text(children(node)[0]))
 
 
 def walk(node: Node) -> Iterator[Node]:
@@ -125,7 +188,7 @@ class _Parser:
         return self.chain(("+", "-"), self.product)
 
     def product(self) -> Node:
-        return self.chain(("*", "/"), self.signed)
+        return self.chain(("*", "/", "@"), self.signed)
 
     def condition(self) -> Node:
         node = self.chain(_COMPARISONS, self.sum)
@@ -166,7 +229,7 @@ class _Parser:
             return Number(float(self.take()))
         if not NAME.fullmatch(self.token):
             raise self.unexpected("a number or a name")
-        name = self.take()
+        name = self.take() + self.place()
         if self.token != "(":
             return Name(name)
         self.take()
@@ -178,6 +241,24 @@ class _Parser:
             operands.append(self.sum())
         self.expect(")")
         return Call(name, tuple(operands))
+
+    def place(self) -> str:
+        indices: list[int] = []
+        while self.token == ("," if indices else "[") and len(indices) < 2:
+            self.take()
+            if not (self.token.isascii() and self.token.isdigit() and len(self.token) < 10):
+                break
+            indices.append(int(self.take()))
+            if self.token == "]":
+                self.take()
+                if self.token != "[":
+                    return f"[{','.join(map(str, indices))}]"
+        if indices or self.tokens[self.position - 1][0] == "[":
+            raise InputError(
+                f"in {shorten(self.text)}, write an element with whole numbers from 0, "
+                "as x[0] or A[0,1]."
+            )
+        return ""
 
 
 def _negated(node: Node) -> Node:

@@ -7,18 +7,26 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ppjax.errors import InputError
-from ppjax.model.formula import Formula, Vocabulary
+from ppjax.model.arrays import element_names
+from ppjax.model.formula import Formula
 from ppjax.model.model import Model, internals
+from ppjax.model.vocabulary import Vocabulary
 
 
 def term_formulas(model: Model) -> dict[str, Formula]:
-    """Every term, whether or not an equation uses it."""
+    """Every term, whether or not an equation uses it. A vector gives one for each element."""
     definition, names = internals(model).definition, _of_the_present(model)
-    words = Vocabulary(definition.states, definition.parameters)
-    words.delays.update({delay.name: delay for delay in definition.delays})
+    words = Vocabulary(dict(definition.whole_states), definition.parameters, definition.shapes)
+    for name, delay in definition.arguments.delays.items():
+        words.declare_delay(name, delay, names)
+    formulas: dict[str, Formula] = {}
     for name, term in definition.terms:
         words.define(name, term, names)
-    return {name: words.formula(name, names, with_past=True) for name in words.terms}
+        whole = words.formula(name, names, with_past=True, shape=None)
+        if len(whole.shape) < 2:
+            each = element_names(name, whole.shape)
+            formulas |= zip(each, whole.for_each(len(each)), strict=True)
+    return formulas
 
 
 def uses_past(model: Model, term: Formula) -> bool:
@@ -28,7 +36,8 @@ def uses_past(model: Model, term: Formula) -> bool:
 def _of_the_present(model: Model) -> tuple[str, ...]:
     definition = internals(model).definition
     axes = [axis.name for axis in definition.space.axes] if definition.space else []
-    return (*definition.states, *definition.parameters, *dict(definition.inputs), *axes, "t")
+    states = dict(definition.whole_states)
+    return (*states, *definition.parameters, *dict(definition.inputs), *axes, "t")
 
 
 def check_observable(model: Model, names: Sequence[str]) -> None:
@@ -54,7 +63,10 @@ def with_terms(
     mesh = inner.definition.space.mesh if inner.definition.space else {}
 
     def at(t: Array, y: Array) -> Array:
-        scope = inner.time_scope(t) | mesh | dict(zip(model.states, y, strict=True))
+        scope = inner.time_scope(t) | mesh
+        for name, shape in inner.definition.whole_states:
+            own = y[inner.definition.places[name]]
+            scope[name] = jnp.moveaxis(own, 0, -1) if shape else own
         return inner.field_of([formulas[name](scope) for name in names]).astype(y.dtype)
 
     return jnp.concatenate([ys, jax.vmap(at)(jnp.asarray(ts, ys.dtype), ys)], axis=1)

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from ppjax.errors import InputError, located, unknown
 from ppjax.model.arguments import MAX_SEED, Numbers, whole_number
-from ppjax.model.formula import finite_number
+from ppjax.model.vocabulary import finite_number
 from ppjax.surrogate.contents import Contents
 from ppjax.surrogate.observations import Observations
 

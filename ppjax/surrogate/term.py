@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ppjax.errors import InputError, located
 from ppjax.model.arguments import MAX_SEED, checked_range, whole_number
-from ppjax.model.formula import finite_number
+from ppjax.model.vocabulary import finite_number
 
 
 class NeuralTerm(eqx.Module):

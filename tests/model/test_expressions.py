@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ppjax as pp
-from ppjax.model.formula import finite_number
 from ppjax.model.syntax import parse
+from ppjax.model.vocabulary import finite_number
 
 
 @pytest.mark.parametrize(
@@ -70,7 +70,7 @@ def test_an_unused_branch_puts_no_nan_in_the_gradient():
         ("rat * y", "Did you mean 'rate'"),
         ("2 y", r"Write \* between"),
         ("y(t + 1)", "future"),
-        ("y(t - y)", "varies with time or state"),
+        ("y(1 - y)", "For a product, write"),
         ("(" * 60 + "y" + ")" * 60, "limit of 50 levels"),
         ("y+" * 6000 + "y", "limit of 10,000 characters"),
     ],

@@ -7,8 +7,8 @@ import xarray
 
 from ppjax.engine.schemes.grid import checked_end
 from ppjax.errors import InputError, located
-from ppjax.model.formula import finite_number
 from ppjax.model.model import Model, check_is_model, internals
+from ppjax.model.vocabulary import finite_number
 
 # What a sweep says of how each run went.
 _OUTCOMES = ("status", "negative", "error", "step", "stiff", "agrees_until")

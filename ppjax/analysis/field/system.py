@@ -19,7 +19,7 @@ from ppjax.engine.setup.planning import check_shapes
 from ppjax.engine.setup.support import check_combination
 from ppjax.errors import InputError, located
 from ppjax.model.formula import Formula
-from ppjax.model.model import Model, check_is_model, internals
+from ppjax.model.model import Allowance, Model, check_is_model, internals
 from ppjax.model.ranges import check_ranges
 
 States = Float[np.ndarray, "member state"]
@@ -70,7 +70,7 @@ class System:
         others = {name: model.values[name] for name in model.parameters if name not in scalars}
         arrays, static = eqx.partition(others, eqx.is_array)
         leaves, structure = jax.tree.flatten(static)
-        bare = internals(model).replaced(values={}, source=None, delay_allowance=0.0)
+        bare = internals(model).replaced(values={}, source=None, allowance=Allowance())
         self._program = _program(jax.tree.structure(bare), scalars, structure, tuple(leaves))
         chosen = [self.names.index(name) if name in self.names else -1 for name in scalars]
         numbers = np.array([[model.values[name] for name in scalars], chosen], float)
@@ -215,7 +215,7 @@ def _program(
             own = jnp.where(chosen == 0, first, jnp.where(chosen == 1, second, given))
             model = internals(bare).replaced(values=others | dict(zip(scalars, own, strict=True)))
             place = dict(zip(axes, position, strict=True))
-            return jnp.stack(internals(model).point_rates(t, list(x[:size]), list(x[size:]), place))
+            return internals(model).rate_vector(t, x[:size], x[size:], place)
 
         # Apart, since a parameter with an infinite derivative would put NaN in every column.
         x, first = point[:known], point[known]

@@ -40,11 +40,11 @@ def linearised(
     places = (
         {name: x.ravel()[cells].astype(ys.dtype) for name, x in space.mesh.items()} if space else {}
     )
-    delayed = [model.states.index(delay.state) for delay in definition.delays]
+    delayed = np.array([definition.places[delay.state] for delay in definition.delays], int)
 
     def in_cell(t: Array, y: Array, place: dict[str, Array]) -> Array:
-        past = [y[state] for state in delayed]
-        return jax.jacfwd(lambda y: jnp.stack(inner.point_rates(t, list(y), past, place)))(y)
+        past = y[delayed]
+        return jax.jacfwd(lambda y: inner.rate_vector(t, y, past, place))(y)
 
     def at(t: Array, y: Array) -> tuple[Array, Array]:
         jacobians = jax.vmap(in_cell, (None, 1, 0))(t, y[:, cells], places)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ppjax.errors import InputError, located
-from ppjax.model.formula import finite_number
+from ppjax.model.vocabulary import finite_number
 
 MAX_STEPS = 50_000_000
 # Each level of a graded start has steps this many times as long as the level before.

@@ -14,10 +14,11 @@ from ppjax.engine.setup.plan import FINEST_KERNEL, Plan
 from ppjax.engine.setup.support import choose_methods
 from ppjax.engine.setup.tolerance import kernel_tolerance, make_tolerance
 from ppjax.errors import InputError, located
-from ppjax.model.formula import finite_number
+from ppjax.model.arrays import in_words
 from ppjax.model.model import Model, check_is_model, internals
 from ppjax.model.parts import choice
 from ppjax.model.ranges import check_ranges
+from ppjax.model.vocabulary import finite_number
 
 PRECISIONS = ("float32", "float64")
 MAX_FULL_SUM_STEPS = 200_000
@@ -141,12 +142,12 @@ def _longest_delay(model: Model, max_delay: float | None) -> float | None:
     inner = internals(model)
     if not inner.definition.delays:
         return None
-    longest = inner.longest_known_delay()
+    longest = inner.largest_known().delay
     if max_delay is not None:
         with located("max_delay"):
             return max(longest, finite_number(max_delay))
     if any(delay.lag.concrete(model.values) is None for delay in inner.definition.delays):
-        return max(longest, inner.delay_allowance)
+        return max(longest, inner.allowance.delay)
     return longest
 
 
@@ -159,14 +160,14 @@ def _most_steps_for_delay(model: Model, grid: Grid, longest: float | None) -> fl
 def check_shapes(model: Model) -> None:
     definition = internals(model).definition
     for name, value in model.values.items():
-        is_state = name in model.states
+        is_state = name in definition.places
         if is_state or not callable(definition.equations):
             shape = value.shape if isinstance(value, jax.core.Tracer) else np.shape(value)
-            if shape not in ((), definition.space_shape if is_state else ()):
-                field = f" or a field of {definition.space_shape}" * bool(
-                    is_state and definition.space
-                )
+            own = definition.shapes.get(name, ())
+            is_field = is_state and definition.space and name in model.states and "[" not in name
+            if shape not in (own, definition.space_shape if is_field else own):
+                field = f" or a field of {definition.space_shape}" if is_field else ""
                 raise InputError(
-                    f"{name} has shape {shape}, but one member takes one number{field}. "
+                    f"{name} has shape {shape}, but one member takes {in_words(own)}{field}. "
                     "For many members, use sweep or jax.vmap."
                 )

@@ -89,12 +89,11 @@ class SwitchedRates:
         """The change of each state by the pulses that `fired`, all from the states before them."""
         t, y, _, position = point
         inner = internals(self.model)
-        scope = inner.time_scope(t) | dict(position) | dict(zip(self.model.states, y, strict=True))
+        scope = inner.scope(t, y, [], position)
         total = [jnp.zeros_like(value) for value in y]
         for pulse, fires in zip(inner.definition.pulses, fired, strict=True):
-            for state, change in pulse.changes:
-                index = self.model.states.index(state)
-                total[index] += jnp.where(fires > 0, jnp.asarray(change(scope), t.dtype), 0)
+            for index, change in enumerate(pulse.changes.each(scope)):
+                total[index] += jnp.where(fires > 0, jnp.asarray(change, t.dtype), 0)
         return total
 
     def _pulse_times(self, dtype: Any) -> list[tuple[Array, Array | None]]:

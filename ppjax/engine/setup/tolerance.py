@@ -12,8 +12,8 @@ from ppjax.engine.setup.inputs import steps_for_inputs
 from ppjax.engine.setup.plan import FINEST_KERNEL, Tolerance
 from ppjax.errors import InputError, located
 from ppjax.model.arguments import not_negative, whole_number
-from ppjax.model.formula import finite_number
 from ppjax.model.model import Model, internals
+from ppjax.model.vocabulary import finite_number
 
 DEFAULT_RTOL = 1e-6
 SMALLEST_RTOL = {"float64": 1e-12, "float32": 1e-4}

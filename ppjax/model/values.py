@@ -1,0 +1,75 @@
+"""A model's named numbers as it stores them, and which of them are vectors or matrices."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppjax.errors import InputError
+from ppjax.model.arrays import Shape, in_words
+from ppjax.model.definition import Arguments, Definition, define
+from ppjax.model.vocabulary import finite_number
+
+_ON_ARRAYS = re.compile(r"@|\w\s*\[|\bsum\s*\(")
+
+
+def stored_value(value: Any, structured: bool, shape: Shape) -> Any:
+    """NumPy's float64 keeps full precision until a solve chooses its own.
+
+    `shape` is that of the vector or matrix that the value is for. Axes before it are members'.
+    """
+    if structured and isinstance(value, eqx.Module | dict | tuple):
+        return value
+    array = _as_array(value)
+    if not shape or structured:
+        return array
+    library: Any = jnp if isinstance(array, jax.core.Tracer) else np
+    if not array.ndim:
+        return library.full(shape, array)
+    if array.shape[-len(shape) :] != shape:
+        raise InputError(f"it is {in_words(shape)}, but was given {in_words(array.shape)}.")
+    return array
+
+
+def defined(given: Arguments, written: Mapping[str, Any], values: Mapping[str, Any]) -> Definition:
+    """With the vectors and matrices that are among the values, which were `written` so."""
+    shapes = {name: x.shape for name, x in values.items() if getattr(x, "ndim", 0) in (1, 2)}
+    if given.space:
+        fields = [name for name in given.states if not isinstance(written.get(name), tuple)]
+        shapes = {name: shape for name, shape in shapes.items() if name not in fields}
+    try:
+        return define(given, shapes)
+    except InputError:
+        has_lists = any(isinstance(written[name], list | tuple) for name in shapes)
+        if has_lists or not shapes or _ON_ARRAYS.search(repr((given.equations, given.terms))):
+            raise
+    # Arrays of NumPy or JAX that fit no expression may be members, for `vmap`.
+    return define(given, {})
+
+
+def _as_array(value: Any) -> Any:
+    if isinstance(value, jax.core.Tracer):
+        return value
+    if not isinstance(value, list | tuple) and not getattr(value, "ndim", 0):
+        return np.float64(finite_number(value))
+    if isinstance(value, list | tuple) and not isinstance(value[:1] and value[0], float):
+        leaves = jax.tree.leaves(value)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return jnp.asarray(value, float)
+        if any(isinstance(leaf, str) for leaf in leaves):
+            value = jax.tree.map(finite_number, value)
+    try:
+        array = np.array(value, float)
+    except jax.errors.TracerArrayConversionError:
+        return jnp.asarray(value, float)
+    except (TypeError, ValueError):
+        raise InputError(
+            "must be a number, a list of numbers, or a list of rows of one length."
+        ) from None
+    if not array.size or not np.isfinite(array).all():
+        raise InputError("must hold one or more numbers, all of them finite.")
+    return array

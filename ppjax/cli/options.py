@@ -1,6 +1,7 @@
 """The arguments that commands share, and their parsing."""
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
     from ppjax.model.model import Model
 
 MAX_AXIS_VALUES = 10_000_000
+# Not the comma of min(1, 2).
+_BETWEEN_ENTRIES = re.compile(r",(?![^()]*\))")
 
 
 def path_option(metavar: str, help: str) -> Any:
@@ -33,7 +36,11 @@ ModelName = Annotated[
 ]
 Assignments = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter or an initial value."),
+    typer.Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help='Set a parameter or an initial value: K=5, "A[0,1]=0.3", or r=1,2,3 for a vector.',
+    ),
 ]
 Start = Annotated[str | None, typer.Option(metavar="TIME", help="The time to start at.")]
 End = Annotated[str | None, typer.Option(metavar="TIME", help="The time to end at.")]
@@ -55,6 +62,12 @@ Atol = Annotated[
 ]
 MaxSteps = Annotated[
     int | None, typer.Option(metavar="N", help="The most steps of a run under a tolerance.")
+]
+MaxDelay = Annotated[
+    str | None,
+    typer.Option(
+        metavar="LENGTH", help="The longest that a varying delay gets. Default: the whole run."
+    ),
 ]
 Every = Annotated[int | None, typer.Option(metavar="K", help="Keep every K-th step and the last.")]
 Times = Annotated[
@@ -111,6 +124,20 @@ def optional_number(flag: str, text: str | None) -> float | None:
     return None if text is None else number(flag, text)
 
 
+def spelt(name: str) -> str:
+    """`A[0,1]` for `A[0, 1]`."""
+    from ppjax.model.arrays import element_name, split_name
+
+    return element_name(*split_name(name.strip()))
+
+
+def names(text: str) -> list[str]:
+    """Of a list such as `r,A[0,1]`."""
+    from ppjax.tables.headings import name_list
+
+    return list(map(spelt, name_list(text)))
+
+
 def assignments(flag: str, entries: Sequence[str] | None, form: str) -> Iterator[tuple[str, str]]:
     """The two sides of each NAME=... entry."""
     seen = set()
@@ -118,15 +145,38 @@ def assignments(flag: str, entries: Sequence[str] | None, form: str) -> Iterator
         name, equals, value = (part.strip() for part in entry.partition("="))
         if not (name and equals and value):
             raise InputError(f"{flag} {shorten(entry)}: write it as {form}.")
-        if name in seen:
+        if (name := spelt(name)) in seen:
             raise InputError(f"{flag}: {name} is given twice. Keep one.")
         seen.add(name)
         yield name, value
 
 
-def set_values(entries: Sequence[str] | None) -> dict[str, float]:
+def set_values(entries: Sequence[str] | None) -> dict[str, Any]:
     pairs = assignments("--set", entries, "NAME=VALUE")
-    return {name: number(f"--set {name}", value) for name, value in pairs}
+    return {name: _numbers(f"--set {name}", value) for name, value in pairs}
+
+
+def _numbers(flag: str, text: str) -> Any:
+    """One number, a vector as `1,2,3` or `[1, 2, 3]`, or a matrix as `[[1, 2], [3, 4]]`."""
+    from ppjax.tables.headings import name_list
+
+    def entries(row: str) -> list[str]:
+        return _BETWEEN_ENTRIES.split(row[1:-1] if row[:1] + row[-1:] == "[]" else row)
+
+    if text.startswith("[") and text[1:].lstrip().startswith("[") and text.endswith("]"):
+        return [[number(flag, each) for each in entries(row)] for row in name_list(text[1:-1])]
+    values = [number(flag, each) for each in entries(text)]
+    return values if len(values) > 1 else values[0]
+
+
+def check_lists(values: Mapping[str, Any], arrays: Collection[str]) -> None:
+    """Elsewhere a list would be taken for members, or for a field."""
+    for name, value in values.items():
+        if isinstance(value, list) and name not in arrays:
+            raise InputError(
+                f"--set {name}: a list is for a whole vector or matrix. Write one number, "
+                "with a decimal point, such as 0.5."
+            )
 
 
 def value_list(flag: str, text: str) -> "np.ndarray":
@@ -180,7 +230,7 @@ def events(model: "Model", entries: Sequence[str] | None) -> dict[str, "Reductio
             raise InputError(f"--event {name}: write NAME=STATE<LEVEL or >LEVEL, in quotes.")
         side = {"below" if sign == "<" else "above": number(f"--event {name}", level)}
         with located(f"--event {name}"):
-            found[name] = first_crossing(model, state.strip(), **side)
+            found[name] = first_crossing(model, spelt(state), **side)
     return found
 
 
@@ -196,9 +246,12 @@ def chosen_model(
     atol: str | None = None,
 ) -> "Model":
     """The model with `--set` and the time flags applied."""
+    from ppjax.model.model import internals
     from ppjax.model.reading import load_model
 
-    model = load_model(name).with_values(**set_values(values))
+    model, changes = load_model(name), set_values(values)
+    check_lists(changes, internals(model).definition.shapes)
+    model = model.with_values(**changes)
     given = {"start": start, "end": end, "step": step, "rtol": rtol, "atol": atol}
     settings = {key: number(f"--{key}", text) for key, text in given.items() if text is not None}
     return model.with_settings(**settings, **({} if method is None else {"method": method}))

@@ -17,8 +17,14 @@ _YEAR = re.compile(
     r"(?:x|y|yr|year)?[ _]?(1[5-9]\d\d|2[01]\d\d)(?:[.,]0+| \[\w+\])?", re.IGNORECASE
 )
 _FEWEST_TIMES_ACROSS = 3
+_LISTED = re.compile(r"(?:\[[^\[\]]*\]|[^,])+")
 # Units come in brackets, or after a comma or a spaced slash.
 _UNITS = re.compile(r"(?<=\S)\s*(?:[(\[{].*|,.*|\s/.*)", re.DOTALL)
+
+
+def name_list(text: str) -> list[str]:
+    """The names between commas. A comma within brackets, as in `A[0,1]`, separates nothing."""
+    return [name.strip() for name in _LISTED.findall(text) if name.strip()]
 
 
 def _folded(text: str) -> str:

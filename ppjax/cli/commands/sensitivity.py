@@ -26,6 +26,7 @@ def sensitivity(
     rtol: options.Rtol = None,
     atol: options.Atol = None,
     max_steps: options.MaxSteps = None,
+    max_delay: options.MaxDelay = None,
     no_check: options.NoCheck = False,
     transient: options.Transient = None,
     event: options.Events = None,
@@ -45,6 +46,7 @@ def sensitivity(
         "transient": options.optional_number("--transient", transient),
         "reductions": options.events(model, event),
         "max_steps": max_steps,
+        "max_delay": options.optional_number("--max-delay", max_delay),
     }
     with computing(), progress("members") as report:
         result = ppjax.sensitivity(

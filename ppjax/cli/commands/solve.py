@@ -33,6 +33,7 @@ def solve(
     rtol: options.Rtol = None,
     atol: options.Atol = None,
     max_steps: options.MaxSteps = None,
+    max_delay: options.MaxDelay = None,
     every: options.Every = None,
     times: options.Times = None,
     seed: options.Seed = 0,
@@ -57,11 +58,13 @@ def solve(
     )
     if out is not None and out.suffix.lower() == ".nc":
         _check_netcdf_names(model)
-    plan = make_plan(model, max_steps=max_steps, precision=precision)
+    run: dict[str, Any] = {"precision": precision}
+    run["max_delay"] = options.optional_number("--max-delay", max_delay)
+    plan = make_plan(model, max_steps=max_steps, **run)
     kept = None if times is None else options.value_list("--times", times)
     if out is None and plot is None and kept is None and every is None:
         every = plan.grid.steps
-    settings: dict[str, Any] = {"times": kept, "every": every, "precision": precision}
+    settings: dict[str, Any] = {"times": kept, "every": every, **run}
     with computing():
         solution = jax.device_get(ppjax.solve(model, max_steps=max_steps, seed=seed, **settings))
         status, error = ppjax.Status(int(solution.status)), None
@@ -70,7 +73,7 @@ def solve(
                 # Over the whole run: a few times may all miss what went wrong between them.
                 error = ppjax.step_error(model)
             elif check is None and internals(model).definition.is_random:
-                spot_check(model, {}, samples=None, seed=seed, precision=precision)
+                spot_check(model, {}, samples=None, seed=seed, **run)
             elif check is None:
                 spot_check_one(model, plan, solution, settings)
     by_state = solution.ys.reshape(*solution.ys.shape[:2], -1)

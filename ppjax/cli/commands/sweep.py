@@ -41,6 +41,7 @@ def sweep(
     rtol: options.Rtol = None,
     atol: options.Atol = None,
     max_steps: options.MaxSteps = None,
+    max_delay: options.MaxDelay = None,
     transient: options.Transient = None,
     event: options.Events = None,
     lyapunov: Annotated[
@@ -82,6 +83,7 @@ def sweep(
         "reductions": options.events(model, event),
         "check": bool(check),
         "max_steps": max_steps,
+        "max_delay": options.optional_number("--max-delay", max_delay),
         "precision": precision,
     }
     extras: dict[str, Any] = {"replicates": replicates, "pool": pool, "lyapunov": lyapunov}

@@ -14,7 +14,7 @@ from ppjax.ensemble.design import Design, Replicated, unreplicated
 from ppjax.ensemble.task import SUMMARIES, Task
 from ppjax.model.definition import CheckedPulse
 from ppjax.model.model import Model, internals
-from ppjax.model.writing import is_writable, model_document
+from ppjax.model.writing import array_digest, is_writable, model_document
 
 
 def identity(task: Task, design: Design) -> dict[str, str]:
@@ -73,11 +73,16 @@ def _program(function: Callable[..., Any], *arguments: Any) -> tuple[str, list[A
 
 def _written_model(model: Model) -> str:
     """Not the file's text, whose layout may change with the library that writes it."""
-    return json.dumps(model_document(model))
+    return json.dumps(model_document(model), default=array_digest)
 
 
 def _python_model(model: Model) -> Any:
     definition = internals(model).definition
+
+    has_vectors = any(shape for _, shape in definition.whole_states)
+
+    def point(y: Any) -> Any:
+        return y if has_vectors else list(y)
 
     def everything(t: Any, y: Any, past: Any, position: Any) -> Any:
         inner, delays = internals(model), definition.whole_delays
@@ -91,20 +96,20 @@ def _python_model(model: Model) -> Any:
         formulas += [f for pulse in definition.pulses for f in (pulse.at, pulse.every)]
         now = scope
         if definition.pulses:
-            now = scope | inner.scope(t, list(y), [], {})
+            now = scope | inner.scope(t, point(y), [], {})
         return (
-            inner.point_rates(t, list(y), inner.by_delay(y, past), position),
+            inner.point_rates(t, point(y), inner.by_delay(y, past), position),
             model.initial_state(),
             inner.normalizations(inner.orders(t)),
             inner.orders(t),
             [formula.whole(scope) for formula in formulas if formula and not formula.place],
             [changed(pulse, now) for pulse in definition.pulses],
-            inner.noise_factors(t, list(y), inner.by_delay(y, past)),
+            inner.noise_factors(t, point(y), inner.by_delay(y, past)),
         )
 
     def changed(pulse: CheckedPulse, scope: dict[str, Any]) -> Any:
-        if any(shape for _, shape in definition.whole_states):
-            return pulse.changes.each(scope)
+        if has_vectors:
+            return pulse.changes.stacked(scope)
         return {state: pulse.changes[model.states.index(state)](scope) for state in pulse.named}
 
     axes = {axis.name: 0.0 for axis in definition.space.axes} if definition.space else {}

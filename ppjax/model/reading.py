@@ -1,17 +1,24 @@
 """Model files: TOML in, a checked model out."""
 
 import tomllib
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from jaxtyping import Float
+
 from ppjax.errors import InputError, located, shorten, unknown
 from ppjax.files import PathLike, read_text
+from ppjax.model.arrays import MAX_ELEMENTS, in_words
 from ppjax.model.catalogue import catalogue_names, catalogue_text
 from ppjax.model.model import Model, internals
 from ppjax.model.parts import Input, Operator, Pulse, Space
 from ppjax.paths import user_path
+from ppjax.tables.beside import table_path
 from ppjax.tables.dates import checked_unit, one_date
+from ppjax.tables.margins import check_aligned
+from ppjax.tables.matrices import MAX_BYTES, read_array
 from ppjax.tables.series import read_series
 
 # Each format adds keys, and changes the meaning of none.
@@ -24,6 +31,7 @@ MAX_INPUT_POINTS = 18_000
 
 _INLINE_KEYS = ("times", "values")
 _FILE_KEYS = ("file", "time", "column", "sheet", "decimal", "unit", "origin")
+_ARRAY_KEYS = ("file", "column", "sheet", "decimal")
 _NAMED_SECTIONS = (
     "states",
     "parameters",
@@ -70,8 +78,16 @@ def load_model(name_or_path: PathLike) -> Model:
     return parse_model(read_text(path, MAX_FILE_BYTES), str(path), path.parent)
 
 
-def parse_model(text: str, source: str, folder: Path | None = None) -> Model:
-    """A model from a file's text. `source` names it in errors; inputs lie in `folder`."""
+def parse_model(
+    text: str,
+    source: str,
+    folder: Path | None = None,
+    held: Mapping[str, Float[np.ndarray, "..."]] | None = None,
+) -> Model:
+    """A model from a file's text. `source` names it in errors.
+
+    The tables that it names lie in `folder`, unless their numbers are `held` by file name.
+    """
     with located(source):
         document = _keyed(None, _toml(text), _TOP_LEVEL)
         version = document.get("format", FORMAT_VERSION)
@@ -89,8 +105,13 @@ def parse_model(text: str, source: str, folder: Path | None = None) -> Model:
         operator = _keyed("operator", document.get("operator", {}), vars(Operator()))
         time = _keyed("time", document.get("time", {}), TIME_KEYS)
         _quantities("time", time)
+        arrays = _arrays(document, folder, held or {})
         named: dict[str, Any] = {
-            key: _quantities(key, document.get(key, {}), _MOST_AXES.get(key, 1))
+            key: {
+                name: arrays.get(own) or _quantity(own, value, _MOST_AXES.get(key, 1))
+                for name, value in _table(key, document.get(key, {})).items()
+                for own in [f"{key}.{name}"]
+            }
             for key in _NAMED_SECTIONS
         }
         model = Model(
@@ -154,6 +175,48 @@ def _quantity(key: str, value: Any, axes: int) -> Any:
             f"{key}: must be a number or an expression in quotes, not a {type(value).__name__}."
         )
     return value
+
+
+def _arrays(
+    document: dict[str, Any], folder: Path | None, held: Mapping[str, np.ndarray]
+) -> dict[str, Any]:
+    """The vectors and matrices that are in files, by key, as `_quantity` would give them."""
+    found, labels, elements, size = {}, {}, 0, 0
+    for section in ("states", "parameters"):
+        for name, entry in _table(section, document.get(section, {})).items():
+            if not isinstance(entry, dict):
+                continue
+            key = f"{section}.{name}"
+            given = _keyed(key, entry, _ARRAY_KEYS)
+            with located(key):
+                _check_texts(given)
+                if given.get("file") in held:
+                    array = held[given["file"]]
+                elif "file" not in given or folder is None:
+                    raise InputError('write { file = "a.csv" } in a model file, or give a list.')
+                elif (size := size + table_path(folder, given["file"]).stat().st_size) > MAX_BYTES:
+                    raise InputError(
+                        f"the files of vectors and matrices pass the limit of {MAX_BYTES:,} bytes "
+                        "in all. Use smaller ones."
+                    )
+                else:
+                    array, labels[key] = read_array(folder, most=MAX_ELEMENTS, **given)
+                if (elements := elements + array.size) > MAX_ELEMENTS:
+                    raise InputError(f"more than the limit of {MAX_ELEMENTS:,} elements in all.")
+                if section == "states" and array.ndim > 1:
+                    raise InputError(
+                        f"the file holds {in_words(array.shape)}, but a state is a vector. Choose "
+                        'one of its columns, with column = "NAME".'
+                    )
+            found[key] = list(array) if array.ndim > 1 else tuple(array.tolist())
+    check_aligned(labels)
+    return found
+
+
+def _check_texts(given: Mapping[str, Any]) -> None:
+    for key, value in given.items():
+        if key != "origin" and not isinstance(value, str):
+            raise InputError(f"{key}: must be text in quotes.")
 
 
 def _operator(table: dict[str, Any]) -> Operator:
@@ -229,9 +292,7 @@ def _from_file(name: str, given: dict[str, Any], folder: Path | None) -> tuple[A
             'write { file = "rain.csv", time = "year", column = "rain" } in a model file, '
             "or give lists of times and values."
         )
-    for key, value in given.items():
-        if key != "origin" and not isinstance(value, str):
-            raise InputError(f"{key}: must be text in quotes.")
+    _check_texts(given)
     with located("unit"):
         given["unit"] = checked_unit(given.get("unit", "years"))
     if ("origin" in given) == (given["unit"] == "years"):

@@ -1,21 +1,24 @@
 """Model files: a model in, TOML out."""
 
+import hashlib
 import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import tomli_w
+from jaxtyping import Float
 
 from ppjax.errors import InputError
-from ppjax.files import PathLike, write_text
-from ppjax.model.definition import Definition
+from ppjax.files import PathLike, atomic_path, write_text
 from ppjax.model.model import Model, check_is_model, internals
 from ppjax.model.parts import Operator
-from ppjax.model.reading import TIME_KEYS
+from ppjax.model.reading import MAX_FILE_BYTES, MAX_INPUT_POINTS, TIME_KEYS
 from ppjax.model.sections import is_list
+from ppjax.paths import user_path
 
-_SINCE_FORMAT_2 = ("rtol", "atol", "pulses")
+_STAND_IN = re.compile(r'(?<= = )"\\u0000(.+)"$', re.MULTILINE)
+_LONGEST_REFERENCE = 130
 _NOT_WRITABLE = (
     "a model with a Python function, or with an array for a field or for many members, cannot be "
     "written as a model file. Build it from expressions."
@@ -25,8 +28,10 @@ _NOT_WRITABLE = (
 def save_model(model: Model, path: PathLike) -> None:
     """Write a model made of expressions, with its present values, as a model file.
 
+    A matrix or vector that is too large for it goes to a file beside it, such as `A-3fa9c1d2.csv`.
+
     Raises:
-        InputError: if the model holds Python functions or arrays, or the path is read-only.
+        InputError: if the model holds Python functions or a field, or the path is read-only.
 
     Example:
         >>> import ppjax as pp
@@ -34,11 +39,23 @@ def save_model(model: Model, path: PathLike) -> None:
         >>> float(pp.load_model("slower.toml").values["a"])
         0.6
     """
-    write_text(path, model_text(model))
+    text, tables = model_files(model)
+    points = sum(len(series.times) for _, series in internals(model).definition.inputs)
+    if len(text.encode()) > MAX_FILE_BYTES or points > MAX_INPUT_POINTS:
+        raise InputError(
+            f"{path}: a model file holds up to {MAX_FILE_BYTES:,} bytes and {MAX_INPUT_POINTS:,} "
+            "measurements, so this one could not be read again. Shorten its inputs or equations."
+        )
+    # The tables come first, and are named by their content, so an older file keeps its own.
+    with atomic_path(path) as scratch:
+        for name, array in tables.items():
+            rows = (",".join(map(repr, row.tolist())) for row in array.reshape(len(array), -1))
+            write_text(user_path(path).with_name(name), "\n".join(rows) + "\n")
+        scratch.write_bytes(text.encode())
 
 
 def is_writable(model: Model) -> bool:
-    """Whether a file can hold the model: one with Python functions or arrays in it cannot."""
+    """Whether a file can hold the model: one with Python functions or a field cannot."""
     try:
         model_document(model)
     except InputError:
@@ -47,11 +64,45 @@ def is_writable(model: Model) -> bool:
 
 
 def model_text(model: Model) -> str:
-    """A model file that stands alone: measured inputs are written into it."""
-    return tomli_w.dumps(model_document(model))
+    """With measured inputs written into it. It stands alone, unless it has very large arrays."""
+    return model_files(model)[0]
+
+
+def model_files(model: Model) -> tuple[str, dict[str, Float[np.ndarray, "..."]]]:
+    """The model file, and by file name the arrays that it has no room for."""
+    document, arrays = model_document(model), {}
+    for section in (document["states"], document.get("parameters", {})):
+        for name, value in section.items():
+            if isinstance(value, np.ndarray):
+                # The library would give each element a line of its own.
+                arrays[name], section[name] = value, f"\0{name}"
+    outline, tables, entries = tomli_w.dumps(document), {}, {}
+    room = MAX_FILE_BYTES - len(outline.encode()) - _LONGEST_REFERENCE * len(arrays)
+    for name, array in sorted(arrays.items(), key=lambda entry: entry[1].size):
+        # A matrix of one row or column would come back from a table as a vector.
+        must_stay = array.ndim == 2 and 1 in array.shape
+        entry = _inline(array) if must_stay or array.size < room / 4 else None
+        if entry is not None and (must_stay or len(entry) < room):
+            room -= len(entry)
+        else:
+            file = f"{name[:20]}-{array_digest(array)[:8]}.csv"
+            entry, tables[file] = f'{{ file = "{file}" }}', array
+        entries[name] = entry
+    return _STAND_IN.sub(lambda found: entries.get(found[1], found[0]), outline), tables
+
+
+def array_digest(array: Float[np.ndarray, "..."]) -> str:
+    return hashlib.sha256(repr(array.shape).encode() + array.astype("<f8").tobytes()).hexdigest()
+
+
+def _inline(array: Float[np.ndarray, "..."]) -> str:
+    if array.ndim == 1:
+        return repr(array.tolist())
+    return "[\n" + "".join(f"    {row!r},\n" for row in array.tolist()) + "]"
 
 
 def model_document(model: Model) -> dict[str, Any]:
+    """Plain numbers, texts, lists and tables, except that named vectors and matrices are arrays."""
     check_is_model(model)
     given = internals(model).arguments()
     if callable(given["equations"]):
@@ -61,10 +112,16 @@ def model_document(model: Model) -> dict[str, Any]:
     shapes = internals(model).definition.shapes
     if any(np.shape(value) != shapes.get(name, ()) for name, value in model.values.items()):
         raise InputError(_NOT_WRITABLE)
+    for key in ("states", "parameters"):
+        arrays = shapes.keys() & model.values.keys() & given[key].keys()
+        given[key] = {
+            name: np.asarray(value, float) if name in arrays else _plain(value)
+            for name, value in given[key].items()
+        }
     defaults = vars(Operator())
     space = given["space"]
     document = {
-        "format": _oldest_format(model, given),
+        "format": oldest_format(model),
         **{key: given[key] for key in ("description", "states", "parameters", "terms")},
         "equations": given["equations"],
         "operator": {k: v for k, v in vars(given["operator"]).items() if _differs(v, defaults[k])},
@@ -80,23 +137,26 @@ def model_document(model: Model) -> dict[str, Any]:
         "pulses": [{k: v for k, v in vars(p).items() if v is not None} for p in given["pulses"]],
         "time": {k: given[k] for k in TIME_KEYS if given[k] is not None},
     }
-    return {key: _plain(value) for key, value in document.items() if value}
+    is_done = ("states", "parameters")
+    return {k: value if k in is_done else _plain(value) for k, value in document.items() if value}
 
 
-def _oldest_format(model: Model, given: Mapping[str, Any]) -> int:
+def oldest_format(model: Model) -> int:
     """That can hold the model, so that older releases can read the file too."""
     definition = internals(model).definition
-    is_new = any(delay.varies or delay.gamma_shape for delay in definition.whole_delays)
-    if is_new or definition.shapes or definition.has_other_kernel or _uses_sum(definition):
+    given = definition.arguments
+    since_4 = (
+        definition.shapes,
+        definition.has_other_kernel,
+        any(delay.varies or delay.gamma_shape for delay in definition.whole_delays),
+        # A state of that name is called for its past, as it could be before.
+        "sum" not in definition.states and re.search(r"\bsum\s*\(", repr(given)),
+    )
+    if any(since_4):
         return 4
-    if given["process_noise"] or internals(model).definition.is_random:
+    if given.process_noise or definition.is_random:
         return 3
-    return 2 if any(given[key] not in (None, ()) for key in _SINCE_FORMAT_2) else 1
-
-
-def _uses_sum(definition: Definition) -> bool:
-    is_function = "sum" not in definition.states
-    return is_function and re.search(r"\bsum\s*\(", repr(definition.arguments)) is not None
+    return 2 if given.pulses or (given.rtol, given.atol) != (None, None) else 1
 
 
 def _differs(value: Any, default: Any) -> bool:

@@ -6,7 +6,8 @@ import itertools
 import os
 import warnings
 import zipfile
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from ppjax.errors import InputError, require, shorten, unknown
@@ -34,12 +35,34 @@ def is_workbook(path: PathLike) -> bool:
 
 def excel_table(content: bytes, names: Collection[str], sheet: str | None) -> Table:
     """From the sheet named, or else from the only one whose header matches best."""
+    with opened_sheets(content, sheet) as sheets:
+        tops = {key: list(itertools.islice(rows(), HEADER_ROWS)) for key, rows in sheets.items()}
+        headers = {key: found for key, top in tops.items() if (found := find_header(top, names))}
+        if not headers:
+            raise no_header()
+        merit = {key: (found.leads_data > 0, found.names_matched) for key, found in headers.items()}
+        best = only_sheet([key for key in headers if merit[key] == max(merit.values())])
+        return table_below(sheets[best](), headers[best])
+
+
+def only_sheet(candidates: Sequence[str]) -> str:
+    if len(candidates) > 1:
+        raise InputError(
+            f"the data could be in the sheets {', '.join(map(shorten, candidates))}. "
+            "Name one, with sheet (--sheet)."
+        )
+    return candidates[0]
+
+
+@contextmanager
+def opened_sheets(content: bytes, sheet: str | None) -> Iterator[Sheets]:
+    """The one that is named, or else all. They are to be read inside."""
     try:
         with warnings.catch_warnings():
             # These are about styles and extensions, which are not read.
             warnings.simplefilter("ignore")
             sheets = _xlsx_sheets(content) if content.startswith(_ZIP) else _xls_sheets(content)
-            return _chosen_table(sheets, names, sheet)
+            yield _chosen(sheets, sheet)
     except (InputError, MemoryError):
         raise
     # Both libraries raise errors of many kinds for a damaged file.
@@ -50,7 +73,7 @@ def excel_table(content: bytes, names: Collection[str], sheet: str | None) -> Ta
         ) from None
 
 
-def _chosen_table(sheets: Sheets, names: Collection[str], sheet: str | None) -> Table:
+def _chosen(sheets: Sheets, sheet: str | None) -> Sheets:
     if sheet is not None:
         chosen = {key: rows for key, rows in sheets.items() if key.casefold() == sheet.casefold()}
         if not chosen:
@@ -58,18 +81,7 @@ def _chosen_table(sheets: Sheets, names: Collection[str], sheet: str | None) -> 
         sheets = chosen
     if len(sheets) > MAX_SHEETS:
         raise InputError(f"more than the limit of {MAX_SHEETS} sheets. Name one, with sheet.")
-    tops = {key: list(itertools.islice(rows(), HEADER_ROWS)) for key, rows in sheets.items()}
-    headers = {key: found for key, top in tops.items() if (found := find_header(top, names))}
-    if not headers:
-        raise no_header()
-    merit = {key: (found.leads_data > 0, found.names_matched) for key, found in headers.items()}
-    best = [key for key in headers if merit[key] == max(merit.values())]
-    if len(best) > 1:
-        raise InputError(
-            f"the data could be in the sheets {', '.join(map(shorten, best))}. "
-            "Name one, with sheet (--sheet)."
-        )
-    return table_below(sheets[best[0]](), headers[best[0]])
+    return sheets
 
 
 def _xlsx_sheets(content: bytes) -> Sheets:

@@ -40,7 +40,7 @@ def find_header(rows: Sequence[Row], names: Collection[str]) -> Header | None:
     for position, (line, cells) in enumerate(plain):
         words = [cell for cell in cells if isinstance(cell, str) and cell and not is_datum(cell)]
         is_below_header = best and best.leads_data and best_width >= _width(cells) - 1
-        if not (is_below_header or _is_comment(cells)) and _has_times_across(cells, words):
+        if not (is_below_header or is_comment(cells)) and _has_times_across(cells, words):
             leads = 2 * any(_is_data(row) for _, row in plain[position + 1 : position + 3])
             best, best_width, has_times_across = Header(1, leads, True, -line), _width(cells), True
             continue
@@ -49,12 +49,12 @@ def find_header(rows: Sequence[Row], names: Collection[str]) -> Header | None:
             if best and best.names_matched > 1 and data_seen >= _DATA_SEEN:
                 break
             continue
-        below = [row for _, row in plain[position + 1 : position + 20] if not _is_comment(row)]
+        below = [row for _, row in plain[position + 1 : position + 20] if not is_comment(row)]
         leads = next((2 - k for k, row in enumerate(below[:2]) if _is_data(row)), 0)
-        if _is_comment(cells) and (leads < 2 or len(below[0]) != len(_uncommented(cells))):
+        if is_comment(cells) and (leads < 2 or len(below[0]) != len(_uncommented(cells))):
             continue
         matched = len(wanted.intersection(stem(word.lstrip("#%/ ")) for word in words))
-        header = Header(matched, leads, not _is_comment(cells), -line)
+        header = Header(matched, leads, not is_comment(cells), -line)
         if not best or header > best:
             best, best_width = header, _width(cells)
     return best
@@ -77,7 +77,7 @@ def table_below(rows: Iterable[Row], header: Header, delimiter: str | None = Non
     for line, cells in rows:
         if line == -header.minus_line:
             headings = [heading_text(cell) for cell in _uncommented(cells)]
-        elif headings and any(cell != "" for cell in cells) and not _is_comment(cells):
+        elif headings and any(cell != "" for cell in cells) and not is_comment(cells):
             body += [(line, cells)] * (list(cells[: len(headings)]) != headings)
         check_size(len(body), max(len(headings), len(cells)))
     if body and all(_is_numbered(k, row, len(headings)) for k, (_, row) in enumerate(body, 1)):
@@ -113,7 +113,7 @@ def heading_text(cell: object) -> str:
     return label_text(cell if isinstance(cell, float | datetime) else str(cell))
 
 
-def _is_comment(cells: Sequence[Cell]) -> bool:
+def is_comment(cells: Sequence[Cell]) -> bool:
     first = cells[0] if cells else ""
     # A spreadsheet's #N/A is a gap in a row of data.
     return isinstance(first, str) and first.startswith(_COMMENT_MARKS) and first != "#N/A"
@@ -121,7 +121,7 @@ def _is_comment(cells: Sequence[Cell]) -> bool:
 
 def _uncommented(cells: Sequence[Cell]) -> list[Cell]:
     """NumPy writes its header as a comment. A lone # heads a column of row numbers."""
-    if not _is_comment(cells) or cells[0] == "#":
+    if not is_comment(cells) or cells[0] == "#":
         return list(cells)
     return [str(cells[0]).lstrip("#%/ "), *cells[1:]]
 

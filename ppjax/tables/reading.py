@@ -22,19 +22,24 @@ def source_name(source: Any) -> str:
     return os.fspath(source) if isinstance(source, str | os.PathLike) else "data"
 
 
+def check_options(is_excel: bool, sheet: str | None, decimal: str | None) -> None:
+    if decimal not in (None, *MARKS):
+        raise InputError(f'decimal: must be "." or ",", not {shorten(decimal)}.')
+    if sheet is not None and not is_excel:
+        raise InputError("only an Excel workbook has sheets. Leave sheet (--sheet) out.")
+
+
 def read_table(
     source: Any, names: Collection[str], *, sheet: str | None = None, decimal: str | None = None
 ) -> Table:
     """A file or a data frame. `names` are the columns sought, which help to find the header."""
-    if decimal not in (None, *MARKS):
-        raise InputError(f'decimal: must be "." or ",", not {shorten(decimal)}.')
     with located(source_name(source)):
         is_path = isinstance(source, str | os.PathLike)
-        if is_path and is_workbook(user_path(source)):
+        is_excel = is_path and is_workbook(user_path(source))
+        check_options(is_excel, sheet, decimal)
+        if is_excel:
             content = read_bytes(source, MAX_TABLE_BYTES)
             table = excel_table(content, names, None if sheet is None else str(sheet))
-        elif sheet is not None:
-            raise InputError("only an Excel workbook has sheets. Leave sheet (--sheet) out.")
         elif is_path:
             table = text_table(read_text(source, MAX_TABLE_BYTES), names)
         else:

@@ -1,19 +1,16 @@
 """One measured series from a table that a model file names."""
 
-import os
 from datetime import datetime
 from pathlib import Path
 
 import numpy as np
 
 from ppjax.errors import InputError, located, shorten
-from ppjax.paths import declare_input, user_path
+from ppjax.tables.beside import named_table
 from ppjax.tables.clocks import TimeColumns, find_times
 from ppjax.tables.dates import on_clock
 from ppjax.tables.reading import read_table
 from ppjax.tables.table import Column, Table
-
-SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xlsx", ".xlsm", ".xls")
 
 
 def read_series(
@@ -27,45 +24,11 @@ def read_series(
     unit: str = "years",
     origin: datetime | None = None,
 ) -> tuple[Column, Column]:
-    """The times, in order, and the values. Rows with a gap are left out.
-
-    The model file may be a stranger's. So it can name only an ordinary file with a table's
-    suffix, and an error quotes nothing from a file that lies outside `folder`.
-    """
-    path = _table_path(folder, file)
-    # Here, so that a refusal is not taken below for a fault in the table.
-    declare_input(path)
-    try:
+    """The times, in order, and the values. Rows with a gap are left out."""
+    with named_table(folder, file, f"series {shorten(column)}") as path:
         table = read_table(path, [column, time or ""], sheet=sheet, decimal=decimal)
         with located(str(path)):
             return _series(table, column, time, unit, origin)
-    except InputError:
-        if path.resolve().is_relative_to(folder.resolve()):
-            raise
-        raise InputError(
-            f"{shorten(file)} holds no series {shorten(column)} that can be read. It lies outside "
-            "the model's folder, so nothing in it is quoted: put it beside the model to see why."
-        ) from None
-
-
-def _table_path(folder: Path, file: str) -> Path:
-    spelt = file.replace("\\", "/")
-    if "://" in spelt or spelt.startswith("//") or "\0" in spelt:
-        raise InputError(f"file: {shorten(file)} is not a local path. Put it beside the model.")
-    path = user_path(os.path.join(folder, os.path.expanduser(spelt)))
-    for name in (path, Path(os.path.realpath(path))):
-        if name.suffix.lower() not in SUFFIXES:
-            raise InputError(
-                f"file: {shorten(file)} must be a table, with a name that ends in "
-                f"{', '.join(SUFFIXES)}, and not a link to anything else."
-            )
-    # A pipe or a device would never finish being read.
-    if not os.path.isfile(path):
-        raise InputError(
-            f"file: there is no file {shorten(str(path), 200)}. "
-            "The path is taken from the model file's folder."
-        )
-    return path
 
 
 def _series(

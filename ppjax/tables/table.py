@@ -105,7 +105,7 @@ class Table:
         """Whether most of its first values are numbers."""
         cells = (row[column] for row in self.rows if _holds_value(row[column]))
         first = itertools.islice(cells, _ROWS_FOR_EVIDENCE)
-        kinds = [_is_number(c.lstrip("<≤ ") if isinstance(c, str) else c) for c in first]
+        kinds = [is_number(c.lstrip("<≤ ") if isinstance(c, str) else c) for c in first]
         return 2 * sum(kinds) > len(kinds)
 
     def timed_rows(self, time: int, used: Collection[int]) -> tuple[list[int], list[int]]:
@@ -135,7 +135,7 @@ class Table:
 
     def numbers(self, column: int) -> Column:
         """NaN marks a gap."""
-        values = np.array([self._number(row, column) for row in range(len(self.rows))], float)
+        values = np.array([self.number(row, column) for row in range(len(self.rows))], float)
         coded = np.isin(values, _SENTINELS)
         if coded.any() and not (values[~coded] < values[coded].max() / 2).any():
             row = int(coded.argmax())
@@ -164,8 +164,8 @@ class Table:
 
     def moments(self, column: int) -> Moments:
         """A column of times, with no gaps: numbers, dates or durations, as its first cell is."""
-        if not self.rows or _is_number(self.rows[0][column]):
-            numbers = [self._number(k, column) for k in range(len(self.rows))]
+        if not self.rows or is_number(self.rows[0][column]):
+            numbers = [self.number(k, column) for k in range(len(self.rows))]
             is_date = stem(self.headings[column]) == "date"
             return (is_date and serial_dates(np.array(numbers))) or numbers
         if _as_duration(self.rows[0][column]) is None:
@@ -180,7 +180,7 @@ class Table:
             durations.append(found)
         return durations
 
-    def _number(self, row: int, column: int) -> float:
+    def number(self, row: int, column: int) -> float:
         cell = self.rows[row][column]
         if not _holds_value(cell):
             return math.nan
@@ -280,7 +280,7 @@ def _has_digit(cell: Cell) -> bool:
     return any(map(str.isdecimal, cell)) if isinstance(cell, str) else cell == cell
 
 
-def _is_number(cell: Cell) -> bool:
+def is_number(cell: Cell) -> bool:
     return bool(readings(cell)) if isinstance(cell, str) else isinstance(cell, float)
 
 

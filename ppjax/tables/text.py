@@ -34,22 +34,24 @@ def text_table(text: str, names: Collection[str]) -> Table:
         # Spaces also lie within cells, so they separate only where nothing else does.
         if delimiter == " " and any(h.leads_data and h.names_matched for h in found.values()):
             break
-        rows = list(itertools.islice(_rows(top, delimiter, checked=False), HEADER_ROWS))
+        rows = list(itertools.islice(text_rows(top, delimiter, checked=False), HEADER_ROWS))
         if header := find_header(rows, names):
             found[delimiter] = header
     if not found:
         raise no_header()
     delimiter = max(found, key=lambda key: (found[key].leads_data > 0, found[key][:3]))
     first = -found[delimiter].minus_line
-    return table_below(_rows(text, delimiter, first=first), found[delimiter], delimiter)
+    return table_below(text_rows(text, delimiter, first=first), found[delimiter], delimiter)
 
 
-def _rows(text: str, delimiter: str, first: int = 1, checked: bool = True) -> Iterator[Row]:
+def text_rows(
+    text: str, delimiter: str, first: int = 1, checked: bool = True, widest: int = MAX_COLUMNS
+) -> Iterator[Row]:
     """The rows from the line `first` on. A quoted cell may span lines."""
     lines = map(_without_comment, itertools.islice(io.StringIO(text), first - 1, None))
     if delimiter == " ":
         for number, line in enumerate(lines, first):
-            cells = itertools.islice(_SPACED_CELL.finditer(line.strip()), MAX_COLUMNS + 1)
+            cells = itertools.islice(_SPACED_CELL.finditer(line.strip()), widest + 1)
             yield number, [tidy(cell[1] or cell[2] or "") for cell in cells]
         return
     # The last line ends up inside a cell if a quote is never closed.
@@ -59,7 +61,8 @@ def _rows(text: str, delimiter: str, first: int = 1, checked: bool = True) -> It
         for row in reader:
             if row == [_END]:
                 return
-            if checked and any(_swallows_rows(cell, delimiter, len(row)) for cell in row):
+            spans_lines = checked and first + reader.line_num > number + 1
+            if spans_lines and any(_swallows_rows(cell, delimiter, len(row)) for cell in row):
                 raise csv.Error
             yield number, list(map(tidy, row))
             number = first + reader.line_num

@@ -60,7 +60,7 @@ def at_fixed_step(asked: InverseProblem, accuracy: Requirement) -> InverseProble
     step = asked.plan.grid.span / round(_MARGIN * accuracy.steps)
     model = asked.model.with_settings(step=step, method=accuracy.method, rtol=None, atol=None)
     kernel = asked.plan.memory_tolerance
-    plan = make_plan(model, max_delay=asked.max_delay, memory_tolerance=kernel)
+    plan = make_plan(model, memory_tolerance=kernel, **asked.room)
     return dataclasses.replace(asked, model=model, plan=plan)
 
 

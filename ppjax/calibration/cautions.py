@@ -10,6 +10,8 @@ from ppjax.calibration.filtering.process import obstacle
 from ppjax.calibration.filtering.stepping import at_half_step
 from ppjax.calibration.prediction import predict_one
 from ppjax.calibration.unknowns import Vector
+from ppjax.errors import listed
+from ppjax.model.arrays import whole_name
 from ppjax.model.evaluation import DRAW
 from ppjax.model.model import internals
 
@@ -60,8 +62,9 @@ def cautions(optimum: Optimum, bias: Vector | None) -> Iterator[str]:
     errors, named = optimum.standard_errors, np.arange(len(values)) < problem.named
     if not optimum.identifiable.all():
         yield (
-            f"not identifiable: {', '.join(names[~optimum.identifiable])}. Other values fit the "
-            "data equally well, so these estimates mean nothing. Fix one, or observe more states."
+            f"not identifiable: {listed(names[~optimum.identifiable].tolist())}. Other values "
+            "fit the data equally well, so these estimates mean nothing. Fix one, or observe more "
+            "states."
         )
     bounded = (values == unknowns.lower) | (values == unknowns.upper)
     for name, value in zip(names[bounded & named], values[bounded & named], strict=True):
@@ -73,7 +76,7 @@ def cautions(optimum: Optimum, bias: Vector | None) -> Iterator[str]:
     weak |= (np.abs(optimum.correlations - np.eye(len(names))) > _TIED).any(axis=1)
     if (weak := weak & optimum.identifiable & ~bounded & named).any():
         yield (
-            f"barely identifiable: {', '.join(names[weak])}, by a standard error above the "
+            f"barely identifiable: {listed(names[weak].tolist())}, by a standard error above the "
             f"estimate or a correlation above {_TIED}. Check with the profile (--profile)."
         )
     if bias is not None and (biased := np.flatnonzero(relative_bias(optimum, bias) > 1)).size:
@@ -84,7 +87,7 @@ def cautions(optimum: Optimum, bias: Vector | None) -> Iterator[str]:
         )
         yield (
             f"the step, {problem.step:g}, is too long for these data: its error moves "
-            f"{', '.join(names[biased])} by up to "
+            f"{listed(names[biased].tolist())} by up to "
             f"{np.abs(bias[biased] / errors[biased]).max():.2g} standard errors. {remedy}."
         )
     if (bounded & ~named & (values > 0)).any():
@@ -101,18 +104,22 @@ def _of_starts(optimum: Optimum) -> Iterator[str]:
     problem = optimum.problem
     drawn = zip(problem.model.states, internals(problem.model).definition.initial, strict=True)
     given = {*problem.names, *problem.model.values}
-    if any(start and DRAW in start.names and state not in given for state, start in drawn):
+    if any(
+        start and DRAW in start.names and given.isdisjoint((state, whole_name(state)))
+        for state, start in drawn
+    ):
         yield (
             "the initial values are random, and the fit takes the one draw of seed 0 as known. "
             "Give them as numbers, or free them."
         )
     starts = sorted({each.start for each in problem.experiments})
     own = {*problem.data.conditions, *problem.names}.difference(problem.unknowns.names)
-    if len(starts) > 1 and own.isdisjoint(problem.model.states):
+    states = [name for name, _ in internals(problem.model).definition.whole_states]
+    if len(starts) > 1 and set(map(whole_name, own)).isdisjoint(states):
         yield (
             f"the experiments start at their first observations, from {starts[0]:g} to "
             f"{starts[-1]:g}, but with the same initial values. Estimate those for each "
-            f"(--separate {','.join(problem.model.states[:8])}), or give one start (--start)."
+            f"(--separate {','.join(states[:8])}), or give one start (--start)."
         )
 
 
@@ -137,7 +144,7 @@ def _of_residuals(optimum: Optimum) -> Iterator[str]:
             serial.append(state)
     if serial:
         yield (
-            f"the residuals of {', '.join(serial)} run in streaks, which independent noise does "
+            f"the residuals of {listed(serial)} run in streaks, which independent noise does "
             "not. The model misses something, and the intervals are too narrow."
             + " Allow for noise in the process (--process-noise)."
             * _could_be_filtered(optimum)

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from ppjax.model.model import Model
 
 ColumnsByState = Mapping[str, str | Sequence[str]]
+_MOST_SERIES_LISTED, _FIRST_SERIES = 30, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,11 +122,14 @@ class Data:
         times = ", ".join(each if len(set(each.values())) > 1 else set(each.values()))
         used = [f"time from {times}" + f" as {self.clock}" * bool(self.clock)]
         used += [f"{axis} from its column" for axis in self.positions]
-        for state, columns in self.state_columns.items():
+        series = list(self.state_columns.items())
+        shown = series if len(series) <= _MOST_SERIES_LISTED else series[:_FIRST_SERIES]
+        for state, columns in shown:
             errors = listed(self.error_columns.get(state, []))
             keys = listed(self.keys.get(state, []))
             source = listed(columns) + f" in the rows of {keys}" * bool(keys)
             used.append(f"{state} from {source}" + f" with errors {errors}" * bool(errors))
+        used += [f"and {len(series) - len(shown):,} more series"] * (shown is not series)
         remarks: dict[str, Sequence[Any]] = {
             "Rows chosen by": self.where,
             f"Experiments by {listed(self.group_columns)}": self.labels,

@@ -95,7 +95,7 @@ def _solutions(problem: InverseProblem, values: Array) -> Iterator[tuple[int, Ar
     if len(experiments) == 1 or problem.plan.tolerance is not None:
         for index, each in enumerate(experiments):
             model = problem.model_of(each, values)  # type: ignore[arg-type]
-            run = solve(model, times=each.sampling.times, max_delay=problem.max_delay)
+            run = solve(model, times=each.sampling.times, **problem.room)
             ys = with_terms(model, problem.terms, run.ts, run.ys)
             yield index, flattened(ys, each.sampling.averaged), run.status
         return

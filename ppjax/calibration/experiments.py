@@ -1,6 +1,6 @@
 """Several experiments in one fit: the observations, times and unknowns that belong to each."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,13 +8,21 @@ from jaxtyping import Int
 
 from ppjax.calibration.data import Data
 from ppjax.calibration.sampling import Sampling
-from ppjax.calibration.unknowns import Bounds, Unknowns, choose_unknowns, longest_delay
+from ppjax.calibration.unknowns import (
+    MAX_FREE,
+    Bounds,
+    Room,
+    Unknowns,
+    bounds_by_unknown,
+    choose_unknowns,
+    room_for_past,
+)
 from ppjax.engine.setup.plan import Plan
 from ppjax.engine.setup.planning import make_plan
-from ppjax.errors import InputError, located, shorten, unknown
+from ppjax.errors import InputError, located, shorten
+from ppjax.model.arrays import whole_name
 from ppjax.model.model import Model
 
-MAX_UNKNOWNS = 500
 MAX_DERIVATIVES = 50_000_000
 
 
@@ -43,17 +51,17 @@ def unknown_names(
             "apart, with group (--group COLUMN)."
         )
     for name in names:
-        if name in data.conditions:
+        if name in data.conditions or whole_name(name) in data.conditions:
             raise InputError(f"{name} is a known condition, so it cannot be free too. Choose one.")
     labels = data.labels or ("",)
     each = [
         [f"{name}[{label}]" if name in separate else name for label in labels] for name in names
     ]
     places = {own: k for k, own in enumerate(dict.fromkeys(own for row in each for own in row))}
-    if len(places) > MAX_UNKNOWNS or len(places) * len(data.values) > MAX_DERIVATIVES:
+    if len(places) > MAX_FREE or len(places) * len(data.values) > MAX_DERIVATIVES:
         raise InputError(
             f"{len(places):,} numbers to estimate from {len(data.values):,} observations pass the "
-            f"limit of {MAX_UNKNOWNS} numbers, or {MAX_DERIVATIVES:,} for the product. Separate "
+            f"limit of {MAX_FREE} numbers, or {MAX_DERIVATIVES:,} for the product. Separate "
             "fewer names, or fit fewer experiments at a time (--where)."
         )
     return tuple(places), np.array([[places[own] for own in row] for row in each]).T
@@ -111,30 +119,23 @@ def joint_unknowns(
     every: tuple[str, ...],
     experiments: Sequence[Experiment],
     bounds: Bounds | None,
-) -> tuple[Unknowns, float | None]:
-    """The unknowns called `every`, and the longest delay. A bound on K holds for each K[...]."""
-    if not isinstance(bounds, Mapping | None):
-        raise InputError('bounds: give them by name, such as {"a": (0, 2)}.')
-    bounds = bounds or {}
-    for name in bounds:
-        if name not in (*names, *every):
-            raise InputError(
-                f"bounds: {unknown('free name', name, dict.fromkeys((*names, *every)))}"
-            )
-    columns, delays = np.zeros((5, len(every))), []
-    chosen: dict[str, tuple[Unknowns, float | None]] = {}
+) -> tuple[Unknowns, Room]:
+    """The unknowns called `every`, and the room that any experiment needs."""
+    owners = {every[k]: name for e in experiments for name, k in zip(names, e.slots, strict=True)}
+    bounds = bounds_by_unknown(bounds, {own: owners[own] for own in every})
+    columns, room = np.zeros((5, len(every))), Room()
+    chosen: dict[str, tuple[Unknowns, Room]] = {}
     for experiment in reversed(experiments):
         pairs = zip(names, experiment.slots, strict=True)
-        keys = {name: every[slot] if every[slot] in bounds else name for name, slot in pairs}
-        own = {name: bounds[key] for name, key in keys.items() if key in bounds}
+        own = {name: bounds[every[slot]] for name, slot in pairs if every[slot] in bounds}
         if (case := repr((own, experiment.conditions))) not in chosen:
             known = model.with_values(**experiment.conditions)
             if experiment.conditions:
                 with located(f"the conditions of {shorten(experiment.label or 'the data')}"):
                     make_plan(known)
             found = choose_unknowns(known, plan, names, own)
-            chosen[case] = found, longest_delay(known, plan, found)
-        found, delay = chosen[case]
+            chosen[case] = found, room_for_past(known, plan, found)
+        found, needed = chosen[case]
         columns[:, experiment.slots] = [
             found.initial,
             found.lower,
@@ -142,7 +143,7 @@ def joint_unknowns(
             found.scale,
             found.in_operator,
         ]
-        delays += [] if delay is None else [delay]
+        room = {key: max(size, room.get(key, 0.0)) for key, size in needed.items()}
     initial, lower, upper, scale, marked = columns
     unknowns = Unknowns(every, initial, lower, upper, scale, marked > 0, np.zeros(len(every), bool))
-    return unknowns, max(delays, default=None)
+    return unknowns, room

@@ -25,7 +25,7 @@ from ppjax.engine.status import Status
 from ppjax.errors import InputError, PpjaxWarning
 from ppjax.model.arguments import MAX_SEED, whole_number
 from ppjax.model.chance import without_noise
-from ppjax.model.model import Model
+from ppjax.model.model import Model, internals
 
 MAX_STARTS = 4096
 _NOT_CONVERGED = (
@@ -62,14 +62,16 @@ def fit(
 
     Args:
         data: what `read_data` returns, or anything that it reads.
-        free: parameters, orders, delays or states (their initial values).
+        free: parameters, orders, delays or states (their initial values). A vector or matrix
+            stands for all its elements, such as `A[0,1]`.
         separate: names to estimate for each group of the data, as `K[warm]`. The others are shared.
         noise: "normal", "lognormal" or, for counts, "poisson" or "negative-binomial".
         separate_noise: estimate a scale of noise for each state, not one for all.
         detection_limit: one number, or one by state. A value below it counts only as being below.
         process_noise: estimate noise in the process too: the model's own, or else one in
             proportion to each state. By default only with `memory`, where the model allows it.
-        bounds: (low, high) by name. By default a number that starts at 0 or above stays there.
+        bounds: (low, high) by name. By default a number that starts at 0 or above stays there,
+            unless it is in a vector or matrix of parameters with a zero or with both signs.
         start, end: by default each experiment's first and last observation. Later ones are
             left out.
         rtol, atol: solve to this accuracy at the estimates, as `solve` does.
@@ -98,7 +100,7 @@ def fit(
     model, data = timed_for(model, data, start, end, step=step, method=method, rtol=rtol, atol=atol)
     (names, apart), order = chosen_names(model, free, separate), None
     if memory:
-        model, order = comparison.with_named_order(model)
+        model, order = comparison.with_named_order(model, names)
         if order in apart:
             raise InputError(
                 f"memory: one order is compared with 1, so {order} cannot be separate."
@@ -222,7 +224,13 @@ def _proposed(problem: InverseProblem, surrogate: Any, given: np.ndarray, seed: 
     if kind == "lognormal":
         data = dataclasses.replace(data, values=np.exp(problem.noise.targets))
     surrogate._check_model(model, unknowns.names)
-    fixed = {name: model.values[name] for name in surrogate.box if name not in unknowns.names}
+    held = [name for name in surrogate.box if name not in unknowns.names]
+    if arrays := [name for name in held if name in internals(model).definition.shapes]:
+        raise InputError(
+            f"surrogate: it gives all of {arrays[0]} one value, which a fit does not. Train one "
+            f"over elements, or leave it out."
+        )
+    fixed = {name: internals(model).value_of(name) for name in held}
     proposals: Sequence[Mapping[str, float]] = surrogate.propose_starts(
         data.times, data._by_state(), noise=kind, fixed=fixed, seed=seed
     )

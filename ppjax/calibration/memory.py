@@ -1,7 +1,7 @@
 """Does memory help? The fit at order 1 beside the fit with a free order."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,12 +40,27 @@ class MemoryComparison:
     process_noise: bool = False
 
 
-def with_named_order(model: Model) -> tuple[Model, str]:
+def with_named_order(model: Model, free: Sequence[str]) -> tuple[Model, str]:
     """The model with one parameter for its order. An ordinary model becomes a Caputo one."""
     definition, given = internals(model).definition, internals(model).arguments()
+    if definition.operator_terms:
+        raise InputError(
+            "memory: operator.terms has no one order to compare with 1. Fit with and without the "
+            "terms, and compare the AIC."
+        )
+    for name in free:
+        if any(rate.uses(name) for rate in definition.tempering or ()):
+            raise InputError(
+                f"memory: at order 1 the tempering {name} has no effect, so the two fits cannot "
+                f"be compared by the order alone. Hold {name}, or free the order without --memory."
+            )
     source = definition.orders[0].source
     source = source.strip() if isinstance(source, str) else source
-    if len(definition.orders) == 1 and source in model.parameters:
+    if (
+        len(definition.orders) == 1
+        and source in model.parameters
+        and not definition.orders[0].shape
+    ):
         return model, str(source)
     if len(definition.orders) > 1 or not isinstance(source, float):
         raise InputError(
@@ -53,7 +68,7 @@ def with_named_order(model: Model) -> tuple[Model, str]:
             'Write the model with order = "eta".'
         )
     name = "order"
-    while name in (*model.states, *model.parameters, *given["terms"], *given["inputs"]):
+    while name in (*given["states"], *model.parameters, *given["terms"], *given["inputs"]):
         name += "_"
     kind = "caputo" if definition.kind == "ordinary" else definition.kind
     operator = dataclasses.replace(given["operator"], kind=kind, order=name)

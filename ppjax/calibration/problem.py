@@ -17,13 +17,13 @@ from ppjax.calibration.filtering.process import ProcessNoise
 from ppjax.calibration.gaussian import DetectionLimit, GaussianNoise
 from ppjax.calibration.noise import CONTINUOUS, COUNTS, ObservationNoise, noise_kind
 from ppjax.calibration.sampling import terms_in
-from ppjax.calibration.unknowns import Bounds, Unknowns, Vector, free_names
+from ppjax.calibration.unknowns import Bounds, Room, Unknowns, Vector, free_names
 from ppjax.engine.schemes.grid import make_grid
 from ppjax.engine.setup.plan import Plan
 from ppjax.engine.setup.planning import make_plan
 from ppjax.errors import InputError, located, unknown
 from ppjax.model.model import Model, check_is_model, internals
-from ppjax.model.terms import check_observable
+from ppjax.model.terms import check_observable, term_formulas
 from ppjax.model.vocabulary import finite_number
 
 Names = str | Sequence[str]
@@ -43,7 +43,7 @@ class InverseProblem:
     terms: tuple[str, ...]
     experiments: tuple[Experiment, ...]
     plan: Plan
-    max_delay: float | None
+    room: Room
     # No batch is made wider than this many points.
     starts: int
     # Whether the step's error is to be checked.
@@ -108,7 +108,7 @@ def timed_for(
     """
     check_is_model(model)
     data = data if isinstance(data, Data) else read_data(data, model)
-    observable = (*model.states, *dict(internals(model).definition.terms))
+    observable = (*model.states, *term_formulas(model))
     for state in data.state_columns:
         if state not in observable:
             raise InputError(f"{data.source}: {unknown('state or term', state, observable)}")
@@ -169,7 +169,7 @@ def pose(
     start = plan.grid.start if common_start or not data.labels else None
     experiments = split(model, data, slots, len(apart), start, plan.grid.end)
     with jax.enable_x64(True):
-        unknowns, max_delay = joint_unknowns(model, plan, names, every, experiments, bounds)
+        unknowns, room = joint_unknowns(model, plan, names, every, experiments, bounds)
     model = model.with_values(**dict(zip(names, unknowns.initial[slots[0]], strict=True)))
     return InverseProblem(
         model=model,
@@ -179,8 +179,8 @@ def pose(
         unknowns=unknowns,
         terms=terms_in(model, data),
         experiments=experiments,
-        plan=make_plan(model, max_delay=max_delay),
-        max_delay=max_delay,
+        plan=make_plan(model, **room),
+        room=room,
         starts=starts,
     )
 

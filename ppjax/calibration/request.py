@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ppjax.errors import InputError, unknown
+from ppjax.ensemble.design import spelt_keys
+from ppjax.errors import InputError, located, unknown
+from ppjax.model.arrays import whole_name
 from ppjax.model.model import internals
 from ppjax.model.terms import term_formulas, uses_past
 
@@ -46,9 +48,10 @@ def column_request(
     if hasattr(model, "states"):
         states, space = list(model.states), internals(model).definition.space
         axes = [axis.name for axis in space.axes] if space else []
-        terms, numbers = term_formulas(model), [*model.parameters, *states]
+        terms, wholes = term_formulas(model), dict(internals(model).definition.whole_states)
+        numbers = [*model.parameters, *wholes]
         # A column named after any other term is more likely a driver than an observation.
-        unasked = [k for k, f in terms.items() if f.names & {*states} and not uses_past(model, f)]
+        unasked = [k for k, f in terms.items() if f.names & {*wholes} and not uses_past(model, f)]
     elif isinstance(model, list | tuple) and model and all(isinstance(x, str) for x in model):
         states = list(model)
     else:
@@ -59,9 +62,19 @@ def column_request(
             raise InputError(
                 f'{argument}: give columns by name, such as {{"{states[0]}": "count"}}.'
             )
-        for name in given or ():
+        given = spelt_keys(given or {})
+        for name in given:
             if names is None or name in names:
                 continue
+            if names is numbers and whole_name(name) in (numbers or ()):
+                with located(argument):
+                    internals(model).check_names([name])
+                continue
+            if f"{name}[0]" in names:
+                raise InputError(
+                    f"{argument}: {name} is a vector. Give a column for each element that was "
+                    f"observed, such as {name}[0]."
+                )
             if name in (numbers or ()):
                 raise InputError(
                     f"{argument}: {name} is a parameter. To take its value from a column, use "
@@ -71,7 +84,7 @@ def column_request(
                 "parameter or state" if names is numbers else "state or term" if terms else "state"
             )
             raise InputError(f"{argument}: {unknown(what, name, names)}")
-        return {name: _texts(texts) for name, texts in (given or {}).items()}
+        return {name: _texts(texts) for name, texts in given.items()}
 
     def one_each(argument: str, given: Any, names: Sequence[str] | None) -> dict[str, str]:
         found = by_name(argument, given, names)

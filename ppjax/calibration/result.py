@@ -20,6 +20,7 @@ from ppjax.calibration.noise import CONTINUOUS, SHARED
 from ppjax.calibration.prediction import trace
 from ppjax.errors import InputError, PpjaxWarning, unknown
 from ppjax.model.arguments import MAX_SEED, whole_number
+from ppjax.model.arrays import element_name, split_name
 from ppjax.model.model import Model
 
 # Format 1 is still written where it can say everything.
@@ -91,12 +92,10 @@ class Fit:
         return self._optimum.residuals
 
     def profile(self, names: Sequence[str] | None = None) -> dict[str, refits.Profile]:
-        """The profile likelihood of each name, by default all, from batches of refits."""
+        """The profile likelihood of each name or array, by default all, from batches of refits."""
         free = list(self.estimates)
         chosen = free if names is None else [names] if isinstance(names, str) else list(names)
-        for name in chosen:
-            if name not in free:
-                raise unknown("free name", name, free)
+        chosen = [own for name in chosen for own in _meant_by(name, free)]
         with jax.enable_x64(True):
             found = refits.profiles(self._optimum, [free.index(name) for name in chosen])
         if any(profile.deviance.min() < -0.1 for profile in found):
@@ -176,3 +175,11 @@ class Fit:
                 ],
             },
         }
+
+
+def _meant_by(name: str, free: Sequence[str]) -> list[str]:
+    """Itself, or else all its elements or groups."""
+    spelt = name if name in free else element_name(*split_name(name))
+    if found := [own for own in free if own == spelt or own.startswith(f"{spelt}[")]:
+        return found
+    raise unknown("free name", name, free)

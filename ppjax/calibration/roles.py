@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from ppjax.calibration.request import ColumnRequest
 from ppjax.errors import InputError, shorten, unknown
+from ppjax.model.arrays import split_name
 from ppjax.tables.cells import is_missing
 from ppjax.tables.clocks import TimeColumns, find_times, time_candidates
 from ppjax.tables.headings import label_key, matching, stem
@@ -160,7 +161,23 @@ def _matched(
             )
         elif found:
             matched[name] = found[0]
+    _check_counted_from_zero(free, names, matched)
     return matched
+
+
+def _check_counted_from_zero(
+    headings: Sequence[str], names: Sequence[str], matched: Mapping[str, int]
+) -> None:
+    """Columns that R or Julia numbered would each be given to the next species."""
+    sizes = {whole: place[0] + 1 for whole, place in map(split_name, names) if place}
+    for whole, size in sizes.items():
+        lacks_first = f"{whole}[0]" in names and f"{whole}[0]" not in matched
+        if lacks_first and (found := matching(f"{whole}[{size}]", headings)[1]):
+            raise InputError(
+                f"the table has {shorten(headings[found[0]])}, but the elements of {whole} go "
+                f"from {whole}[0] to {whole}[{size - 1}]. Number them from 0, or match them "
+                f"with columns (--column '{whole}[0]=NAME')."
+            )
 
 
 def _only(text: str, name: str, labels: Sequence[str], found: Sequence[int]) -> int:

@@ -11,6 +11,7 @@ from ppjax.calibration.data import Data, Observed
 from ppjax.errors import InputError
 from ppjax.model.model import Model, internals
 from ppjax.model.parts import Axis
+from ppjax.model.terms import term_formulas
 
 Taps = tuple[Int[np.ndarray, "observation tap"], Float[np.ndarray, "observation tap"]]
 
@@ -50,7 +51,8 @@ class Sampling:
 
 def terms_in(model: Model, data: Data) -> tuple[str, ...]:
     """The terms that the data observe, in the model's order."""
-    return tuple(name for name, _ in internals(model).definition.terms if name in data.states)
+    others = set(data.states.tolist()).difference(model.states)
+    return tuple(name for name in term_formulas(model) if name in others) if others else ()
 
 
 def flattened(ys: Any, averaged: bool) -> Any:

@@ -138,14 +138,16 @@ def names(text: str) -> list[str]:
     return list(map(spelt, name_list(text)))
 
 
-def assignments(flag: str, entries: Sequence[str] | None, form: str) -> Iterator[tuple[str, str]]:
-    """The two sides of each NAME=... entry."""
+def assignments(
+    flag: str, entries: Sequence[str] | None, form: str, as_typed: bool = False
+) -> Iterator[tuple[str, str]]:
+    """The two sides of each NAME=... entry. A name that may hold a label is kept `as_typed`."""
     seen = set()
     for entry in entries or ():
         name, equals, value = (part.strip() for part in entry.partition("="))
         if not (name and equals and value):
             raise InputError(f"{flag} {shorten(entry)}: write it as {form}.")
-        if (name := spelt(name)) in seen:
+        if (name := name if as_typed else spelt(name)) in seen:
             raise InputError(f"{flag}: {name} is given twice. Keep one.")
         seen.add(name)
         yield name, value

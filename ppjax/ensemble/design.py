@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 
 from ppjax.errors import InputError, located, shorten
 from ppjax.model.arguments import MAX_SEED, Numbers, checked_range, whole_number
+from ppjax.model.arrays import element_name, split_name
 from ppjax.model.chance import MAX_REPLICATES
 from ppjax.model.model import Model
 
@@ -123,6 +124,16 @@ def member_count(design: Design) -> int:
     return math.prod(design.sizes.values())
 
 
+def spelt_keys(values: Mapping[str, Any]) -> dict[str, Any]:
+    """With `A[0,1]` for `A[0, 1]`, since a store cannot keep a name that has a space."""
+    spelt: dict[str, Any] = {}
+    for name, value in values.items():
+        if (own := element_name(*split_name(name))) in spelt:
+            raise InputError(f"{own} is given twice. Keep one.")
+        spelt[own] = value
+    return spelt
+
+
 def make_design(
     vary: Mapping[str, Numbers], paired: bool = False, samples: int | None = None, seed: int = 0
 ) -> FullGrid | Paired | Sobol:
@@ -131,7 +142,7 @@ def make_design(
     if samples is not None and paired:
         raise InputError("give samples or paired, not both.")
     axes = {}
-    for name, values in vary.items():
+    for name, values in spelt_keys(vary).items():
         with located(f"the values of {name}"):
             axes[name] = _axis(values) if samples is None else np.array(checked_range(values))
     if samples is not None:

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from ppjax.calibration.noise import check_positive, noise_kind
 from ppjax.calibration.problem import timed_for
 from ppjax.calibration.sampling import Sampling, flattened, terms_in
-from ppjax.calibration.unknowns import Bounds, choose_unknowns, free_names, longest_delay
+from ppjax.calibration.unknowns import Bounds, choose_unknowns, free_names, room_for_past
 from ppjax.engine.setup.planning import make_plan
 from ppjax.engine.solve import solve
 from ppjax.errors import ComputationError, InputError, PpjaxWarning
@@ -110,7 +110,7 @@ def train_hybrid(
 
     with jax.enable_x64(True):
         unknowns = choose_unknowns(model, plan, [k for k in names if k not in networks], bounds)
-        max_delay, count = longest_delay(model, plan, unknowns), len(unknowns.names)
+        room, count = room_for_past(model, plan, unknowns), len(unknowns.names)
         arrays, rest = eqx.partition(networks, eqx.is_inexact_array)
         weights, unravel = ravel_pytree(jax.tree.map(lambda x: np.asarray(x, float), arrays))
 
@@ -125,7 +125,7 @@ def train_hybrid(
         @jax.value_and_grad
         def loss(vector: Array, share: Array) -> Array:
             trial = with_vector(vector)
-            solution = solve(trial, times=sampling.times, max_delay=max_delay)
+            solution = solve(trial, times=sampling.times, **room)
             ys = with_terms(trial, terms, solution.ts, solution.ys)
             residuals = observed.residuals(sampling(flattened(ys, sampling.averaged)))
             counted = np.linspace(0, 1, len(data.values)) <= share

@@ -1,5 +1,6 @@
 """Matching a name to a column's heading, whatever its letter case and units."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -12,6 +13,8 @@ TIME_NAMES = (
 )
 
 _LONGEST_HEADING = 300
+# Each of a community's names is set against each heading.
+_REMEMBERED = 8192
 # As 2001, or as R and the World Bank write it: X2001, 2001 [YR2001].
 _YEAR = re.compile(
     r"(?:x|y|yr|year)?[ _]?(1[5-9]\d\d|2[01]\d\d)(?:[.,]0+| \[\w+\])?", re.IGNORECASE
@@ -27,13 +30,20 @@ def name_list(text: str) -> list[str]:
     return [name.strip() for name in _LISTED.findall(text) if name.strip()]
 
 
+@functools.lru_cache(maxsize=_REMEMBERED)
 def _folded(text: str) -> str:
     plain = unicodedata.normalize("NFKC", text[:_LONGEST_HEADING]).casefold()
     return re.sub(r"[\W_]+", " ", plain).strip()
 
 
+@functools.lru_cache(maxsize=_REMEMBERED)
 def _without_units(text: str) -> str:
     return _UNITS.sub("", text[:_LONGEST_HEADING], count=1)
+
+
+def _element(text: str) -> str:
+    """`x[0]` of "x[0] (mg)", in which the first bracket holds no unit."""
+    return text[: text.find("]") + 1]
 
 
 def label_key(label: str) -> str:
@@ -51,6 +61,7 @@ def stem(text: str) -> str:
 SPELLINGS: tuple[tuple[Callable[[str], str], Callable[[str], str]], ...] = (
     (str.strip, str.strip),
     (str.strip, _without_units),
+    (str.strip, _element),
     (_folded, _folded),
     (lambda name: stem(name) if _without_units(name) == name else _folded(name), stem),
 )

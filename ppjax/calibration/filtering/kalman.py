@@ -212,7 +212,7 @@ def _beginning(model: Model, t: Array, _: Array) -> tuple[States, States, States
 
 
 def _rates(model: Model, t: Array, y: Array) -> Array:
-    return jnp.stack(internals(model).point_rates(t, list(y), [], {}))
+    return internals(model).rate_vector(t, y, None, {})
 
 
 def _noise_factors(model: Model, t: Array, y: Array) -> Array:

@@ -13,6 +13,7 @@ from ppjax.calibration.problem import InverseProblem
 from ppjax.calibration.unknowns import Points, Unknowns, Vector
 from ppjax.engine.setup.inputs import steps_for_inputs
 from ppjax.errors import InputError
+from ppjax.model.arrays import whole_name
 from ppjax.model.model import Model, internals
 
 _FIRST_STEPS_PER_GAP = 4
@@ -69,15 +70,27 @@ def noisy_model(problem: InverseProblem, values: Vector, adds_noise: bool) -> Mo
         return model
     scales = values[problem.named :][process.membership.clip(max=len(process.groups) - 1)].tolist()
     by_state = dict(zip(model.states, scales, strict=True))
-    factors = {state: factor.source for state, factor in own} or {s: s for s in model.states}
-    noise = {state: _scaled(factor, by_state[state]) for state, factor in factors.items()}
-    return model.with_settings(process_noise=noise)
+    noise, parameters = {}, internals(model).arguments()["parameters"]
+    for state, factor in own:
+        whole, size = whole_name(state), by_state[state]
+        if not factor.shape:
+            noise[state] = _scaled(factor.source, size)
+        elif whole not in noise:
+            sizes = [by_state[each] for each in internals(model).elements([whole])]
+            if len(set(sizes)) > 1:
+                # An expression cannot spell out a vector.
+                size = f"process_noise_{whole}"
+                parameters[size] = sizes
+            noise[whole] = _scaled(factor.source, size)
+    noise = noise or {state: _scaled(state, scale) for state, scale in by_state.items()}
+    return model.with_settings(process_noise=noise, parameters=parameters)
 
 
-def _scaled(factor: Any, scale: float) -> Any:
+def _scaled(factor: Any, scale: float | str) -> Any:
     if callable(factor):
-        return lambda t, p: scale * factor(t, p)
-    return f"{scale!r} * {factor}" if str(factor).isidentifier() else f"{scale!r} * ({factor})"
+        return lambda t, p: (p[scale] if isinstance(scale, str) else scale) * factor(t, p)
+    is_name = whole_name(str(factor)).isidentifier()
+    return f"{scale} * {factor}" if is_name else f"{scale} * ({factor})"
 
 
 def scale_name(kind: str, group: str) -> str:
@@ -98,7 +111,7 @@ def _for_filter(problem: InverseProblem, sizes: list[str]) -> Unknowns:
     orders = {str(order.source).strip() for order in definition.orders}
     for experiment in problem.experiments:
         for name, slot in zip(problem.names, experiment.slots, strict=True):
-            if name in orders:
+            if not orders.isdisjoint((name, whole_name(name))):
                 lower[slot] = max(lower[slot], LEAST_ORDER)
             elif lower[slot] >= 0 and name in sizes:
                 size = unknowns.initial[slot] or _FIRST_PROCESS_NOISE
@@ -158,7 +171,7 @@ def _positive(problem: InverseProblem, source: Model) -> Bool[np.ndarray, " stat
 def _has_memory(problem: InverseProblem) -> bool:
     changing = {*problem.names, *problem.data.conditions}
     return not all(
-        order.names.isdisjoint(changing) and order.concrete(problem.model.values) == 1
+        not any(map(order.uses, changing)) and order.concrete(problem.model.values) == 1
         for order in internals(problem.model).definition.orders
     )
 

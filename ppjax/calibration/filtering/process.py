@@ -47,7 +47,10 @@ def obstacle(model: Model) -> str | None:
         f"the {definition.kind} operator": definition.kind not in ("ordinary", "caputo"),
         "a variable order": definition.variable_order,
         "a fractal dimension": definition.fractal,
-        "delays": definition.delays,
+        "tempering": definition.tempering,
+        "several orders in one equation": definition.operator_terms,
+        "an average over the past": any(delay.gamma_shape for delay in definition.whole_delays),
+        "delays": definition.whole_delays,
         "space": definition.space,
         "pulses": definition.pulses,
         f"more than {MAX_STATES} states": len(model.states) > MAX_STATES,
@@ -86,7 +89,7 @@ def names_of_noise(model: Model) -> tuple[str, ...]:
         used -= _read_by(model, lambda own, t, y: own.point_rates(t, y, [], {}))
     else:
         used -= _names(equations)
-    return tuple(name for name in model.parameters if name in used)
+    return tuple(internals(model).elements([name for name in model.parameters if name in used]))
 
 
 def _names(formulas: Iterable[Formula | None]) -> set[str]:

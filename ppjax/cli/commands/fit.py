@@ -28,7 +28,7 @@ def _text(metavar: str, help: str) -> Any:
 def fit(
     name: options.ModelName,
     table: Annotated[Path, options.path_argument("DATA", "A CSV, TSV or Excel file.")],
-    free: Annotated[list[str] | None, _text("NAMES", "What to estimate, such as a,b,prey.")] = None,
+    free: Annotated[list[str] | None, _text("NAMES", "What to estimate: a,prey,A,r[0].")] = None,
     noise: Annotated[
         str, _text("KIND", "normal, lognormal, poisson or negative-binomial.")
     ] = "normal",
@@ -98,10 +98,11 @@ def fit(
     from ppjax.model.model import internals
 
     model = options.chosen_model(name, values, step=step, method=method, rtol=rtol, atol=atol)
+    definition = internals(model).definition
     data = ppjax.read_data(
         table,
         model,
-        time=_times(time, (*model.states, *dict(internals(model).definition.terms))),
+        time=_times(time, (*definition.places, *dict(definition.terms))),
         columns=_columns("--column", column),
         errors=_columns("--error", error),
         where=where,
@@ -177,8 +178,10 @@ def _model_files(out: Path, labels: tuple[str, ...], they_differ: bool) -> dict[
 
 def _times(entries: list[str] | None, names: tuple[str, ...]) -> Any:
     """A heading may hold an = of its own, as in "day (0=start)"."""
+    from ppjax.model.arrays import whole_name
+
     if entries and any(
-        entry.partition("=")[0].strip() in names for entry in entries if "=" in entry
+        whole_name(entry.partition("=")[0].strip()) in names for entry in entries if "=" in entry
     ):
         return dict(options.assignments("--time", entries, _FORM))
     if entries and len(set(entries)) > 1:
@@ -209,7 +212,7 @@ def _columns(flag: str, entries: list[str] | None) -> dict[str, list[str]]:
 
 def _bounds(entries: list[str] | None) -> dict[str, Any]:
     bounds = {}
-    for name, text in options.assignments("--bound", entries, "NAME=LO:HI"):
+    for name, text in options.assignments("--bound", entries, "NAME=LO:HI", as_typed=True):
         if text.count(":") != 1:
             raise InputError(f"--bound {name}: write LO:HI, leaving an end empty for no limit.")
         ends = (end.strip() or None for end in text.split(":"))

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+_MOST_ELEMENTS, _FIRST_ELEMENTS = 30, 10
+
 
 def note(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
@@ -33,6 +35,18 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         print("  ".join(map(str.ljust, line, widths)).rstrip())
+
+
+def print_by_state(header: Sequence[str], rows: Iterable[Sequence[Any]], elsewhere: str) -> None:
+    """Rows that begin with a state's name. Of a long vector, only the first few elements."""
+    from ppjax.model.arrays import split_name
+
+    named = [(*split_name(row[0]), row) for row in rows]
+    long = {whole for whole, place, _ in named if place >= (_MOST_ELEMENTS,)}
+    shown = [row for whole, place, row in named if whole not in long or place < (_FIRST_ELEMENTS,)]
+    print_table(header, shown)
+    if long:
+        print(f"{len(named) - len(shown):,} more rows are not shown. {elsewhere} has them all.")
 
 
 @contextmanager

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from ppjax.engine.reductions import Builtin, Reduction, WindowFold
 from ppjax.engine.schemes.window import Window, first_negative
 from ppjax.errors import InputError, located, unknown
+from ppjax.model.arrays import element_name, split_name
 from ppjax.model.model import Model
 from ppjax.model.vocabulary import finite_number
 
@@ -34,7 +35,9 @@ def first_crossing(
         >>> round(pp.sweep(decay, {"k": [1]}, reductions=halved)["halved"].item(), 3)
         0.693
     """
-    if state not in model.states:
+    if f"{state}[0]" in model.states:
+        raise InputError(f"{state} is a vector. Name one of its elements, such as {state}[0].")
+    if (state := element_name(*split_name(state))) not in model.states:
         raise unknown("state", state, model.states)
     if (below is None) == (above is None):
         raise InputError("give one threshold: below or above.")

@@ -19,7 +19,7 @@ def plot_sensitivity(result: xarray.Dataset, title: str = "") -> Figure:
             across = places + 0.4 * index - 0.2
             panel.bar(across, own[kind], 0.38, color=colour(index), label=kind.replace("_", " "))
             panel.vlines(across, *own[f"{kind}_interval"].values, color="black", lw=1)
-        panel.set_xticks(places, result["name"].values)
+        panel.set_xticks(places, result["name"].values, rotation=90 * (len(places) > 6))
         heading = result.attrs["summary"] + ("" if state is None else f" of {state}")
         panel.set(xlabel="varied name", ylabel="share of variance (95% interval)", title=heading)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)

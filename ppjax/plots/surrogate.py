@@ -12,7 +12,8 @@ if TYPE_CHECKING:
 
 
 def plot_training(surrogate: "Surrogate", title: str = "") -> Figure:
-    figure, (curve, bars) = panels(2, title, size=(5.0, 3.6))
+    note = left_out(surrogate.states, surrogate.states[:MOST_STATES])
+    figure, (curve, bars) = panels(2, title, size=(5.0, 3.6), note=note)
     steps, losses, errors = np.transpose(surrogate.training.history)
     curve.semilogy(steps, losses, ".-", color=colour(0), label="training loss")
     curve.semilogy(steps, errors, ".-", color=colour(1), label="validation error")
@@ -21,7 +22,7 @@ def plot_training(surrogate: "Surrogate", title: str = "") -> Figure:
     places, heights = np.arange(len(by_state)), 100 * np.transpose(list(by_state.values()))
     for index, label in enumerate(("median", "99th percentile")):
         bars.bar(places + 0.4 * index - 0.2, heights[index], 0.38, color=colour(index), label=label)
-    bars.set_xticks(places, list(by_state))
+    bars.set_xticks(places, list(by_state), rotation=90 * (len(by_state) > 6))
     bars.set(xlabel="state", ylabel="relative L2 error on fresh members (%)")
     curve.legend()
     bars.legend()

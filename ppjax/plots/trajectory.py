@@ -44,11 +44,11 @@ def plot_trajectory(run: xarray.Dataset, title: str = "") -> Figure:
 def draw_series(axes: Axes, run: xarray.Dataset, states: list[str]) -> None:
     named = states[:DISTINCT_LINES]
     lines = [axes.plot(run["t"], run[s], **line(k))[0] for k, s in enumerate(named)]
-    for state in states[DISTINCT_LINES:]:
-        axes.plot(run["t"], run[state], color="#999999", linewidth=0.6, zorder=1)
-    peaks = np.array([float(run[state].max()) for state in states])
-    positive = all(float(run[state].min()) > 0 for state in states)
-    if positive and peaks.max() > _WIDEST_LINEAR * peaks.min():
+    ys = np.array([run[state].values for state in states])
+    if len(states) > DISTINCT_LINES:
+        axes.plot(run["t"], ys[DISTINCT_LINES:].T, color="#999999", linewidth=0.6, zorder=1)
+    peaks = np.nanmax(ys, axis=1)
+    if np.nanmin(ys) > 0 and peaks.max() > _WIDEST_LINEAR * peaks.min():
         axes.set_yscale("log")
     axes.set(xlabel="t", ylabel="population")
     axes.legend(

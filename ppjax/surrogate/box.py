@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ppjax.ensemble.design import spelt_keys
 from ppjax.errors import InputError, located
 from ppjax.model.arguments import checked_range
 
@@ -67,4 +68,4 @@ def make_box(vary: Mapping[str, Any]) -> Box:
             ranges.append(checked_range(ends))
     lows, highs = zip(*ranges, strict=True)
     logarithmic = tuple(low > 0 and high > _WIDEST_LINEAR * low for low, high in ranges)
-    return Box(tuple(vary), lows, highs, logarithmic)
+    return Box(tuple(spelt_keys(vary)), lows, highs, logarithmic)

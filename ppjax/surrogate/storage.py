@@ -10,10 +10,11 @@ import numpy as np
 from ppjax import __version__
 from ppjax.errors import InputError, located, shorten
 from ppjax.files import PathLike, read_bytes
+from ppjax.model.arrays import whole_name
 from ppjax.model.parts import Space
 from ppjax.model.reading import parse_model
 from ppjax.model.syntax import NAME
-from ppjax.model.writing import is_writable, model_text
+from ppjax.model.writing import is_writable, model_files, oldest_format
 from ppjax.surrogate import archive
 from ppjax.surrogate.assessment import LEVELS, Accuracy, ConformalIntervals
 from ppjax.surrogate.box import make_box
@@ -22,7 +23,8 @@ from ppjax.surrogate.contents import Contents, Training
 from ppjax.surrogate.emulator import Emulator
 from ppjax.surrogate.examples import MAX_OUTPUTS
 
-FORMAT_VERSION = 1
+# Format 2 has a model of format 4, or the names of elements. Others are written as format 1.
+FORMAT_VERSION = 2
 _KIND = "ppjax surrogate"
 _MOST_LAYERS = 16
 
@@ -30,16 +32,20 @@ _MOST_LAYERS = 16
 def write_contents(surrogate: Contents, path: PathLike) -> None:
     model, space, box = surrogate.model, surrogate.space, surrogate._box
     codec, layers = surrogate._emulator.codec, surrogate._emulator.layers
+    text, tables = None, dict[str, np.ndarray]()
+    is_new = any(name != whole_name(name) for name in (*surrogate.states, *surrogate.values))
+    if model is not None and is_writable(model):
+        (text, tables), is_new = model_files(model), is_new or oldest_format(model) >= 4
     header = {
         "kind": _KIND,
-        "format": FORMAT_VERSION,
+        "format": 2 if is_new else 1,
         "written_by": f"ppjax {__version__}",
         "box": box.ranges,
         "logarithmic": box.logarithmic,
         "states": surrogate.states,
         "space": space and dataclasses.asdict(space),
         "values": surrogate.values,
-        "model": model_text(model) if model is not None and is_writable(model) else None,
+        "model": text,
         "layers": len(layers),
         "accuracy": dataclasses.asdict(surrogate.accuracy),
         "training": dataclasses.asdict(surrogate.training),
@@ -50,6 +56,7 @@ def write_contents(surrogate: Contents, path: PathLike) -> None:
         "warped": np.zeros(len(codec.scale), bool) if codec.warped is None else codec.warped,
         **{f"layer{index}": layer for index, layer in enumerate(layers)},
         **vars(surrogate._calibration),
+        **tables,
     }
     archive.write_archive(path, header, arrays)
 
@@ -60,9 +67,9 @@ def read_contents(path: PathLike) -> Contents:
         header, arrays = archive.read_archive(content)
         if not isinstance(header, dict) or header.get("kind") != _KIND:
             raise InputError(archive.FOREIGN)
-        if header.get("format") != FORMAT_VERSION:
+        if header.get("format") not in range(1, FORMAT_VERSION + 1):
             raise InputError(
-                f"this ppjax reads surrogates of format {FORMAT_VERSION}, not "
+                f"this ppjax reads surrogates of formats up to {FORMAT_VERSION}, not "
                 f"{shorten(header.get('format'))}. Upgrade ppjax."
             )
         try:
@@ -89,7 +96,10 @@ def _contents(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Co
     _require(all(low > 0 for low, log in pairs if log), "a logarithmic range is not positive")
     states, space = tuple(header["states"]), header["space"]
     values = {name: float(value) for name, value in header["values"].items()}
-    _require(all(map(NAME.fullmatch, (*states, *box.names, *values))), "a name is not valid")
+    names = map(whole_name, (*states, *box.names, *values))
+    _require(all(map(NAME.fullmatch, names)), "a name is not valid")
+    tables = {name: table for name, table in arrays.items() if name.endswith(".csv")}
+    text = header["model"]
     if space is not None:
         axes = {axis["name"]: (axis["length"], axis["cells"]) for axis in space["axes"]}
         space = Space(space["boundary"], **axes)
@@ -113,7 +123,7 @@ def _contents(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Co
         ts=ts,
         states=states,
         space=space,
-        model=None if header["model"] is None else parse_model(header["model"], "its model"),
+        model=None if text is None else parse_model(text, "its model", held=tables),
         values=values,
         accuracy=_accuracy(header["accuracy"]),
         training=_training(header["training"]),

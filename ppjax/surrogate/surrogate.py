@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ppjax.errors import InputError, PpjaxWarning, shorten, unknown
+from ppjax.ensemble.design import spelt_keys
+from ppjax.errors import InputError, PpjaxWarning, listed, shorten, unknown
 from ppjax.files import PathLike
 from ppjax.model.arguments import Numbers
+from ppjax.model.arrays import whole_name
 from ppjax.model.model import Model, internals
 from ppjax.surrogate.contents import Contents
 from ppjax.surrogate.starts import propose_starts
@@ -49,8 +51,8 @@ class Prediction:
 class Surrogate(Contents):
     """Networks from the values in `box` to the trajectory at the times `ts`.
 
-    `model` is None after loading if the model had Python functions or arrays in it. `values`
-    holds the model's named numbers in any case.
+    `model` is None after loading if the model had Python functions or a field in it. `values`
+    holds the model's single numbers in any case.
     """
 
     def predict(self, values: Mapping[str, Numbers], *, extrapolate: bool = False) -> Prediction:
@@ -64,7 +66,7 @@ class Surrogate(Contents):
         outside = self._box.outside(flat)
         for member, axis in np.argwhere(outside)[: 0 if extrapolate else 1]:
             name = self._box.names[axis]
-            origin = "" if name in values else ", the model's own value,"
+            origin = "" if name in spelt_keys(values) else ", the model's own value,"
             raise InputError(
                 f"{name} = {flat[member, axis]:.12g}{origin} is outside the surrogate's box, "
                 f"{self._box.lows[axis]:g} to {self._box.highs[axis]:g}. Stay inside, train on a "
@@ -121,14 +123,14 @@ class Surrogate(Contents):
             noise: "normal", or "lognormal" to compare logarithms.
             fixed: names of the box to hold at a value, which the starts then leave out.
         """
-        return propose_starts(self, times, observed, count, noise, fixed or {}, seed)
+        return propose_starts(self, times, observed, count, noise, spelt_keys(fixed or {}), seed)
 
     def _check_model(self, model: Model, free: Collection[str]) -> None:
         """Refuse to propose starts for a model that is not this one, or warn if it is nearly."""
         if model.states != self.states:
             raise InputError(
-                f"the surrogate has the states {', '.join(self.states)}, but the model has "
-                f"{', '.join(model.states)}. Train a surrogate on this model."
+                f"the surrogate has the states {listed(self.states)}, but the model has "
+                f"{listed(model.states)}. Train a surrogate on this model."
             )
         if not set(free) & set(self.box):
             raise InputError(
@@ -144,7 +146,13 @@ class Surrogate(Contents):
         ]
         if self.model is not None:
             ours, theirs = internals(self.model).definition, internals(model).definition
-            parts = ("equations", "terms", "kind", "orders", "start")
+            changed = set(map(whole_name, (*self.box, *free)))
+            differing += [
+                name
+                for name in ours.shapes.keys() & self.model.values.keys() - changed
+                if not np.array_equal(model.values.get(name, ()), self.model.values[name])
+            ]
+            parts = ("equations", "terms", "kind", "orders", "tempering", "operator_terms", "start")
             differing += [part for part in parts if getattr(ours, part) != getattr(theirs, part)]
         if differing:
             warnings.warn(
@@ -162,6 +170,7 @@ class Surrogate(Contents):
         """A value for each name of the box, in its order."""
         if not isinstance(values, Mapping):
             raise InputError(f'give values by name, such as {{"{self._box.names[0]}": ...}}.')
+        values = spelt_keys(values)
         for name, value in values.items():
             if name in self._box.names:
                 continue

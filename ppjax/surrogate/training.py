@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 
 from ppjax.errors import ComputationError, PpjaxWarning
 from ppjax.model.arguments import MAX_SEED, Numbers, not_negative, whole_number
+from ppjax.model.arrays import whole_name
 from ppjax.model.chance import without_noise
 from ppjax.model.model import Model, check_is_model, internals
 from ppjax.surrogate.assessment import calibrate, measure
@@ -132,7 +133,7 @@ def train_surrogate(
         states=model.states,
         space=internals(model).definition.space,
         model=model,
-        values={name: float(v) for name, v in model.values.items() if isinstance(v, float)},
+        values=_own_values(model, box.names),
         accuracy=accuracy,
         training=Training(seed, steps, stopped, solved, failed, tuple(history)),
         _box=box,
@@ -141,6 +142,16 @@ def train_surrogate(
     )
     _warn_of_trouble(surrogate)
     return surrogate
+
+
+def _own_values(model: Model, varied: Sequence[str]) -> dict[str, float]:
+    """The single numbers, and the varied elements or arrays that have one value."""
+    values = {name: float(v) for name, v in model.values.items() if isinstance(v, float)}
+    for name in varied:
+        if whole_name(name) in internals(model).definition.shapes.keys() & model.values.keys():
+            own = np.unique(internals(model).value_of(name))
+            values |= {name: float(own[0])} if len(own) == 1 else {}
+    return values
 
 
 def _descend(

@@ -1,12 +1,15 @@
 """Vectors, matrices and their elements on the command line."""
 
+import csv
 from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray
 
 import ppjax as pp
 from ppjax.cli import options
+from ppjax.cli.reporting import print_by_state
 
 PAIR = """
 [states]
@@ -19,7 +22,8 @@ A = [[-1, 0], [0, -2]]
 x = "r + k * A @ x"
 [time]
 end = 1
-step = 0.05
+step = 0.01
+method = "rk4"
 """
 
 
@@ -61,3 +65,50 @@ def test_set_refuses_what_does_not_fit(pair, entries, message):
 
 def test_a_list_of_names_keeps_its_elements_whole():
     assert options.names("r, A[0, 1],x[1],") == ["r", "A[0,1]", "x[1]"]
+
+
+def test_elements_head_the_columns_of_a_solve(command, pair):
+    for out in ("run.csv", "run.nc"):
+        assert command("solve", pair, "--set", "x[1]=3", "--out", out, "--no-check").code == 0
+    with xarray.open_dataset("run.nc") as run:
+        assert float(run["x[1]"][-1]) == pytest.approx(3 * np.exp(-2))
+    assert pp.read_data("run.csv", pp.load_model(pair)).values[-1] == pytest.approx(3 * np.exp(-2))
+
+
+def test_a_sweep_over_an_element_and_a_whole_vector(command, pair):
+    vary = ("--vary", "A[0, 0]=-2:-1:3", "--vary", "r=0,1", "--event", "low=x[ 0]<0.5")
+    assert (
+        command("sweep", pair, *vary, "--out", "s.csv", "--plot", "s.png", "--no-check").code == 0
+    )
+    with open("s.csv") as file:
+        rows = [{k: float(v) for k, v in row.items()} for row in csv.DictReader(file)]
+    for row in rows:
+        a, r = row["A[0,0]"], row["r"]
+        assert row["x[0]_final"] == pytest.approx((1 + r / a) * np.exp(a) - r / a)
+        assert row["x[1]_final"] == pytest.approx((2 - r / 2) * np.exp(-2) + r / 2)
+    assert rows[0]["low"] == pytest.approx(np.log(2) / 2, abs=1e-3)
+    assert "such as x[0]" in command("sweep", pair, *vary[:2], "--event", "low=x<1").err
+
+
+def test_a_store_keeps_elements_and_tells_matrices_apart(pair):
+    def sweep(model):
+        return pp.sweep(model, {"A[0, 0]": (-2, -1), "x[1]": (1, 2)}, samples=4, out="s.zarr")
+
+    model = pp.load_model(pair)
+    sweep(model)
+    stored = xarray.open_zarr("s.zarr").load()
+    assert {"A[0,0]", "x[1]"} <= set(stored.coords)
+    np.testing.assert_allclose(stored["final"].sel(state="x[0]"), np.exp(stored["A[0,0]"]), 1e-6)
+    stored.to_netcdf("s.nc", engine="scipy")
+    with xarray.open_dataset("s.nc") as again:
+        np.testing.assert_array_equal(again.coords["A[0,0]"], stored["A[0,0]"])
+    Path("again.toml").write_text(stored.attrs["model"])
+    sweep(pp.load_model("again.toml").with_values(**{"A[0,0]": 7}))
+    with pytest.raises(pp.InputError, match="other model"):
+        sweep(model.with_values(**{"A[1,0]": 1e-9}))
+
+
+def test_a_long_vector_is_cut_short_on_the_screen(capsys):
+    print_by_state(("state", "value"), [*((f"x[{k}]", k) for k in range(100)), ("n", 0)], "--json")
+    lines = capsys.readouterr().out.splitlines()
+    assert [line.split()[0] for line in lines[10:]] == ["x[9]", "n", "90"]

@@ -7,6 +7,7 @@ import numpy as np
 import xarray
 
 import ppjax as pp
+from ppjax.model.model import internals
 
 HERE = Path(__file__).parent
 
@@ -49,3 +50,23 @@ def test_an_unfinished_sweep_of_format_3_resumes_on_the_same_paths(tmp_path):
     result = pp.sweep(model, {"k": [1.0, 1.0]}, replicates=200, seed=5, out=path)
     np.testing.assert_allclose(result["final"][1], result["final"][0], rtol=1e-12)
     assert abs(result["final"].mean() - 1.05 / np.e) < 0.02
+
+
+def test_model_format_4(tmp_path):
+    model = pp.load_model(HERE / "model-4.toml")
+    pp.save_model(model, tmp_path / "m.toml")
+    assert (tmp_path / "m.toml").read_text().startswith("format = 4")
+    for each in (model, pp.load_model(tmp_path / "m.toml")):
+        np.testing.assert_allclose(each.rates(0.0, [1, 2, 3], [5, 7]), [0.5, -7.5, 12])
+        definition = internals(each).definition
+        assert [delay.varies for delay in definition.delays] == [True, False]
+        assert [term.order.source for term in definition.operator_terms] == [0.9, 0.4]
+        assert definition.tempering[0].source == "fading"
+
+
+def test_surrogate_format_2():
+    surrogate = pp.load_surrogate(HERE / "surrogate-2")
+    assert surrogate.states == surrogate.model.states == ("x[0]", "x[1]")
+    for query, rate in (({"A[0, 0]": -1.5}, -1.5), ({}, -1)):
+        ys = surrogate.predict(query).ys[:, 0]
+        np.testing.assert_allclose(ys, np.exp(rate * surrogate.ts), rtol=0.01)

@@ -6,7 +6,7 @@ import typer
 
 from ppjax.cli import options
 from ppjax.cli.accuracy import spot_check
-from ppjax.cli.reporting import print_json, print_table, progress
+from ppjax.cli.reporting import print_by_state, print_json, progress
 from ppjax.cli.runtime import computing
 
 
@@ -67,11 +67,11 @@ def sensitivity(
 
         save(plot_sensitivity(result, model.description or name), plot)
     table = result if "state" in result.dims else result.expand_dims(state=[summary])
+    arrays = {kind: own.transpose("state", "name", ...).values for kind, own in table.items()}
     entries: list[dict[Any, Any]] = [
-        {"of": state, "name": key}
-        | {kind: array.sel(state=state, name=key).values for kind, array in table.items()}
-        for state in table["state"].values.tolist()
-        for key in table["name"].values.tolist()
+        {"of": state, "name": key} | {kind: array[row, column] for kind, array in arrays.items()}
+        for row, state in enumerate(table["state"].values.tolist())
+        for column, key in enumerate(table["name"].values.tolist())
     ]
     if as_json:
         print_json({"indices": entries, **result.attrs})
@@ -82,7 +82,7 @@ def sensitivity(
         + ["{:.3f} ({:.3f} to {:.3f})".format(e[k], *e[f"{k}_interval"]) for k in kinds]
         for e in entries
     ]
-    print_table((f"{summary} of", "name", "first order (95%)", "total (95%)"), rows)
+    print_by_state((f"{summary} of", "name", "first order (95%)", "total (95%)"), rows, "--json")
 
 
 def register(app: typer.Typer) -> None:

@@ -8,7 +8,7 @@ import typer
 
 from ppjax.cli import options
 from ppjax.cli.accuracy import spot_check, spot_check_one, warn_of_step_error
-from ppjax.cli.reporting import note, print_json, print_table
+from ppjax.cli.reporting import note, print_by_state, print_json
 from ppjax.cli.runtime import computing
 from ppjax.cli.trajectories import trajectory_columns
 from ppjax.errors import ComputationError, InputError
@@ -137,7 +137,7 @@ def _print(report: dict[str, Any], heading: str) -> None:
         (state, value, *(f"{error[kind][state]:.2g}" for kind in kinds))
         for state, value in report["final"].items()
     ]
-    print_table(("state", heading, *(headings[kind] for kind in kinds)), rows)
+    print_by_state(("state", heading, *(headings[kind] for kind in kinds)), rows, "--json")
 
 
 def _check_netcdf_names(model: "Model") -> None:

@@ -8,7 +8,7 @@ import typer
 
 from ppjax.cli import options
 from ppjax.cli.accuracy import SPOT_SAMPLES, spot_check
-from ppjax.cli.reporting import note, print_json, print_table, progress
+from ppjax.cli.reporting import note, print_by_state, print_json, progress
 from ppjax.cli.runtime import computing
 from ppjax.cli.trajectories import trajectory_columns
 from ppjax.files import check_writable, write_csv
@@ -87,9 +87,8 @@ def train(
     print(f"{training.solved:,} members were solved, and {training.failed:,} failed.")
     errors = {"all states": (accuracy.median, accuracy.p99), **accuracy.by_state}
     rows = [(state, f"{median:.3%}", f"{p99:.3%}") for state, (median, p99) in errors.items()]
-    print_table(
-        (f"L2 error on {accuracy.members:,} fresh members", "median", "99th percentile"), rows
-    )
+    header = (f"L2 error on {accuracy.members:,} fresh members", "median", "99th percentile")
+    print_by_state(header, rows, "--json")
     print(f"The 90% intervals covered {accuracy.coverage:.1%} of their values.")
 
 
@@ -114,8 +113,10 @@ def predict(
     import ppjax
 
     surrogate, level = ppjax.load_surrogate(file), 0.9 if interval is None else interval
+    query = options.set_values(values)
+    options.check_lists(query, ())
     with computing():
-        prediction = surrogate.predict(options.set_values(values), extrapolate=extrapolate)
+        prediction = surrogate.predict(query, extrapolate=extrapolate)
     lower, upper = prediction.interval(level)
     if prediction.outside:
         note("warning: this is an extrapolation. The measured error and intervals do not hold.")
@@ -142,7 +143,7 @@ def predict(
         print_json({"t": prediction.ts[-1], **report, "level": level, **flags})
     else:
         header = ("state", f"at t = {prediction.ts[-1]:g}", f"{level:.0%} from", "to")
-        print_table(header, zip(surrogate.states, *ends, strict=True))
+        print_by_state(header, zip(surrogate.states, *ends, strict=True), "--json")
 
 
 def register(app: typer.Typer) -> None:

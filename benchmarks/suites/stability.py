@@ -2,6 +2,9 @@
 
 The loop runs on every core, and starts each cell from its neighbour's root. The error is the
 largest gap between the two equilibria.
+
+Then the stable community of a random Lotka-Volterra model, compiling included. The error is the
+largest gap from the solution of its linear complementarity problem.
 """
 
 from collections.abc import Iterator
@@ -27,7 +30,50 @@ def _loop(g1s: np.ndarray, wfs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return roots, stable
 
 
+def random_community(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Growth rates and interactions. A + A' is negative definite, so one community is stable."""
+    random = np.random.default_rng(0)
+    interactions = -np.eye(size) + random.normal(-2 / size, 0.5 / size**0.5, (size, size))
+    return random.uniform(0.2, 1.2, size), interactions
+
+
+def uninvadable(growth: np.ndarray, interactions: np.ndarray) -> np.ndarray:
+    """x >= 0 with r + A x <= 0 and x (r + A x) = 0, by a projected iteration that contracts."""
+    y = np.zeros(len(growth))
+    for _ in range(4000):
+        y = np.maximum(y + 0.1 * (growth + interactions @ y), 0)
+    return y
+
+
+def _community(size: int, spelt_out: bool = False, at_most: float | None = None) -> Figure:
+    growth, interactions = random_community(size)
+
+    def stable() -> list[list[float]]:
+        if spelt_out:
+            sums = (" ".join(f"{a:+} * x{j}" for j, a in enumerate(row)) for row in interactions)
+            rates = {f"x{i}": f"x{i} * ({growth[i]} {terms})" for i, terms in enumerate(sums)}
+            model = pp.Model(rates, dict.fromkeys(rates, 0.5))
+        else:
+            values = {"r": growth, "A": interactions}
+            model = pp.Model({"x": "x * (r + A @ x)"}, {"x": [0.5] * size}, values)
+        return [list(e.state.values()) for e in pp.stability(model).equilibria if e.stable]
+
+    ours = timed(stable, 0)
+    (found,) = ours.result
+    gap = float(np.abs(found - uninvadable(growth, interactions)).max())
+    name = f"the stable community of {size:,} species" + ", every term written" * spelt_out
+    return Figure(name, ours.seconds, "s", gap, at_most=at_most)
+
+
 def run(quick: bool) -> Iterator[Figure]:
+    yield from _map(quick)
+    for spelt_out in (False, True):
+        yield _community(24 if quick else 100, spelt_out, at_most=60)
+    if not quick:
+        yield _community(1000)
+
+
+def _map(quick: bool) -> Iterator[Figure]:
     side, model = 8 if quick else 512, pp.load_model("warming")
     axes = {"g1": np.linspace(0, 0.6, side), "wf": np.linspace(1, 2.5, side)}
     ours = timed(lambda: pp.stability_map(model, axes), 5)

@@ -13,6 +13,7 @@ from ppjax.analysis.attractors.grouping import Attractor, grouped
 from ppjax.analysis.attractors.motion import Motion, motion, recording, rounding
 from ppjax.analysis.attractors.request import check_free, check_noiseless, outcomes, timed
 from ppjax.analysis.attractors.resting import without_pulses
+from ppjax.analysis.field.size import check_size
 from ppjax.analysis.field.system import System
 from ppjax.ensemble.design import make_design
 from ppjax.ensemble.sweep import Progress, sweep
@@ -158,11 +159,14 @@ def basin_table(found: Basins) -> dict[str, np.ndarray]:
 
 def _check(model: Model, vary: Mapping[str, Any]) -> None:
     check_noiseless(model)
+    check_size(model, "basins")
     with located(internals(model).source):
         internals(model).check_names(vary)
         if internals(model).definition.space:
             raise InputError("basins are of models without space. Use sweep, and its final state.")
     for name in vary:
+        if name not in model.states and name in internals(model).definition.places:
+            raise InputError(f"{name} is a vector. Vary its elements, such as {name}[0].")
         if name not in model.states:
             raise InputError(
                 f"{name} is a parameter, and would change the attractors themselves. Vary initial "

@@ -13,6 +13,7 @@ from ppjax.analysis.branches.crossings import BranchSamples, Crossing
 from ppjax.analysis.branches.survey import Survey
 from ppjax.analysis.equilibria.search import MOST_STATES_WITH_ALL_FACES
 from ppjax.analysis.field.dependence import why_no_verdict
+from ppjax.analysis.field.size import check_size
 from ppjax.analysis.field.system import System
 from ppjax.analysis.spectra.rules import STABLE, UNDECIDED
 from ppjax.errors import InputError, located
@@ -67,7 +68,8 @@ def hopf(model: Model, name: str, low: float, high: float) -> Bifurcations:
 
     Args:
         model: the model to analyse.
-        name: the parameter to vary.
+        name: the parameter to vary, or an element such as `A[0,1]`. A whole vector or matrix
+            has every element set.
         low: the lowest value.
         high: the highest value.
 
@@ -76,8 +78,8 @@ def hopf(model: Model, name: str, low: float, high: float) -> Bifurcations:
         the `branches`. Where `complete` is false, `notes` says what is missing.
 
     Raises:
-        InputError: if `name` is unknown, is a state or leaves its allowed range, or if `low` is
-            not below `high`.
+        InputError: if `name` is unknown, is a state or leaves its allowed range, if `low` is
+            not below `high`, or if the model has over 200 states.
 
     Example:
         The delayed logistic equation starts to oscillate where r tau = pi / 2.
@@ -93,6 +95,7 @@ def hopf(model: Model, name: str, low: float, high: float) -> Bifurcations:
         if not 1e-9 * max(abs(span.low), abs(span.high)) < span.high - span.low < np.inf:
             raise InputError("give a low end that is clearly below the high end.")
     system = System(model, {name: (span.low, span.high)})
+    check_size(model, "hopf")
     refusal = why_no_verdict(system)
     survey = Survey(system, span, classified=refusal is None)
     branches = sorted(survey.branches, key=lambda branch: STABLE not in branch.verdict)
@@ -107,7 +110,9 @@ def hopf(model: Model, name: str, low: float, high: float) -> Bifurcations:
         branches=tuple(Branch(b.values[:, 0], b.y, b.verdict) for b in branches),
         decided=decided,
         complete=decided and not gaps,
-        notes=tuple(dict.fromkeys([wording.BRANCH_SEARCH, *gaps])),
+        notes=tuple(
+            dict.fromkeys([wording.BRANCH_SEARCH, *gaps, *wording.on_the_rule(system, refusal)])
+        ),
     )
 
 

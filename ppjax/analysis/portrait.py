@@ -9,13 +9,14 @@ import numpy as np
 import xarray
 
 from ppjax.analysis.attractors.request import check_free, outcomes, timed
-from ppjax.analysis.field.dependence import forcing
-from ppjax.analysis.field.system import System
+from ppjax.analysis.field.dependence import no_rest
+from ppjax.analysis.field.size import MOST_STATES
+from ppjax.analysis.field.system import System, chosen_states
 from ppjax.analysis.stability import Equilibrium, stability
 from ppjax.engine.setup.planning import make_plan
 from ppjax.ensemble.design import as_one_member, make_design, member_count
 from ppjax.ensemble.sweep import Progress, sweep
-from ppjax.errors import InputError, located, unknown
+from ppjax.errors import InputError, located
 from ppjax.files import check_headings
 from ppjax.model.arguments import Numbers
 from ppjax.model.model import Model, internals
@@ -33,7 +34,8 @@ class Portrait:
         states: those on the axes.
         runs: along `case`, the varied values, each `status`, and the whole `trajectory`.
         paths: the trajectories of those states after the transient.
-        equilibria: for each case, those of `stability`. A model with pulses or forcing has none.
+        equilibria: for each case, those of `stability`. A model with pulses or forcing has none,
+            and none are sought among over 200 states.
         limits: for each of the states, a range that holds the paths and the equilibria near them.
         rates: for a model of two states, each case's rates of change on a grid over the `limits`,
             whose axes are named after the states. Their zero contours are the nullclines.
@@ -132,7 +134,7 @@ def portrait(
     paths[~solved] = np.nan
 
     # Cases that differ only in their start share their equilibria.
-    parameters = [name for name in cases if name not in model.states]
+    parameters = [name for name in cases if name not in internals(model).definition.places]
     keys = [tuple((name, cases[name][case]) for name in parameters) for case in range(count)]
     systems = {key: _autonomous(model.with_values(**dict(key))) for key in dict.fromkeys(keys)}
     found = {key: stability(s.model).equilibria if s else () for key, s in systems.items()}
@@ -168,21 +170,18 @@ def portrait_table(found: Portrait) -> dict[str, np.ndarray]:
 def _checked_states(model: Model, states: Sequence[str] | None) -> tuple[str, ...]:
     if states is None:
         return model.states[:3]
-    shown = (states,) if isinstance(states, str) else tuple(states)
     with located("states"):
-        for state in shown:
-            if state not in model.states:
-                raise unknown("state", state, model.states)
+        shown = tuple(chosen_states(model, states))
         if not 1 <= len(shown) <= 3 or len(set(shown)) < len(shown):
             raise InputError("name up to three different states.")
     return shown
 
 
 def _autonomous(model: Model) -> System | None:
-    if internals(model).definition.pulses:
+    if internals(model).definition.pulses or len(model.states) > MOST_STATES:
         return None
     system = System(model)
-    return None if forcing(system) else system
+    return None if no_rest(system) else system
 
 
 def _limits(

@@ -9,7 +9,18 @@ from jaxtyping import Complex, Float
 
 from ppjax.analysis import wording
 from ppjax.analysis.equilibria.search import MOST_STATES_WITH_ALL_FACES, find_equilibria
-from ppjax.analysis.field.dependence import forcing, order_history, order_varies, why_no_verdict
+from ppjax.analysis.field.dependence import (
+    beyond_rules,
+    order_history,
+    order_varies,
+    why_no_verdict,
+)
+from ppjax.analysis.field.size import (
+    MOST_STATES,
+    MOST_STATES_BY_EIGENVALUES,
+    check_size,
+    scaled_effort,
+)
 from ppjax.analysis.field.system import States, System, undelayed
 from ppjax.analysis.spectra.dispersion import Dispersion, dispersion, each_mode, grid_disagrees
 from ppjax.analysis.spectra.linear import LinearEquation
@@ -26,6 +37,7 @@ from ppjax.analysis.spectra.rules import (
     UNSTABLE,
     classify,
     critical_order,
+    has_lags,
     has_rule,
 )
 from ppjax.analysis.spectra.winding import root_radius
@@ -35,6 +47,7 @@ from ppjax.model.model import Model
 from ppjax.model.vocabulary import finite_number
 
 MAX_SAMPLES = 1_000_000
+_STARTS = 2048
 _FROZEN_TIMES = 33
 # At order 0 the equation is algebraic, and has no stability to speak of.
 _LOWEST_FROZEN_ORDER = 0.05
@@ -95,13 +108,14 @@ def stable_first(result: Stability) -> list[Equilibrium]:
     return sorted(result.equilibria, key=rank)
 
 
-def stability(model: Model, *, at: float | None = None, starts: int = 2048) -> Stability:
+def stability(model: Model, *, at: float | None = None, starts: int | None = None) -> Stability:
     """Find the non-negative equilibria, and judge each. A search is no proof that none is missed.
 
     Args:
         model: the model to analyse.
         at: the time at which to hold rates that depend on time. Default: the start.
         starts: how many starting points the search spreads over the faces and the scales.
+            Default: 2,048 for up to 20 states, and fewer for more.
 
     Returns:
         The `equilibria`, those with the fewest species first. Each has its `state`, `eigenvalues`
@@ -110,7 +124,8 @@ def stability(model: Model, *, at: float | None = None, starts: int = 2048) -> S
 
     Raises:
         InputError: if a value of the model is out of range or traced by JAX, if `starts` is not a
-            whole number from 1 to a million, or if an input was not measured at the time `at`.
+            whole number from 1 to a million, if an input was not measured at the time `at`, or if
+            there are over 1,000 states, or over 200 where eigenvalues do not decide.
 
     Example:
         >>> import ppjax as pp
@@ -118,26 +133,32 @@ def stability(model: Model, *, at: float | None = None, starts: int = 2048) -> S
         >>> [(round(e.state["n"], 6), e.stable) for e in pp.stability(model).equilibria]
         [(0.0, False), (5.0, True)]
     """
-    whole_number("starts", starts, 1, MAX_SAMPLES)
     with located("at"):
         at = None if at is None else finite_number(at)
     system = System(model, at=at)
+    starts = scaled_effort(_STARTS, system.size) if starts is None else starts
+    whole_number("starts", starts, 1, MAX_SAMPLES)
     _check_measured(system)
+    check_size(model, "stability", MOST_STATES_BY_EIGENVALUES)
+    bare = np.ones((1, system.size, system.size + len(system.delayed)))
+    generic = LinearEquation.of(system, bare, None, system.corners)
+    if generic.space or not generic.by_eigenvalues[0]:
+        check_size(model, "stability with delays, space, tempering or several orders")
     found = find_equilibria(system, system.corners, starts)
     linearised = linearise(system, found.y, system.corners[found.owner], cautious=True)
     refusal = why_no_verdict(system)
     orders = order_history(system)[0] if order_varies(system) else None
-    forced = refusal is not None and forcing(system) is not None
+    ruled_out = refusal is not None and beyond_rules(system) is not None
     equilibria = tuple(
-        _describe(system, found.y[row], linearised, row, bool(found.isolated[row]), orders, forced)
+        _describe(
+            system, found.y[row], linearised, row, bool(found.isolated[row]), orders, ruled_out
+        )
         for row in _representatives(system, found.y, found.isolated, linearised.verdict)
     )
 
-    bare = np.ones((1, system.size, system.size + len(system.delayed)))
-    generic = LinearEquation.of(system, bare, system.corners)
-    notes = [wording.SEARCH, *filter(None, [refusal])]
+    notes = [wording.SEARCH, *wording.on_the_rule(system, refusal)]
     if system.size > MOST_STATES_WITH_ALL_FACES:
-        notes.append(wording.FACES_SAMPLED)
+        notes.append(wording.ASSEMBLY_ALONE if system.size > MOST_STATES else wording.FACES_SAMPLED)
     order_range = None if orders is None else (float(orders.min()), float(orders.max()))
     if order_range is not None:
         notes.append(wording.frozen_range(order_range, system.span))
@@ -183,11 +204,11 @@ def _describe(
     row: int,
     isolated: bool,
     orders: Float[np.ndarray, "time order"] | None,
-    forced: bool,
+    ruled_out: bool,
 ) -> Equilibrium:
     linear, smooth = linearised.linear[[row]], bool(linearised.differentiable[row])
     admitted = meets_boundary(linear, y[None])[0]
-    applies = orders is None and not forced and admitted and has_rule(linear)[0]
+    applies = orders is None and not ruled_out and admitted and has_rule(linear)[0]
     verdict = linearised.verdict[row] if applies else UNDECIDED
     notes = [] if isolated else [wording.CONTINUUM]
     if not smooth:
@@ -195,6 +216,8 @@ def _describe(
         linear = dataclasses.replace(
             linear, jacobian=partial_derivatives(system, y, np.empty((1, 0)))
         )
+    if not ruled_out and not has_lags(linear)[0]:
+        notes.append(wording.NO_LAG)
     if not admitted:
         notes.append(wording.BOUNDARY_NOT_MET)
     jacobian = undelayed(linear.jacobian, system.delayed)[0]
@@ -205,7 +228,7 @@ def _describe(
     if smooth and applies:
         notes += _cautions(linear, verdict, eigenvalues, roots)
 
-    usable = smooth and admitted and not forced
+    usable = smooth and admitted and not ruled_out and has_lags(linear)[0]
     critical = None
     shared = linear.by_eigenvalues[0] and (orders is None or not np.ptp(orders, axis=1).any())
     if usable and shared and linear.kind == "caputo" and linear.fractal[0] == 1:

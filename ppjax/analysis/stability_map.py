@@ -13,9 +13,10 @@ from ppjax.analysis.branches.multistability import MOST_COUNTED, StableStates
 from ppjax.analysis.branches.sheets import MOST_SHEETS, Axes, Cells, Face, node_roots, spread
 from ppjax.analysis.equilibria.search import find_equilibria
 from ppjax.analysis.field.dependence import why_no_verdict
-from ppjax.analysis.field.system import System, Values
+from ppjax.analysis.field.size import check_size, scaled_effort
+from ppjax.analysis.field.system import System, Values, chosen_states
 from ppjax.analysis.spectra.rules import ABSENT, STABLE, UNDECIDED, UNSTABLE
-from ppjax.errors import InputError, unknown
+from ppjax.errors import InputError, located
 from ppjax.model.arguments import Numbers
 from ppjax.model.model import Model
 
@@ -64,6 +65,7 @@ def stability_map(
     """
     axes = _axes(vary)
     system = System(model, {name: (x[0], x[-1]) for name, x in zip(vary, axes, strict=True)})
+    check_size(model, "a map")
     shape = (len(axes[0]), len(axes[1]))
     if shape[0] * shape[1] * system.size > MAX_NUMBERS:
         raise InputError(
@@ -79,7 +81,7 @@ def stability_map(
     cells, count = _fill(face, axes, sheets)
     boundary, curve = _boundary(face, axes, cells)
 
-    notes = [wording.SEARCH, *filter(None, [refusal])]
+    notes = [wording.SEARCH, *wording.on_the_rule(system, refusal)]
     if not sheets:
         notes.append(wording.NO_EQUILIBRIUM)
     if len(sheets) > 1:
@@ -119,19 +121,16 @@ def _axes(vary: Mapping[str, Numbers]) -> Axes:
 
 
 def _chosen(model: Model, present: Iterable[str] | None) -> Bool[np.ndarray, " state"]:
-    if present is None:
-        present = model.states
-    names = [present] if isinstance(present, str) else list(present)
-    for name in names:
-        if name not in model.states:
-            raise InputError(f"present: {unknown('state', name, model.states)}")
+    with located("present"):
+        names = model.states if present is None else chosen_states(model, present)
     return np.array([state in names for state in model.states])
 
 
 def _largest_face(system: System, axes: Axes) -> Bool[np.ndarray, " state"]:
     """Of the faces with the most species, the one that most often has an equilibrium."""
     first, second = (axis[[0, len(axis) // 2, -1]] for axis in axes)
-    found = find_equilibria(system, np.array([(a, b) for a in first for b in second]), 256)
+    values = np.array([(a, b) for a in first for b in second])
+    found = find_equilibria(system, values, scaled_effort(256, system.size))
     faces, counts = np.unique(found.y[found.isolated] > 0, axis=0, return_counts=True)
     if not len(faces):
         return np.ones(system.size, bool)

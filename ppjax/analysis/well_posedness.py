@@ -15,11 +15,13 @@ from jaxtyping import Float
 from scipy.special import betaincc, gammaln
 
 from ppjax.analysis import wording
-from ppjax.analysis.field.dependence import order_varies
-from ppjax.analysis.field.system import Derivatives, System
+from ppjax.analysis.field.dependence import delay_depends_on_states, order_varies
+from ppjax.analysis.field.size import check_size
+from ppjax.analysis.field.system import Derivatives, System, chosen_states
+from ppjax.analysis.field.transforms import DerivativeFactor, derivative_of
 from ppjax.analysis.spectra.linear import LinearEquation
 from ppjax.analysis.stability import MAX_SAMPLES
-from ppjax.errors import InputError, located, unknown
+from ppjax.errors import InputError, located
 from ppjax.model.arguments import whole_number
 from ppjax.model.model import Model
 from ppjax.model.vocabulary import finite_number
@@ -32,6 +34,7 @@ Times = Float[np.ndarray, " time"]
 _TIMES = 8193
 _CLIMBS, _CLIMBERS = 24, 128
 _HALVINGS = 44
+_NODES = 13
 _INFINITE = 1e20
 
 _ESTIMATES = (
@@ -98,7 +101,8 @@ def well_posedness(
 
     Raises:
         InputError: if the box names an unknown state or has its ends reversed, if there is no end
-            after the start, or if `samples` is not a whole number from 1 to a million.
+            after the start, or if `samples` is not a whole number from 1 to a million. Also for
+            a delay that depends on states, terms above order 1, or over 200 states.
 
     Example:
         >>> import ppjax as pp
@@ -114,6 +118,7 @@ def well_posedness(
         if end is None or (end := finite_number(end)) <= start:
             raise InputError(f"give an end after the start, {start:g}.")
     system = System(model.with_settings(end=end))
+    _check(system)
     limits = _box(system, box or {})
     lipschitz = _lipschitz(system, limits, samples)
     times = np.linspace(start, end, _TIMES)
@@ -142,17 +147,32 @@ def well_posedness(
     )
 
 
+def _check(system: System) -> None:
+    check_size(system.model, "well-posedness")
+    if delay_depends_on_states(system):
+        raise InputError(
+            "well-posedness: where a delay depends on the states, the rates have no Lipschitz "
+            "constant in the largest norm, so this proof does not apply. Make the delay constant."
+        )
+    derivative = derivative_of(system, system.corners)
+    if not derivative.is_power[0] and derivative.power.max() > 1:
+        raise InputError(
+            "well-posedness: with operator.terms above order 1 the operator's kernel may change "
+            "sign, and its factor is not computed. Use orders up to 1, or a single order."
+        )
+
+
 def _box(system: System, given: Mapping[str, tuple[float, float]]) -> Limits:
     box = {state: (0.0, 2 * size) for state, size in system.named(system.typical).items()}
     if not isinstance(given, Mapping):
         raise InputError('box: give ranges by state, such as {"prey": (0, 10)}.')
     for state, ends in given.items():
-        if state not in box:
-            raise InputError(f"box: {unknown('state', state, box)}")
+        with located("box"):
+            names = chosen_states(system.model, [state])
         with located(f"box.{state}"):
             if np.shape(ends) != (2,) or finite_number(ends[0]) > finite_number(ends[1]):
                 raise InputError("give a low and a high end, in that order.")
-            box[state] = (finite_number(ends[0]), finite_number(ends[1]))
+            box |= dict.fromkeys(names, (finite_number(ends[0]), finite_number(ends[1])))
     return box
 
 
@@ -210,12 +230,14 @@ def _factors(system: System, times: Times) -> tuple[Times, float]:
     With the factor w = k t^(k-1) of a fractal dimension it is c w(t) + g I^b w(t).
     """
     values = np.empty((len(times), 0))
-    linear = LinearEquation.of(system, np.empty((len(times), system.size, 0)), values)
+    linear = LinearEquation.of(system, np.empty((len(times), system.size, 0)), None, values)
     instant, gain, power = linear.coefficients
     if system.definition.variable_order:
         power = system.quantities(system.definition.orders, values, t=times).clip(0, 1)
     start, t, k = system.span[0], times[:, None], linear.fractal[0]
-    if k == 1:
+    if not linear.derivative.is_power.all():
+        weight, integral = np.ones_like(t), _step_response(linear.derivative, times - start)
+    elif k == 1:
         weight, integral = np.ones_like(t), (t - start) ** power * np.exp(-gammaln(power + 1))
     else:
         weight = k * t ** (k - 1)
@@ -223,6 +245,20 @@ def _factors(system: System, times: Times) -> tuple[Times, float]:
         integral *= betaincc(k, power, start / t) if start else 1
     at_once = np.where(instant > 0, instant * weight, 0)
     return (at_once + gain * integral).max(axis=1), float(at_once[0].max())
+
+
+def _step_response(derivative: DerivativeFactor, ages: Times) -> Float[np.ndarray, "time #state"]:
+    """The inverse Laplace transform of 1 / (s D(s)), where the derivative multiplies by D(s).
+
+    By the midpoint rule on a contour of Talbot's kind around the negative axis, to about 1e-12.
+    """
+    angles = np.pi * (np.arange(_NODES) + 0.5) / _NODES
+    turn = 0.64 * angles
+    contour = 2 * _NODES * (0.5 * angles / np.tan(turn) - 0.61 + 0.265j * angles)
+    slopes = 2 * _NODES * (0.5 / np.tan(turn) - 0.5 * turn / np.sin(turn) ** 2 + 0.265j)
+    weights = np.exp(contour) * slopes / (contour * _NODES)
+    total = sum((w / derivative(z / ages)).imag for z, w in zip(contour, weights, strict=True))
+    return np.where(ages[:, None] > 0, total, 0.0)
 
 
 @np.errstate(all="ignore")

@@ -7,10 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from ppjax.analysis.field.dependence import delay_depends_on_states
+from ppjax.analysis.field.system import System
 from ppjax.analysis.spectra.linear import LinearEquation
+from ppjax.errors import listed
 
 # By an equilibrium's `stable`.
 VERDICTS = {True: "stable", False: "unstable", None: "no verdict"}
+_MOST_COLUMNS = 16
 
 SEARCH = "These equilibria were found by a search, which is no proof that there are no others."
 BRANCH_SEARCH = "These branches were found by a search, which is no proof that there are no others."
@@ -35,6 +39,15 @@ FRACTAL_CLOCK = (
     "At order 1 a fractal dimension k only changes the clock to t^k, so the ordinary rule holds, "
     "and the roots are rates per unit of t^k."
 )
+ASSEMBLY_ALONE = (
+    "With this many states equilibria are sought by community assembly alone, which leads to those "
+    "that no species can invade. Most others are missing."
+)
+_FROZEN_DELAY = (
+    "A delay that depends on the states is held at its value at each equilibrium. Small "
+    "disturbances do not feel its change."
+)
+NO_LAG = "A delay is negative or infinite here, or jumps, so there is no verdict."
 CONTINUUM = "It is one sample of a continuum of equilibria, none of which attracts all neighbours."
 _PARTIAL = (
     "The Jacobian does not exist here: the derivatives depend on the direction of approach, or "
@@ -92,6 +105,11 @@ def rule(linear: LinearEquation) -> str:
     )
 
 
+def on_the_rule(system: System, refusal: str | None) -> list[str]:
+    """Why no rule applies, or what was assumed to apply one."""
+    return [refusal] if refusal else [_FROZEN_DELAY] * delay_depends_on_states(system)
+
+
 def frozen_range(orders: tuple[float, float], span: tuple[float, float]) -> str:
     return (
         f"From t = {span[0]:g} to {span[1]:g} the order runs from {orders[0]:.4g} to "
@@ -102,7 +120,7 @@ def frozen_range(orders: tuple[float, float], span: tuple[float, float]) -> str:
 
 def undecided(present: list[str], name: str, low: float, high: float) -> str:
     return (
-        f"The equilibrium with {', '.join(present) or 'no species'} has no verdict for {name} "
+        f"The equilibrium with {listed(present) or 'no species'} has no verdict for {name} "
         f"from {low:.6g} to {high:.6g}. Its stability at one of those values says why."
     )
 
@@ -129,6 +147,13 @@ def branches_left_out(followed: int, stable_too: bool) -> str:
         "least unstable. The others were left out, so a short stretch of stability on one of them "
         "may be missing. Narrow the range to look closer."
     )
+
+
+def state_columns(state: dict[str, float]) -> dict[str, float]:
+    """What a row of a table shows of a state: its densities or, of too many, a summary."""
+    if len(state) <= _MOST_COLUMNS:
+        return state
+    return {"species": sum(y > 0 for y in state.values()), "total density": sum(state.values())}
 
 
 def tally(verdicts: Iterable[bool | None]) -> str:

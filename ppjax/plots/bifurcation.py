@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 
 from ppjax.analysis.spectra.rules import ABSENT, STABLE, UNDECIDED, UNSTABLE
 from ppjax.errors import InputError
-from ppjax.plots.style import FAILED, MOST_STATES, colour, colour_map, left_out, panels
+from ppjax.plots.style import FAILED, MOST_STATES, colour, colour_map, left_out, listed, panels
 
 if TYPE_CHECKING:
     from ppjax.analysis.hopf import Bifurcations
@@ -115,7 +115,7 @@ def plot_stability_map(result: xarray.Dataset, title: str = "") -> Figure:
     counted = bool((result["stable_count"] != result["stable"]).any())
     figure, (axes, *beside) = panels(1 + counted, title, size=(6.4, 5.2))
     present = result.attrs["present"]
-    axes.set_title(textwrap.fill(f"equilibrium with {', '.join(present) or 'no species'}", 60))
+    axes.set_title(textwrap.fill(f"equilibrium with {listed(present) or 'no species'}", 60))
     if counted:
         _draw_counts(beside[0], result["stable_count"])
     shades = ListedColormap([shade for _, shade in _REGIONS.values()])

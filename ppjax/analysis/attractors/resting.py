@@ -122,7 +122,7 @@ def _holds_within_face(
 
 def _linear(system: System, y: Point) -> LinearEquation:
     jacobian = system.evaluate(y[None], system.corners).jacobian
-    return LinearEquation.of(system, jacobian, system.corners)
+    return LinearEquation.of(system, jacobian, y[None], system.corners)
 
 
 def _roots(system: System, y: States, typical: Point) -> States:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ppjax.analysis.branches.continuation import Curve, Range, midpoints
+from ppjax.analysis.field.size import parts
 from ppjax.analysis.field.system import States, System, Values
 from ppjax.analysis.spectra.dispersion import each_mode
 from ppjax.analysis.spectra.linearisation import linearise
@@ -64,8 +65,10 @@ def resolve(system: System, span: Range, curve: Curve, classified: bool) -> Bran
     def sampled(curve: Curve) -> BranchSamples:
         count = len(curve.y)
         verdict, clearance = np.full(count, UNDECIDED), np.full(count, np.nan)
-        if classified and count:
-            _, _, verdict, clearance = linearise(system, *curve)
+        for part in parts(system.size, count if classified else 0):
+            verdict[part], clearance[part] = linearise(system, curve.y[part], curve.values[part])[
+                2:
+            ]
         return BranchSamples(*curve, verdict, clearance, np.zeros(count, bool))
 
     samples = sampled(curve)

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from ppjax.analysis.equilibria import interior
 from ppjax.analysis.equilibria.newton import gauss_newton
 from ppjax.analysis.equilibria.search import SAME_ROOT, spread_starts
+from ppjax.analysis.field.size import scaled_effort
 from ppjax.analysis.field.system import States, System, Values
 from ppjax.analysis.spectra.linear import LinearEquation
 from ppjax.analysis.spectra.linearisation import linearise, meets_boundary
@@ -75,7 +76,7 @@ class Face:
             if jacobian is None:
                 verdict[which] = linearise(system, y[which], values[which]).verdict
             else:
-                linear = LinearEquation.of(system, jacobian[which], values[which])
+                linear = LinearEquation.of(system, jacobian[which], y[which], values[which])
                 admitted = meets_boundary(linear, y[which])
                 verdict[which] = np.where(admitted, classify(linear).verdict, UNDECIDED)
         return Cells(np.where(found[:, None], y, np.nan), verdict)
@@ -83,7 +84,10 @@ class Face:
 
 def node_roots(face: Face, axes: Axes) -> list[Float[np.ndarray, "node node state"]]:
     nodes = [axis[_nodes(axis)] for axis in axes]
-    return [y.reshape(*map(len, nodes), -1) for y in roots_at(face, grid(nodes), _STARTS)]
+    return [
+        y.reshape(*map(len, nodes), -1)
+        for y in roots_at(face, grid(nodes), scaled_effort(_STARTS, face.system.size))
+    ]
 
 
 def roots_at(face: Face, values: Values, starts: int) -> list[States]:

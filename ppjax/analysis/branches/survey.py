@@ -15,6 +15,7 @@ from jaxtyping import Float, Int
 from ppjax.analysis.branches.continuation import RANGE_LENGTH, Curve, Range, trace
 from ppjax.analysis.branches.crossings import BranchSamples, Crossing, crossings, resolve
 from ppjax.analysis.equilibria.search import EquilibriumSet, find_equilibria, find_uninvadable
+from ppjax.analysis.field.size import MOST_STATES_AT_FULL_EFFORT, scaled_effort
 from ppjax.analysis.field.system import System
 from ppjax.analysis.spectra.linearisation import linearise
 from ppjax.analysis.spectra.rules import STABLE
@@ -56,14 +57,14 @@ class Survey:
         self._queue: list[_Seed] = []
         self._serial = itertools.count()
         self._searched = [0.0, RANGE_LENGTH]
-        self._crowded = False
+        self._crowded = system.size > 2 * MOST_STATES_AT_FULL_EFFORT
         self._run()
 
     def _run(self) -> None:
         found = self._search(_SEEDS)
-        self._crowded = len(np.unique(found.y[found.isolated] > 0, axis=0)) > MOST_OTHER_BRANCHES
+        self._crowded |= len(np.unique(found.y[found.isolated] > 0, axis=0)) > MOST_OTHER_BRANCHES
         others = _OTHERS_IN_A_CROWD if self._crowded else MOST_OTHER_BRANCHES
-        room = {False: MOST_STABLE_BRANCHES, True: others}
+        room = {False: MOST_STABLE_BRANCHES, True: scaled_effort(others, self.system.size)}
         while self._queue:
             seed = heapq.heappop(self._queue)
             if any(b.at(slice(None)).passes(self.span, seed.point) for b in self.branches):
@@ -82,7 +83,7 @@ class Survey:
         if self._crowded:
             found = find_uninvadable(system, values)
         else:
-            found = find_equilibria(system, values, _STARTS)
+            found = find_equilibria(system, values, scaled_effort(_STARTS, system.size))
         self.continua |= np.unique(found.owner[~found.isolated]).size > 2
         points = Curve(found.y[found.isolated], values[found.owner[found.isolated]])
         if not len(points.y):

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ppjax.analysis.equilibria.newton import STEP_LIMITS
-from ppjax.analysis.field.system import Jacobians, States, System, Values
+from ppjax.analysis.field.system import Jacobians, States, System, Values, with_varied
 from ppjax.engine.backend.rows import Rows
 from ppjax.engine.schemes.newton import eliminate
 from ppjax.model.model import Model, internals
@@ -71,8 +71,11 @@ def _program(
     centre = {axis.name: axis.length / 2 for axis in axes}
 
     def point_rates(own: Mapping[str, Array], known: list[Array]) -> list[Array]:
-        member = internals(model).replaced(values=model.values | dict(own))
-        return list(internals(member).point_rates(t, known[:size], known[size:], centre))
+        member = internals(internals(model).replaced(values=with_varied(model, own)))
+        y, past = known[:size], known[size:]
+        if past and definition.shapes:
+            past = member.by_delay(jnp.stack(y), jnp.stack(past))
+        return list(member.point_rates(t, y, past, centre))
 
     def linearise(own: Mapping[str, Array], y: Array) -> tuple[list[Array], list[list[Array]]]:
         known = [*y, *(y[state] for state in delayed)]

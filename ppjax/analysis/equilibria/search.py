@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from ppjax.analysis.equilibria.assembly import assemble
 from ppjax.analysis.equilibria.newton import gauss_newton
+from ppjax.analysis.field.size import MOST_STATES, MOST_STATES_AT_FULL_EFFORT, parts, scaled_effort
 from ppjax.analysis.field.system import States, System, Values, undelayed
 
 # Beyond this many states the faces are too many to visit, and are sampled.
@@ -18,7 +19,8 @@ _MOST_ROUNDS = 4
 # Up to this many states every face gets enough starts without the help of assembly.
 _FEW_STATES = 4
 _MOST_ASSEMBLIES = 4096
-_NUMBERS_AT_ONCE = 2_000_000
+# In a large community a blind start finds little, so assembly keeps this many for longer.
+_ASSEMBLIES_KEPT = 32
 
 
 class EquilibriumSet(NamedTuple):
@@ -38,9 +40,11 @@ def find_equilibria(system: System, values: Values, starts: int) -> EquilibriumS
     first = spread_starts(system, len(faces), random) * faces
     known = [np.empty((0, system.size)) for _ in values]
     if system.size > _FEW_STATES:
-        known = _assembled(system, values, min(max(2, starts // 8), _MOST_ASSEMBLIES))
+        is_large = system.size > MOST_STATES_AT_FULL_EFFORT
+        least = max(2, min(starts, _ASSEMBLIES_KEPT) * is_large)
+        known = _assembled(system, values, min(max(least, starts // 8), _MOST_ASSEMBLIES))
     guesses = dict.fromkeys(range(len(values)), first)
-    for round_ in range(_MOST_ROUNDS):
+    for round_ in range(_MOST_ROUNDS if system.size <= MOST_STATES else 1):
         owner = np.concatenate([np.full(len(y), row) for row, y in guesses.items()])
         y, found = _newton_in_parts(system, np.concatenate(list(guesses.values())), values[owner])
         searched, guesses = list(guesses), {}
@@ -57,7 +61,7 @@ def find_equilibria(system: System, values: Values, starts: int) -> EquilibriumS
 
 def find_uninvadable(system: System, values: Values, starts: int = 32) -> EquilibriumSet:
     """Only the equilibria that assembly leads to, at a cost that does not grow with the faces."""
-    return _gathered(system, _assembled(system, values, starts), values)
+    return _gathered(system, _assembled(system, values, scaled_effort(starts, system.size)), values)
 
 
 def spread_starts(system: System, count: int, random: np.random.Generator) -> States:
@@ -89,7 +93,7 @@ def _assembled(system: System, values: Values, starts: int) -> list[States]:
     first = (system.typical * 10**decades).reshape(-1, system.size)
     each = np.repeat(values, starts, axis=0)
     y, found = np.empty_like(first), np.empty(len(first), bool)
-    for part in _parts(system, len(first)):
+    for part in parts(system.size, len(first)):
         near = assemble(system, first[part], each[part])
         y[part], _, found[part] = gauss_newton(system, near, each[part], iterations=20)
     rows = zip(y.reshape(shape), found.reshape(shape[:2]), strict=True)
@@ -102,15 +106,14 @@ def _gathered(system: System, known: list[States], values: Values) -> Equilibriu
     return EquilibriumSet(y, owner, _isolated(system, y, values[owner]))
 
 
-def _parts(system: System, count: int) -> list[slice]:
-    width = max(1, _NUMBERS_AT_ONCE // system.size**2)
-    return [slice(first, first + width) for first in range(0, count, width)]
-
-
 def _faces(size: int, starts: int, random: np.random.Generator) -> Bool[np.ndarray, "start state"]:
     """Which states are present in each start. Larger faces get more starts."""
+    if size > MOST_STATES:
+        return np.zeros((1, size), bool)
     if size > MOST_STATES_WITH_ALL_FACES:
         single = np.eye(size, dtype=bool)
+        if size > MOST_STATES_AT_FULL_EFFORT:
+            single = single[: starts // 4]
         sampled = random.random((starts, size)) < random.uniform(0, 1.5, (starts, 1))
         return np.concatenate([np.zeros((1, size), bool), single, ~single, sampled])
     faces = (np.arange(2**size)[:, None] >> np.arange(size)) & 1 == 1
@@ -134,9 +137,9 @@ def _newton_in_parts(
 ) -> tuple[States, Bool[np.ndarray, " member"]]:
     """The two forms of the equations have different basins, so starts take them in turn."""
     per_capita = np.arange(len(y)) % 4 != 3
-    parts = _parts(system, len(y))
     results = [
-        gauss_newton(system, y[part], values[part], per_capita=per_capita[part]) for part in parts
+        gauss_newton(system, y[part], values[part], per_capita=per_capita[part])
+        for part in parts(system.size, len(y))
     ]
     return np.concatenate([r.y for r in results]), np.concatenate([r.found for r in results])
 
@@ -152,7 +155,8 @@ def _isolated(system: System, y: States, values: Values) -> Bool[np.ndarray, " m
     suspects = np.flatnonzero(strengths[:, -1] < 1e-7)
     null = directions[suspects, -1]
     null[np.abs(null) < 1e-6] = 0
-    moves: list[Float[np.ndarray, "*member state"]] = [null, -null, *np.eye(system.size)]
+    moves: list[Float[np.ndarray, "*member state"]] = [null, -null]
+    moves += list(np.eye(system.size)[:MOST_STATES_AT_FULL_EFFORT])
     for move in moves:
         origin, unit = y[suspects], scale[suspects]
         start = np.maximum(origin + 0.01 * unit * move, 0)

@@ -6,7 +6,7 @@ value, name or range compiles nothing.
 
 import functools
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,21 +17,26 @@ from jaxtyping import Array, Float
 
 from ppjax.engine.setup.planning import check_shapes
 from ppjax.engine.setup.support import check_combination
-from ppjax.errors import InputError, located
+from ppjax.errors import InputError, located, unknown
+from ppjax.model.arrays import assigned, split_name, whole_name
 from ppjax.model.formula import Formula
-from ppjax.model.model import Allowance, Model, check_is_model, internals
+from ppjax.model.model import Allowance, Internals, Model, check_is_model, internals
 from ppjax.model.ranges import check_ranges
+from ppjax.model.start import known_start
 
 States = Float[np.ndarray, "member state"]
 # The values of the varied names, of which there are at most two.
 Values = Float[np.ndarray, "member name"]
 # Derivatives by the present states, then by the past values.
 Jacobians = Float[np.ndarray, "member state state+delay"]
+Lags = Float[np.ndarray, "member delay"]
 
 _MOST_NAMES = 2
 _SPAN_WITHOUT_END = 100.0
 # Stands in for an absent species where the field is 0/0. Its sixth power is still a number.
 _ALMOST_ZERO = 1e-50
+# A delay that moves by more than this share, when the states move by that one, has a jump.
+_JUMP, _NUDGE = 1e-3, 1e-7
 
 
 class Derivatives(NamedTuple):
@@ -39,6 +44,11 @@ class Derivatives(NamedTuple):
     jacobian: Jacobians
     # The rates' derivative by the first varied name.
     slope: States
+
+
+class _Programs(NamedTuple):
+    derivatives: Callable[..., Array]
+    lags: Callable[..., Array]
 
 
 class System:
@@ -53,7 +63,8 @@ class System:
         check_is_model(model)
         ranges = ranges or {}
         self.model, self.definition = model, internals(model).definition
-        self.names = tuple(ranges)
+        with located(internals(model).source):
+            self.names = tuple(internals(model).check_names(ranges))
         self.size = len(model.states)
         self.delayed = [model.states.index(delay.state) for delay in self.definition.delays]
         self.corners = np.array(list(itertools.product(*ranges.values())), float)
@@ -71,12 +82,19 @@ class System:
         arrays, static = eqx.partition(others, eqx.is_array)
         leaves, structure = jax.tree.flatten(static)
         bare = internals(model).replaced(values={}, source=None, allowance=Allowance())
-        self._program = _program(jax.tree.structure(bare), scalars, structure, tuple(leaves))
+        in_arrays = tuple(None if name in scalars else name for name in self.names)
+        self._programs = _programs(
+            jax.tree.structure(bare),
+            scalars,
+            in_arrays if any(in_arrays) else (),
+            structure,
+            tuple(leaves),
+        )
         chosen = [self.names.index(name) if name in self.names else -1 for name in scalars]
         numbers = np.array([[model.values[name] for name in scalars], chosen], float)
         with jax.enable_x64(True):
             self._constants = jax.device_put((numbers, arrays))
-        self._width = int(np.clip(2**16 // (self.size * (self.size + len(self.delayed))), 4, 128))
+        self._width = int(np.clip(2**16 // (self.size * (self.size + len(self.delayed))), 1, 128))
 
     def evaluate(
         self,
@@ -88,29 +106,49 @@ class System:
         position: Float[np.ndarray, "member axis"] | None = None,
     ) -> Derivatives:
         """The rates and their derivatives. Where an absent species makes them 0/0, their limits."""
-        count, known = len(y), self.size + len(self.delayed)
-        points = np.zeros((count, known + _MOST_NAMES + 1 + len(self.lengths)))
-        points[:, : self.size] = y
-        points[:, self.size : known] = y[:, self.delayed] if past is None else past
-        points[:, known : known + len(self.names)] = values
-        points[:, known + _MOST_NAMES] = self.time if t is None else t
-        points[:, known + _MOST_NAMES + 1 :] = self.lengths / 2 if position is None else position
-        table = self._run(points)
+        points, known = self._points(y, values, past, t, position), self.size + len(self.delayed)
+        table = self._table(points)
         undefined = ~np.isfinite(table).all(axis=(1, 2)) & (points[:, :known] == 0).any(axis=1)
         if undefined.any():
             table[undefined] = self._limits(points[undefined], table[undefined])
         return Derivatives(table[..., 0], table[..., 1:-1], table[..., -1])
 
+    def lags(self, y: States, values: Values, **where: np.ndarray) -> Lags:
+        """With the states held at `y` for all the past. `where` may hold `t` and `position`."""
+        points = self._points(y, values, **where)
+        return self._run(self._programs.lags, points, (len(self.delayed),))
+
+    def frozen_lags(self, y: States | None, values: Values) -> Lags:
+        """At equilibria, and NaN where one jumps there. Without `y`, any that varies is 1."""
+        delays = self.definition.delays
+        if y is None or not any(delay.varies for delay in delays):
+            return self.quantities([1.0 if d.varies else d.lag for d in delays], values)
+        lags, nudge = self.lags(y, values), _NUDGE / np.sqrt(1 + np.arange(self.size))
+        for sign in (1, -1):
+            beside = self.lags(np.where(y > 0, y * (1 + sign * nudge), _ALMOST_ZERO), values)
+            lags[~np.isclose(beside, lags, rtol=_JUMP, atol=1e-12)] = np.nan
+        return lags
+
     def quantities(
-        self, formulas: Sequence[Formula], values: Values, **extra: Any
+        self, formulas: Sequence[Formula | float], values: Values, **extra: Any
     ) -> Float[np.ndarray, "member formula"]:
         """Orders, delays and the like, in each member. `extra` may hold `t` and `order`."""
         own = {"t": self.time, **extra, **dict(zip(self.names, values.T, strict=True))}
         own = {k: v for k, v in own.items() if k in self.names or k not in self.model.values}
+
+        @functools.cache
+        def whole(formula: Formula) -> np.ndarray:
+            used = {k: v for k, v in own.items() if formula.uses(k)}
+            known = formula.concrete(with_varied(self.model, used))
+            known = self._traced(formula, own, len(values)) if known is None else known
+            return np.broadcast_to(known, (len(values), *formula.shape))
+
         columns = np.empty((len(values), len(formulas)))
-        for column, formula in zip(columns.T, formulas, strict=True):
-            known = formula.concrete(self.model.values | own)
-            column[:] = self._traced(formula, own, len(values)) if known is None else known
+        for column, each in zip(columns.T, formulas, strict=True):
+            if isinstance(each, Formula):
+                column[:] = whole(each) if each.place is None else whole(each.whole)[:, each.place]
+            else:
+                column[:] = each
         return columns
 
     def named(self, y: Float[np.ndarray, " state"]) -> dict[str, float]:
@@ -118,21 +156,44 @@ class System:
 
     def _traced(self, formula: Formula, own: Mapping[str, Any], count: int) -> np.ndarray:
         def one(member: dict[str, Array]) -> Array:
-            return jnp.asarray(
-                formula(internals(self.model).time_scope(member["t"]) | member), float
-            )
+            model = internals(self.model).replaced(values=with_varied(self.model, member))
+            scope = member | internals(model).time_scope(member["t"])
+            return jnp.broadcast_to(jnp.asarray(formula(scope), float), formula.shape)
 
         with jax.enable_x64(True):
             members = {name: np.broadcast_to(value, count) for name, value in own.items()}
             return np.asarray(jax.jit(jax.vmap(one))(members))
 
-    def _run(self, points: np.ndarray) -> np.ndarray:
+    def _points(
+        self,
+        y: States,
+        values: Values,
+        past: np.ndarray | None = None,
+        t: np.ndarray | None = None,
+        position: np.ndarray | None = None,
+    ) -> Float[np.ndarray, "member coordinate"]:
+        known = self.size + len(self.delayed)
+        points = np.zeros((len(y), known + _MOST_NAMES + 1 + len(self.lengths)))
+        points[:, : self.size] = y
+        points[:, self.size : known] = y[:, self.delayed] if past is None else past
+        points[:, known : known + len(self.names)] = values
+        points[:, known + _MOST_NAMES] = self.time if t is None else t
+        points[:, known + _MOST_NAMES + 1 :] = self.lengths / 2 if position is None else position
+        return points
+
+    def _table(self, points: np.ndarray) -> np.ndarray:
+        shape = (self.size, self.size + len(self.delayed) + 2)
+        return self._run(self._programs.derivatives, points, shape)
+
+    def _run(
+        self, program: Callable[..., Array], points: np.ndarray, shape: tuple[int, ...]
+    ) -> np.ndarray:
         count, width = len(points), self._width
-        table = np.empty((count, self.size, self.size + len(self.delayed) + 2))
+        table = np.empty((count, *shape))
         with jax.enable_x64(True):
             for first in range(0, count, width):
                 tile = points.take(np.arange(first, first + width), axis=0, mode="clip")
-                result = np.asarray(self._program(*self._constants, tile))
+                result = np.asarray(program(*self._constants, tile))
                 table[first : first + width] = result[: count - first]
         return table
 
@@ -141,7 +202,7 @@ class System:
         absent = points[:, : len(owners)] == 0
         # Unequal, so that a limit that depends on the direction is not taken on a symmetry.
         points[:, : len(owners)] += absent * _ALMOST_ZERO * np.sqrt(1 + owners)
-        limits = self._run(points)
+        limits = self._table(points)
         # What is left of a term that vanishes with the absent species must not act as an equation.
         along_face = np.pad(~absent, ((0, 0), (1, 1)), constant_values=((0, 0), (0, 1)))
         dust = np.where(absent[:, : self.size, None] & along_face[:, None], 1e-12, 1e-18)
@@ -151,15 +212,18 @@ class System:
         model = self.model
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model.values)):
             raise InputError("the analyses need plain numbers. Call them outside jit and grad.")
-        internals(model).check_names(self.names)
+        if len(set(self.names)) < len(self.names):
+            raise InputError(f"{self.names[0]} is varied twice. Keep one.")
         for name in self.names:
-            if name in model.states:
+            if name in self.definition.places:
                 raise InputError(
                     f"{name} is an initial value, and equilibria do not depend on it. "
                     "Vary a parameter."
                 )
-            if not _is_scalar(model.values[name]):
-                raise InputError(f"{name} is not a single number, so it cannot be varied.")
+            if whole_name(name) not in self.definition.shapes and not _is_scalar(
+                model.values[name]
+            ):
+                raise InputError(f"{name} is no number, vector or matrix, so it cannot be varied.")
         check_shapes(model)
         check_combination(self.definition)
         if self.definition.pulses:
@@ -181,45 +245,83 @@ def undelayed(jacobian: Jacobians, delayed: Sequence[int]) -> Jacobians:
     return total
 
 
+def with_varied(model: Model, varied: Mapping[str, Any]) -> dict[str, Any]:
+    """The model's values with these. A number for a whole vector or matrix sets every element."""
+    shapes = internals(model).definition.shapes
+    filled = {
+        name: value[(..., *[None] * len(shapes[name]))] * np.ones(shapes[name])
+        for name, value in varied.items()
+        if name in shapes
+    }
+    return assigned(model.values, {**varied, **filled})
+
+
+def chosen_states(model: Model, names: Iterable[str]) -> list[str]:
+    """As ppjax spells them, with a vector's name standing for all of its elements."""
+    names = [names] if isinstance(names, str) else list(names)
+    for name in names:
+        if whole_name(name) not in internals(model).definition.places:
+            raise unknown("state", name, model.states)
+    return internals(model).elements(names)
+
+
 def _is_scalar(value: Any) -> bool:
     return getattr(value, "shape", None) == ()
 
 
 def _typical(model: Model) -> Float[np.ndarray, " state"]:
     """The size of each state at the start, or 1 where that says nothing."""
-    space = internals(model).definition.space
-    scope = model.values | (space.mesh if space else {})
-    for state, formula in zip(model.states, internals(model).definition.initial, strict=True):
-        if state not in scope and formula is not None:
-            value = formula.concrete(scope)
-            scope[state] = 1.0 if value is None else value
-    return np.array([np.abs(scope[state]).mean() or 1.0 for state in model.states])
+    start = known_start(internals(model).definition, model.values)
+    sizes = [
+        np.abs(start[whole][(..., *place)] if place else start[whole]).mean()
+        if whole in start
+        else 1.0
+        for whole, place in map(split_name, model.states)
+    ]
+    return np.array([size or 1.0 for size in sizes])
 
 
 @functools.lru_cache(maxsize=64)
-def _program(
-    skeleton: Any, scalars: tuple[str, ...], structure: Any, leaves: tuple[Any, ...]
-) -> Callable[..., Array]:
+def _programs(
+    skeleton: Any,
+    scalars: tuple[str, ...],
+    in_arrays: tuple[str | None, ...],
+    structure: Any,
+    leaves: tuple[Any, ...],
+) -> _Programs:
+    """`in_arrays` holds the varied names, with None for one that is among the `scalars`."""
     bare = jax.tree.unflatten(skeleton, [])
     definition = internals(bare).definition
     size = len(definition.states)
     known = size + len(definition.delays)
     axes = [axis.name for axis in definition.space.axes] if definition.space else []
 
-    def member(numbers: Array, arrays: Any, point: Array) -> Array:
-        second, t, *position = point[known + 1 :]
+    def member(numbers: Array, arrays: Any, first: Array, second: Array) -> Internals:
+        given, chosen = numbers
+        own = jnp.where(chosen == 0, first, jnp.where(chosen == 1, second, given))
         others = eqx.combine(arrays, jax.tree.unflatten(structure, leaves))
+        model = internals(bare).replaced(values=others | dict(zip(scalars, own, strict=True)))
+        varied = {name: x for name, x in zip(in_arrays, (first, second), strict=False) if name}
+        return internals(internals(bare).replaced(values=with_varied(model, varied)))
+
+    def derivatives(numbers: Array, arrays: Any, point: Array) -> Array:
+        second, t, *position = point[known + 1 :]
 
         def rates(x: Array, first: Array) -> Array:
-            given, chosen = numbers
-            own = jnp.where(chosen == 0, first, jnp.where(chosen == 1, second, given))
-            model = internals(bare).replaced(values=others | dict(zip(scalars, own, strict=True)))
             place = dict(zip(axes, position, strict=True))
-            return internals(model).rate_vector(t, x[:size], x[size:], place)
+            return member(numbers, arrays, first, second).rate_vector(t, x[:size], x[size:], place)
 
         # Apart, since a parameter with an infinite derivative would put NaN in every column.
         x, first = point[:known], point[known]
         result, slope = jax.jvp(functools.partial(rates, x), (first,), (jnp.ones_like(first),))
         return jnp.column_stack([result, jax.jacfwd(rates)(x, first), slope])
 
-    return jax.jit(jax.vmap(member, (None, None, 0)))
+    def lags(numbers: Array, arrays: Any, point: Array) -> Array:
+        y, (first, second, t, *position) = point[:size], point[known:]
+        model = member(numbers, arrays, first, second)
+        past = model.by_delay(y, None)
+        scope = model.scope(t, y, past, dict(zip(axes, position, strict=True)))
+        pairs = zip(definition.whole_delays, past, strict=True)
+        return jnp.hstack([jnp.broadcast_to(delay.lag(scope), x.shape) for delay, x in pairs])
+
+    return _Programs(*(jax.jit(jax.vmap(f, (None, None, 0))) for f in (derivatives, lags)))

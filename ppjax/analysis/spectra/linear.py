@@ -2,9 +2,10 @@
 
 Every operator gives disturbances e^(st) x with
 
-    M(s) x = 0,   M(s) = diag(s^b) - diag(c s^b + g) J(s),   J(s) = J0 + sum_k J_k e^(-s lag_k),
+    M(s) x = 0,   M(s) = diag(Phi(s)) - diag(c Phi(s) + g) J(s),   J(s) = J0 + sum_k J_k P_k(s),
 
 where the instant part c, the gain g and the power b are those of the engine's integral equation.
+Phi(s) is s^b and P_k(s) is e^(-s lag_k), unless the model has another kind of past.
 """
 
 import dataclasses
@@ -15,15 +16,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from ppjax.analysis.field.system import Jacobians, System, Values, undelayed
+from ppjax.analysis.field.system import Jacobians, States, System, Values, undelayed
+from ppjax.analysis.field.transforms import (
+    DerivativeFactor,
+    PastFactors,
+    PerDelay,
+    PerState,
+    PerTerm,
+    derivative_of,
+    past_of,
+)
 from ppjax.engine.schemes.operators import KINDS
 from ppjax.model.parts import Space
 
-PerState = Float[np.ndarray, "member #state"]
 Matrices = Float[np.ndarray, "member state state"]
 ComplexMatrices = Complex[np.ndarray, "member state state"]
 
-_ARRAYS = ("jacobian", "lags", "orders", "norms", "diffusivities", "fractal")
+_BY_STATE = ("orders", "norms", "tempering", "diffusivities")
+_ARRAYS = (*_BY_STATE, "jacobian", "lags", "shapes", "term_orders", "weights", "fractal")
 
 
 class OperatorTerms(NamedTuple):
@@ -37,7 +47,7 @@ class OperatorTerms(NamedTuple):
 class Characteristic(NamedTuple):
     # M(s).
     matrix: ComplexMatrices
-    # I - c J(s), which is the derivative of M by s^b.
+    # I - c J(s), which is the derivative of M by Phi.
     mass: ComplexMatrices
 
 
@@ -55,16 +65,24 @@ class LinearEquation:
     # The state that each past value belongs to.
     delayed: list[int]
     jacobian: Jacobians
-    lags: Float[np.ndarray, "member delay"]
+    lags: PerDelay
+    shapes: PerDelay
     orders: PerState
     norms: PerState
+    tempering: PerState
+    term_orders: PerTerm
+    weights: PerTerm
     diffusivities: PerState
     fractal: Float[np.ndarray, " member"]
 
     @classmethod
-    def of(cls, system: System, jacobian: Jacobians, values: Values) -> "LinearEquation":
+    def of(
+        cls, system: System, jacobian: Jacobians, y: States | None, values: Values
+    ) -> "LinearEquation":
+        """At the equilibria `y`, or at none in particular."""
         definition = system.definition
-        orders = system.quantities(definition.orders, values)
+        orders, tempering, term_orders, weights = derivative_of(system, values)
+        lags, shapes = past_of(system, y, values)
         norms = [system.quantities([definition.normalization], values, order=o) for o in orders.T]
         fractal = np.ones(len(values))
         if definition.fractal:
@@ -75,9 +93,13 @@ class LinearEquation:
             space=definition.space,
             delayed=system.delayed,
             jacobian=jacobian,
-            lags=system.quantities([delay.lag for delay in definition.delays], values),
+            lags=lags,
+            shapes=shapes,
             orders=orders,
             norms=np.hstack(norms),
+            tempering=tempering,
+            term_orders=term_orders,
+            weights=weights,
             diffusivities=system.quantities(diffusion, values),
             fractal=fractal,
         )
@@ -107,25 +129,36 @@ class LinearEquation:
             zero + 1 if power is None else np.asarray(power),
         )
 
+    @property
+    def derivative(self) -> DerivativeFactor:
+        power = self.coefficients.power
+        return DerivativeFactor(power, self.tempering, self.term_orders, self.weights)
+
+    @property
+    def past(self) -> PastFactors:
+        return PastFactors(self.lags, self.shapes)
+
     @cached_property
     def feels_delay(self) -> Bool[np.ndarray, " member"]:
         return ((self.jacobian[..., self.size :] != 0).any(axis=1) & (self.lags > 0)).any(axis=1)
 
     @cached_property
     def by_eigenvalues(self) -> Bool[np.ndarray, " member"]:
-        """Whether the eigenvalues of J(0) decide everything: one order, and no delay."""
-        return (self.orders == self.orders[:, :1]).all(axis=1) & ~self.feels_delay
+        """Whether the eigenvalues of J(0) decide everything: one power, and no delay."""
+        one_order = (self.orders == self.orders[:, :1]).all(axis=1)
+        return one_order & self.derivative.is_power & ~self.feels_delay
 
     def within(self, present: Bool[np.ndarray, " state"]) -> "LinearEquation":
         """The same for disturbances of some of the states only."""
         kept = present[self.delayed]
         places = np.cumsum(present) - 1
-        by_state = {name: getattr(self, name) for name in ("orders", "norms", "diffusivities")}
+        by_state = {name: getattr(self, name) for name in _BY_STATE}
         return dataclasses.replace(
             self,
             delayed=places[self.delayed][kept].tolist(),
             jacobian=self.jacobian[:, present][..., np.concatenate([present, kept])],
             lags=self.lags[:, kept],
+            shapes=self.shapes[:, kept],
             **{name: v[:, present] for name, v in by_state.items() if v.shape[1] > 1},
         )
 
@@ -142,10 +175,10 @@ class LinearEquation:
         return undelayed(parts * weights, self.delayed)
 
     def characteristic(self, s: Complex[np.ndarray, " member"]) -> Characteristic:
-        instant, gain, power = self.coefficients
-        jacobian = self.weighted(1.0, np.exp(-s[:, None] * self.lags))
+        instant, gain, _ = self.coefficients
+        jacobian = self.weighted(1.0, self.past(s))
         mass = np.eye(self.size) - instant[..., None] * jacobian
-        matrix = (s[:, None] ** power)[..., None] * mass - gain[..., None] * jacobian
+        matrix = self.derivative(s)[..., None] * mass - gain[..., None] * jacobian
         return Characteristic(matrix, mass)
 
 

@@ -39,7 +39,7 @@ def linearise(system: System, y: States, values: Values, cautious: bool = False)
     """Linearise and classify. `cautious` withholds a verdict that rests on a double root."""
     everything = np.ones(system.size, bool)
     jacobian, smooth, probes = _limit(system, y, values, everything)
-    linear = LinearEquation.of(system, np.where(smooth[:, None, None], jacobian, np.nan), values)
+    linear = LinearEquation.of(system, np.where(smooth[:, None, None], jacobian, np.nan), y, values)
     verdict, clearance = classify(linear)
     if cautious:
         signs = [np.linalg.slogdet(undelayed(probe, system.delayed)).sign for probe in probes]
@@ -115,6 +115,6 @@ def _unstable_in_a_face(system: System, y: States, values: Values, present: Pres
         inside = np.where(present, y * (1 + shifts), face * shifts * system.typical)
         invariant = (system.evaluate(inside, values).rates[:, ~face] == 0).all(axis=1)
         jacobian, smooth, _ = _limit(system, y, values, face)
-        verdict = classify(LinearEquation.of(system, jacobian, values).within(face)).verdict
+        verdict = classify(LinearEquation.of(system, jacobian, y, values).within(face)).verdict
         unstable |= invariant & smooth & (verdict == UNSTABLE)
     return unstable

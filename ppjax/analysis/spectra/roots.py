@@ -1,8 +1,9 @@
 """The rightmost roots of det M(s) = 0 for one member: the exponents s of its disturbances."""
 
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Float
 
+from ppjax.analysis.field.size import MOST_STATES_AT_FULL_EFFORT, scaled_effort
 from ppjax.analysis.spectra.linear import LinearEquation, invert
 from ppjax.analysis.spectra.winding import count_roots, root_radius
 
@@ -11,6 +12,7 @@ Roots = Complex[np.ndarray, " root"]
 _LEAST_KEPT = 6
 _MOST_FREQUENCIES = 400
 _ITERATIONS = 70
+_LEAST_STARTS = 24
 
 
 def rightmost_first(roots: Roots) -> Roots:
@@ -30,6 +32,8 @@ def characteristic_roots(linear: LinearEquation) -> Roots:
     if linear.by_eigenvalues[0]:
         return rightmost_first(powered)
     upper = _distinct(_newton(linear, _starts(linear, powered)))
+    # Newton's steps are as short beside a pole as beside a root.
+    upper = upper[(np.abs(upper[:, None] / _branch_points(linear) - 1) > 1e-7).all(axis=1)]
     roots = rightmost_first(np.concatenate([upper, upper[upper.imag > 0].conj()]))
     kept = max(_LEAST_KEPT, linear.size)
     # A pair is never split.
@@ -37,11 +41,19 @@ def characteristic_roots(linear: LinearEquation) -> Roots:
 
 
 def is_rightmost(linear: LinearEquation, roots: Roots) -> bool:
-    """Whether a count shows nothing right of the first root; for a fractional power, or of 0."""
+    """Whether a count shows nothing right of the first root, or else of every branch point."""
     line = roots[0].real + 1e-6 * abs(roots[0]) + 1e-12 if len(roots) else 0.0
-    if (linear.coefficients.power != 1).any():
+    if not linear.derivative.is_ordinary[0]:
         line = max(line, 0.0)
+    line = (0.95 * _branch_points(linear)).max(initial=line)
     return bool(count_roots(linear, np.array([line])).roots[0] == 0)
+
+
+def _branch_points(linear: LinearEquation) -> Float[np.ndarray, " point"]:
+    """Those of averages and of tempering, from left to right. They lie on the negative axis."""
+    scales = linear.past.scales[0]
+    rates = np.concatenate([1 / scales[scales > 0], linear.tempering[0]])
+    return np.unique(-rates[rates > 0])
 
 
 def _starts(linear: LinearEquation, undelayed_roots: Roots) -> Roots:
@@ -59,22 +71,29 @@ def _starts(linear: LinearEquation, undelayed_roots: Roots) -> Roots:
         count = int(np.clip(radius / spacing, 24, _MOST_FREQUENCIES))
         starts.append(1j * spacing * np.arange(1, count + 1))
         starts.append(np.add.outer(present, 1j * spacing * np.arange(-4, 5)).ravel())
-    return np.concatenate(starts).astype(complex)
+    around = np.outer([1e-5, 0.003, 0.3, 0.9, 3], rays).ravel()
+    starts.append(np.outer(_branch_points(linear)[-4:], 1 - around.conj()).ravel())
+    every = np.concatenate(starts).astype(complex)
+    if linear.size <= MOST_STATES_AT_FULL_EFFORT:
+        return every
+    count = max(_LEAST_STARTS, scaled_effort(len(every), linear.size))
+    likeliest = rightmost_first(undelayed_roots[undelayed_roots.imag >= 0])[: count // 2]
+    return np.concatenate([likeliest, every[:: max(1, 2 * len(every) // count)]])
 
 
 def _newton(linear: LinearEquation, s: Roots) -> Roots:
     """Newton on the determinant, whose logarithmic derivative is the trace of M^-1 M'."""
-    instant, gain, power = linear.coefficients
-    fractional = (power != 1).any()
+    instant, gain, _ = linear.coefficients
+    fractional = not linear.derivative.is_ordinary[0]
     floor = 0.0 if fractional else 1e-6 * np.abs(np.linalg.eigvals(linear.total[0])).max()
     found = []
     for iteration in range(_ITERATIONS):
         many = linear[np.zeros(len(s), int)]
         matrix, mass = many.characteristic(s)
         inverse, phase = invert(matrix)
-        fading = many.weighted(0.0, many.lags * np.exp(-s[:, None] * many.lags))
-        slope = (power * s[:, None] ** (power - 1))[..., None] * mass
-        slope += (instant * s[:, None] ** power + gain)[..., None] * fading
+        fading = many.weighted(0.0, many.past.ages(s) * many.past(s))
+        slope = many.derivative.slope(s)[..., None] * mass
+        slope = slope + (instant * many.derivative(s) + gain)[..., None] * fading
         step = np.where(phase == 0, 0, 1 / np.einsum("mij,mji->m", inverse, slope))
         step[~np.isfinite(matrix).all(axis=(1, 2))] = np.nan
         # A multiple root converges slowly, and to half the digits.

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
+from ppjax.analysis.field.size import MOST_STATES_AT_FULL_EFFORT
 from ppjax.analysis.spectra.linear import LinearEquation, spectral_radius
 from ppjax.analysis.spectra.modes import allowed_modes, modes_needed
 from ppjax.analysis.spectra.small_matrices import (
@@ -18,7 +19,7 @@ from ppjax.analysis.spectra.small_matrices import (
     WRITTEN_OUT_ERROR,
     written_out_eigenvalues,
 )
-from ppjax.analysis.spectra.winding import UNRESOLVED, count_roots, neutral_part
+from ppjax.analysis.spectra.winding import UNRESOLVED, count_roots, has_real_root, neutral_part
 
 # Stored maps hold these codes.
 STABLE, UNSTABLE, UNDECIDED, ABSENT = 1, 0, -1, -2
@@ -54,11 +55,18 @@ def classify(linear: LinearEquation) -> Classification:
 
 def has_rule(linear: LinearEquation) -> Bool[np.ndarray, " member"]:
     """A fractal dimension makes the equation depend on time, unless it only changes the clock."""
-    in_range = (linear.orders > 0) & (linear.orders < 2) & (linear.norms > 0)
-    valid = in_range.all(axis=1) & (linear.lags >= 0).all(axis=1)
-    valid &= (linear.diffusivities >= 0).all(axis=1)
-    only_a_clock = (linear.orders == 1).all(axis=1) & ~linear.feels_delay
+    derivative = linear.derivative
+    below_two = (linear.orders < 2) | ((linear.orders == 2) & ~derivative.is_power[:, None])
+    in_range = (linear.orders > 0) & below_two & (linear.norms > 0)
+    valid = in_range.all(axis=1) & has_lags(linear) & ~derivative.holds_the_start
+    for numbers in (linear.diffusivities, linear.tempering, linear.term_orders, linear.weights):
+        valid &= (numbers >= 0).all(axis=1)
+    only_a_clock = (linear.orders == 1).all(axis=1) & derivative.is_power & ~linear.feels_delay
     return valid & ((linear.fractal == 1) | only_a_clock)
+
+
+def has_lags(linear: LinearEquation) -> Bool[np.ndarray, " member"]:
+    return (np.isfinite(linear.lags) & (linear.lags >= 0) & (linear.shapes > 0)).all(axis=1)
 
 
 @np.errstate(all="ignore")
@@ -106,7 +114,10 @@ def _by_counting(linear: LinearEquation) -> Classification:
     sizes = np.abs(np.linalg.eigvals(linear.total))
     regular = sizes.min(axis=1) > _ROUNDING * sizes.max(axis=1)
     roots, resonance = np.full(len(linear), UNRESOLVED), np.ones(len(linear))
-    roots[regular], resonance[regular] = count_roots(linear[regular], np.zeros(regular.sum()))
+    if linear.size > MOST_STATES_AT_FULL_EFFORT:
+        roots[has_real_root(linear)] = 1
+    open_ = regular & (roots == UNRESOLVED)
+    roots[open_], resonance[open_] = count_roots(linear[open_], np.zeros(open_.sum()))
     verdict = np.select([roots == 0, roots > 0], [STABLE, UNSTABLE], UNDECIDED)
     if (edge := verdict == UNDECIDED).any():
         # A root on the edge does not excuse another one beyond it.

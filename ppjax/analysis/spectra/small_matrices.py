@@ -1,15 +1,14 @@
 """Eigenvalues of many small matrices, written out. LAPACK spends microseconds on each."""
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex
 
+from ppjax.analysis.field.transforms import Numbers
 from ppjax.analysis.spectra.linear import Matrices
 
 LARGEST_WRITTEN_OUT = 3
 # Of the largest eigenvalue or diagonal entry: a triple root keeps a third of the digits.
 WRITTEN_OUT_ERROR = 1e-4
-
-Numbers = Float[np.ndarray, " member"]
 
 
 def written_out_eigenvalues(matrices: Matrices) -> Complex[np.ndarray, "state member"]:

@@ -1,4 +1,4 @@
-"""Counting characteristic roots by the argument principle, for delays and differing orders.
+"""Counting characteristic roots by the argument principle, wherever eigenvalues do not decide.
 
 The phase of det M(s) is followed up the line Re s = shift. An interval is accepted only when a
 bound shows that the phase cannot turn by half a circle within it, so no root is stepped over.
@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
+from ppjax.analysis.field.transforms import Numbers
 from ppjax.analysis.spectra.linear import LinearEquation, Matrices, invert
 
 UNRESOLVED = -1
 _MOST_INTERVALS = 200_000
 _NUMBERS_AT_ONCE = 100_000
 _MOST_DOUBLINGS = 40
-
-Numbers = Float[np.ndarray, " member"]
+_REAL_SAMPLES = np.geomspace(1e-5, 1, 32)
 
 
 class RootCount(NamedTuple):
@@ -52,7 +52,10 @@ class _Midpoint(NamedTuple):
 
 @np.errstate(all="ignore")
 def count_roots(linear: LinearEquation, shift: Numbers) -> RootCount:
-    """How many roots lie right of Re s = shift, which may be negative only if every power is 1."""
+    """How many roots lie right of Re s = shift, which may be negative only if Phi(s) = s.
+
+    The line must lie right of the branch point of every average over the past.
+    """
     count = len(linear)
     radius = root_radius(linear, shift)
     failed = ~np.isfinite(radius)
@@ -86,18 +89,28 @@ def count_roots(linear: LinearEquation, shift: Numbers) -> RootCount:
 
 
 @np.errstate(all="ignore")
+def has_real_root(linear: LinearEquation) -> Bool[np.ndarray, " member"]:
+    """True if det M is seen to change sign on the positive axis. Far cheaper than a count."""
+    radius = root_radius(linear, np.zeros(len(linear)))
+    matrices = (linear.characteristic(share * radius + 0j).matrix.real for share in _REAL_SAMPLES)
+    signs = np.array([np.linalg.slogdet(np.nan_to_num(each)).sign for each in matrices])
+    return np.isfinite(radius) & (signs > 0).any(axis=0) & (signs < 0).any(axis=0)
+
+
+@np.errstate(all="ignore")
 def root_radius(linear: LinearEquation, shift: Numbers) -> Numbers:
     """No root right of the line is larger than this. Infinite where no such bound is found."""
     instant, gain, power = linear.coefficients
-    growth = np.exp(-shift[:, None] * linear.lags)
-    whole, past = (linear.weighted(own, growth, absolute=True) for own in (1.0, 0.0))
+    whole = linear.weighted(1.0, np.abs(linear.past(shift + 0j)), absolute=True)
     inverse, phase = invert(_constant_mass(linear))
     # The largest mean around a cycle of one or two entries: a first guess free of units.
     rate = np.sqrt((whole * whole.transpose(0, 2, 1)).max(axis=(1, 2)))
     rate = np.where(rate > 0, rate, np.maximum(whole.max(axis=(1, 2)), 1e-30))
     radius = ((gain * rate[:, None]) ** (1 / power)).max(axis=1)
     for _ in range(_MOST_DOUBLINGS):
-        fading = gain * radius[:, None] ** -power
+        growth = linear.past.largest_beyond(shift, radius)
+        whole, past = (linear.weighted(own, growth, absolute=True) for own in (1.0, 0.0))
+        fading = gain / linear.derivative.least_beyond(radius)
         bound = np.abs(inverse) @ (instant[..., None] * past + fading[..., None] * whole)
         holds = _radius_below(bound, 0.999)
         if holds.all():
@@ -107,8 +120,11 @@ def root_radius(linear: LinearEquation, shift: Numbers) -> Numbers:
 
 
 def neutral_part(linear: LinearEquation) -> Matrices:
-    """With an instant part, delayed terms act at every frequency: through this matrix."""
-    past = linear.weighted(0.0, np.ones_like(linear.lags))
+    """With an instant part, delayed terms act at every frequency: through this matrix.
+
+    Averages over the past fade at high frequencies, and are no part of it.
+    """
+    past = linear.weighted(0.0, 1.0 * np.isinf(linear.shapes))
     return invert(_constant_mass(linear)).matrices @ (linear.coefficients.instant[..., None] * past)
 
 
@@ -124,30 +140,24 @@ def _midpoint(linear: LinearEquation, shift: Numbers, low: Numbers, high: Number
     matrix, mass = linear.characteristic(s)
     inverse, phase = invert(matrix)
 
-    reach = (high - middle)[:, None]
-    largest = np.hypot(shift, high)[:, None]
-    at_low, at_middle, at_high = (x[:, None] ** power for x in (low, middle, high))
-    power_change = np.where(
-        power < 1,
-        np.maximum(at_high - at_middle, at_middle - at_low),
-        power * largest ** (power - 1) * reach,
-    )
-    swing = np.exp(-shift[:, None] * linear.lags) * np.minimum(2, linear.lags * reach)
-    change = power_change[..., None] * np.abs(mass)
-    change += (instant * largest**power + gain)[..., None] * linear.weighted(0.0, swing, True)
+    factor = np.abs(linear.derivative(s))
+    factor_change = linear.derivative.change(shift, low, middle, high)
+    swing = linear.weighted(0.0, linear.past.change(shift, low, high - middle), absolute=True)
+    change = factor_change[..., None] * np.abs(mass)
+    change += (instant * (factor + factor_change) + gain)[..., None] * swing
     # Each eigenvalue of M(middle)^-1 M(s) then stays within pi / size of the positive axis.
     allowed = 0.95 * np.sin(np.pi / max(linear.size, 2))
     safe = _radius_below(np.abs(inverse) @ change, allowed) & (phase != 0)
     own = np.abs(np.einsum("mij,mji->mi", inverse, mass))
-    return _Midpoint(middle, phase, safe, (own * np.abs(s)[:, None] ** power).sum(axis=1))
+    return _Midpoint(middle, phase, safe, (own * factor).sum(axis=1))
 
 
 def _phase_on_arc(linear: LinearEquation, top: Complex[np.ndarray, " member"]) -> Numbers:
     """The turn of det M from far out on the real axis to `top`, outside the roots' radius."""
-    power = np.broadcast_to(linear.coefficients.power, (len(linear), linear.size))
-    matrix = linear.characteristic(top).matrix / (top[:, None] ** power)[..., None]
+    phases = np.broadcast_to(linear.derivative.phase(top), (len(linear), linear.size))
+    matrix = linear.characteristic(top).matrix / linear.derivative(top)[..., None]
     near_one = np.linalg.eigvals(invert(_constant_mass(linear)).matrices @ matrix)
-    return power.sum(axis=1) * np.angle(top) + np.angle(near_one).sum(axis=1)
+    return phases.sum(axis=1) + np.angle(near_one).sum(axis=1)
 
 
 def _radius_below(matrices: Matrices, limit: float) -> Bool[np.ndarray, " member"]:

@@ -8,7 +8,7 @@ import typer
 from ppjax.cli import options
 from ppjax.cli.reporting import note, print_json, print_table
 from ppjax.cli.runtime import computing
-from ppjax.errors import InputError
+from ppjax.errors import InputError, listed
 from ppjax.files import check_headings, check_writable, write_csv
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ def hopf(
         check_headings((*dict.fromkeys((*axes, *model.states)), *labels))
     title = model.description or name
     if len(axes) == 2:
-        states = None if present is None else [s.strip() for s in present.split(",") if s.strip()]
+        states = None if present is None else list(filter(None, options.names(present)))
         with computing():
             result = ppjax.stability_map(model, axes, present=states)
         _report_map(result, title, out, plot, as_json)
@@ -103,12 +103,15 @@ def _axis(flag: str, text: str) -> "np.ndarray":
 
 
 def _print_points(found: "Bifurcations") -> None:
+    from ppjax.analysis.wording import state_columns
+
     rows = [
-        (f"{p.value:.10g}", p.kind, p.change, p.frequency or "", *p.state.values())
+        (f"{p.value:.10g}", p.kind, p.change, p.frequency or "", *state_columns(p.state).values())
         for p in found.points
     ]
     if rows:
-        print_table((found.name, "kind", "change", "frequency", *found.states), rows)
+        states = state_columns(found.points[0].state)
+        print_table((found.name, "kind", "change", "frequency", *states), rows)
     elif found.complete:
         print(f"No change of stability was found from {found.low:g} to {found.high:g}.")
     elif found.decided:
@@ -160,7 +163,7 @@ def _report_map(
         document = {"names": list(axes), "axes": axes, "verdict": verdict, "boundary": curves}
         print_json(document | {"stable_count": count} | result.attrs)
         return
-    print(f"The equilibrium with {', '.join(result.attrs['present']) or 'no species'}:")
+    print(f"The equilibrium with {listed(result.attrs['present']) or 'no species'}:")
     counts = {word: int((verdict == code).sum()) for code, word in _VERDICTS.items()}
     print_table(("verdict", "cells"), (row for row in counts.items() if row[1]))
     if (count != (verdict == 1)).any():

@@ -70,7 +70,9 @@ def lyapunov(
         if positive
         else "No exponent is clearly positive, so this run shows no chaos."
     )
-    if internals(model).definition.kind in ("caputo", "atangana-baleanu"):
+    if internals(model).definition.tempering:
+        print("Tempered memory fades at the rate of tempering, so no disturbance dies faster.")
+    elif internals(model).definition.kind in ("caputo", "atangana-baleanu"):
         print("With memory, what dies away does so as a power of time, and its exponent is 0.")
 
 

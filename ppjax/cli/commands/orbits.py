@@ -60,7 +60,7 @@ def orbits(
     model = options.chosen_model(
         name, values, start=start, end=end, step=step, method=method, rtol=rtol, atol=atol
     )
-    axes, state = options.varied(vary), model.states[0] if state is None else state
+    axes, state = options.varied(vary), model.states[0] if state is None else options.spelt(state)
     varied = next(iter(axes))
     if table is not None:
         orbit_headings(varied, state)

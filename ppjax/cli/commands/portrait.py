@@ -60,7 +60,7 @@ def portrait(
         name, values, start=start, end=end, step=step, method=method, rtol=rtol, atol=atol
     )
     axes = options.varied(vary)
-    shown = model.states[:3] if states is None else [part.strip() for part in states.split(",")]
+    shown = model.states[:3] if states is None else options.names(states)
     if out is not None:
         portrait_headings(list(axes), list(dict.fromkeys(shown)))
     with sweeping(None) as report:
@@ -88,7 +88,7 @@ def portrait(
         print_json(document | summary)
     else:
         print(f"From t = {summary['start'] + summary['transient']:g} to {summary['end']:g}:")
-        print_table((*axes, *shown, "stable equilibria"), map(_row, document["cases"]))
+        print_table((*axes, *found.states, "stable equilibria"), map(_row, document["cases"]))
     check_some_have_results(found.runs)
 
 

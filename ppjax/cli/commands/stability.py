@@ -8,6 +8,7 @@ import typer
 from ppjax.cli import options
 from ppjax.cli.reporting import print_json, print_table
 from ppjax.cli.runtime import computing
+from ppjax.errors import listed
 
 if TYPE_CHECKING:
     from ppjax.analysis.stability import Equilibrium, Stability
@@ -15,7 +16,8 @@ if TYPE_CHECKING:
 
 _MOST_EIGENVALUES = 6
 # Stable equilibria are listed however many there are.
-_MOST_ROWS = 64
+_MOST_ROWS, _MOST_ROWS_OF_MANY_STATES = 64, 12
+_MOST_COMMUNITIES, _DENSITIES_IN_A_LINE = 3, 5
 
 
 def stability(
@@ -24,7 +26,10 @@ def stability(
     at: Annotated[
         str | None, typer.Option(metavar="TIME", help="Hold rates that depend on time at this one.")
     ] = None,
-    starts: Annotated[int, typer.Option(metavar="N", help="Starting points of the search.")] = 2048,
+    starts: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Starts of the search. Default: 2048, or fewer if large."),
+    ] = None,
     well_posedness: Annotated[
         bool,
         typer.Option("--well-posedness", help="Also estimate the contraction condition."),
@@ -64,13 +69,15 @@ def stability(
 
 def _print_equilibria(result: "Stability") -> None:
     from ppjax.analysis.stability import stable_first
-    from ppjax.analysis.wording import tally
+    from ppjax.analysis.wording import state_columns, tally
 
     ranked = stable_first(result)
-    shown = ranked[: max(_MOST_ROWS, sum(e.stable is True for e in ranked))]
+    states = state_columns(ranked[0].state) if ranked else {}
+    is_summary = bool(ranked) and len(states) < len(ranked[0].state)
+    stable = sum(e.stable is True for e in ranked)
+    shown = ranked[: max(_MOST_ROWS_OF_MANY_STATES if is_summary else _MOST_ROWS, stable)]
     rows = [_row(number, e) for number, e in enumerate(shown, start=1)]
     if rows:
-        states = result.equilibria[0].state
         header = ("", *states, "verdict", "frozen orders", "critical order", "eigenvalues")
         used = [k for k in range(len(header)) if any(row[k] != "" for row in rows)]
         print_table([header[k] for k in used], ([row[k] for k in used] for row in rows))
@@ -81,6 +88,8 @@ def _print_equilibria(result: "Stability") -> None:
             f"{len(rest):,} of {len(ranked):,} equilibria are left out "
             f"({tally(e.stable for e in rest)}). --json has them all."
         )
+    if is_summary:
+        _print_densities(shown[: min(max(stable, 1), _MOST_COMMUNITIES)])
     print()
     remarks: dict[str, list[str]] = {}
     for number, equilibrium in enumerate(shown, start=1):
@@ -93,8 +102,18 @@ def _print_equilibria(result: "Stability") -> None:
     print("\n".join(result.notes))
 
 
+def _print_densities(equilibria: list["Equilibrium"]) -> None:
+    for number, equilibrium in enumerate(equilibria, start=1):
+        cells = [f"{name} = {value:.6g}" for name, value in equilibrium.state.items() if value]
+        if cells:
+            print(f"\nThe species present in {number} (--json has every equilibrium's):")
+            cells += [""] * (-len(cells) % _DENSITIES_IN_A_LINE)
+            first, *rest = zip(*[iter(cells)] * _DENSITIES_IN_A_LINE, strict=True)
+            print_table(first, rest)
+
+
 def _row(number: int, equilibrium: "Equilibrium") -> tuple[object, ...]:
-    from ppjax.analysis.wording import VERDICTS
+    from ppjax.analysis.wording import VERDICTS, state_columns
 
     upper = [z for z in equilibrium.eigenvalues if z.imag >= 0]
     shown = [f"{z.real:.5g}" + (f"+/-{z.imag:.5g}i" if z.imag else "") for z in upper]
@@ -102,7 +121,7 @@ def _row(number: int, equilibrium: "Equilibrium") -> tuple[object, ...]:
         shown[_MOST_EIGENVALUES:] = [f"and {more} more"]
     return (
         number,
-        *equilibrium.state.values(),
+        *state_columns(equilibrium.state).values(),
         VERDICTS[equilibrium.stable],
         equilibrium.frozen or "",
         "" if equilibrium.critical_order is None else equilibrium.critical_order,
@@ -123,7 +142,7 @@ def _turing(equilibrium: "Equilibrium") -> Iterable[str]:
 
 
 def _print_estimates(estimates: "WellPosedness") -> None:
-    box = ", ".join(f"{state} {low:g} to {high:g}" for state, (low, high) in estimates.box.items())
+    box = listed([f"{state} {low:g} to {high:g}" for state, (low, high) in estimates.box.items()])
     print(f"\nWell-posedness for t from {estimates.start:g} to {estimates.end:g}, and {box}:")
     rows = {
         "Lipschitz constant L": estimates.lipschitz,

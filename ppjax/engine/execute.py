@@ -23,6 +23,7 @@ from ppjax.model.model import Model, internals
 
 # A transform, or a rule of high order, leaves noise of this many roundings around zero.
 _ROUNDINGS = 64
+_FOUND_IN_STEPS = (Status.NEWTON_FAILED, Status.NEGATIVE_DELAY, Status.DELAY_TOO_LONG)
 
 
 class Run(NamedTuple):
@@ -59,7 +60,7 @@ def _execute(model: Model, program: Program, extent: Extent, output: Output) -> 
     stencils = output.stencils(problem.clock, program.schedule)
     outcome = integrate(problem, stencils.kept)
     monitor = outcome.monitor
-    status, refused = _status(refusal, monitor, outcome.newton_failed, output.in_range)
+    status, refused = _status(refusal, monitor, outcome.failure, output.in_range)
     ys = stencils.values(problem.initial, outcome.final, outcome.kept)
     # Selecting the NaN instead would make a refused member's gradient read as zero.
     ys *= jnp.where(refused, jnp.nan, 1).astype(ys.dtype)
@@ -70,7 +71,7 @@ def _execute(model: Model, program: Program, extent: Extent, output: Output) -> 
     lowest = monitor.lowest.min()
     reduced = []
     for reduction, running in zip(program.reductions, monitor.reduced, strict=True):
-        value = finish(reduction, running).astype(program.dtype)
+        value = finish(reduction, running, problem.initial).astype(program.dtype)
         # A path that dies out and then fails has still died out.
         stands = bool(problem.noise) and is_event(reduction) and ~refused & jnp.isfinite(value)
         reduced.append(jnp.where((status == 0) | stands, value, jnp.nan))
@@ -85,8 +86,8 @@ def execute_tangents(
 ) -> tuple[Growth, Int[Array, ""]]:
     """The growth of `count` tangents along one member's run, and that run's status."""
     problem, refusal = _problem(model, program, extent)
-    growth, monitor, newton_failed = track(problem, count, intervals)
-    return growth, _status(refusal, monitor, newton_failed, True)[0]
+    growth, monitor, failure = track(problem, count, intervals)
+    return growth, _status(refusal, monitor, failure, True)[0]
 
 
 def _problem(model: Model, program: Program, extent: Extent) -> tuple[Problem, Int[Array, ""]]:
@@ -95,7 +96,7 @@ def _problem(model: Model, program: Program, extent: Extent) -> tuple[Problem, I
 
 
 def _status(
-    refusal: Int[Array, ""], monitor: Monitor, newton_failed: Array, in_range: Any
+    refusal: Int[Array, ""], monitor: Monitor, failure: Array, in_range: Any
 ) -> tuple[Int[Array, ""], Bool[Array, ""]]:
     """Also whether the member was refused for its numbers."""
     refused = (refusal != 0) | (monitor.order_left_range > 0) | ~jnp.asarray(in_range)
@@ -104,7 +105,7 @@ def _status(
     failures = {
         Status.OUT_OF_RANGE: refused,
         Status.BELOW_ZERO: not_finite & went_negative,
-        Status.NEWTON_FAILED: newton_failed > 0,
+        **{code: failure == int(code) for code in _FOUND_IN_STEPS},
         Status.NOT_FINITE: not_finite,
     }
     codes = [refusal, *map(jnp.int32, failures)]

@@ -93,6 +93,7 @@ def solve(
     precision: str | None = None,
     memory_tolerance: float = DEFAULT_TOLERANCE,
     max_delay: float | None = None,
+    max_shape: float | None = None,
     seed: int | Array = 0,
     replicate: int | Array = 0,
 ) -> Solution:
@@ -116,7 +117,10 @@ def solve(
         precision: "float32" or "float64". By default it follows JAX's 64-bit setting.
         memory_tolerance: the relative error of the fast memory's kernel; 0 for the full sum.
         max_delay: the longest delay to store the past for when delays are traced. By default,
-            twice the longest that the model was given as a plain number.
+            twice the longest that the model was given as a plain number; for a delay that depends
+            on states, the whole run.
+        max_shape: likewise the largest shape in `past(...)`, when that is traced. By default,
+            twice the largest given as a plain number, and at least 16.
         seed: of the process noise and of random initial values. It may be traced, or a JAX key.
         replicate: which of that seed's independent paths, numbered as in a sweep.
 
@@ -145,6 +149,7 @@ def solve(
         precision=_precision(precision),
         memory_tolerance=memory_tolerance,
         max_delay=max_delay,
+        max_shape=max_shape,
         changing=(),
     )
     with located(internals(model).source):

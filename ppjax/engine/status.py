@@ -48,11 +48,14 @@ _MESSAGES = {
         "if that fails too, the solution probably blows up"
     ),
     Status.OUT_OF_RANGE: (
-        "an order, fractal dimension, normalization, diffusivity, pulse period or requested time "
-        "is outside the range that the operator and the method allow. Keep it inside"
+        "an order, weight, tempering, fractal dimension, normalization, diffusivity, pulse period "
+        "or requested time is outside the range that the operator and the method allow, or a shape "
+        "in past(...) is below 1/2 or above max_shape. Keep it inside"
     ),
     Status.NEGATIVE_DELAY: "a negative delay would look into the future. Keep delays at 0 or more",
-    Status.DELAY_TOO_LONG: "a delay is longer than the stored past. Pass a larger max_delay",
+    Status.DELAY_TOO_LONG: (
+        "a delay is longer than the stored past. Pass a larger max_delay (--max-delay)"
+    ),
     Status.ILL_POSED_START: (
         "with this order and fractal dimension the equation is ill-posed at t = 0. Start after 0"
     ),

@@ -57,6 +57,7 @@ def sweep(
     precision: str = "float64",
     memory_tolerance: float = DEFAULT_TOLERANCE,
     max_delay: float | None = None,
+    max_shape: float | None = None,
     out: PathLike | None = None,
     scheduler: Any = None,
     progress: Progress | None = None,
@@ -121,6 +122,7 @@ def sweep(
         precision=precision,
         memory_tolerance=memory_tolerance,
         max_delay=max_delay,
+        max_shape=max_shape,
     )
     design = unreplicated(runs) if pool else runs
     labels.check_names(task, design)

@@ -21,6 +21,7 @@ from ppjax.engine.control.exponents import BATCHES, estimated, tangent_program
 from ppjax.engine.control.refine import Refined, attempted, with_probes
 from ppjax.engine.control.step_error import HALVING_NOISE
 from ppjax.engine.execute import Run, execute, execute_tangents, untimed
+from ppjax.engine.history.modes import mode_count
 from ppjax.engine.reductions import MAXIMUM, MEAN, MINIMUM, Reduction, first_update
 from ppjax.engine.schemes.grid import Extent
 from ppjax.engine.setup.output import Output, plan_output
@@ -38,6 +39,7 @@ from ppjax.ensemble.design import (
 )
 from ppjax.errors import InputError, located, shorten
 from ppjax.model.arguments import Numbers
+from ppjax.model.arrays import whole_name
 from ppjax.model.chance import as_replicate, seeded
 from ppjax.model.model import Model, check_is_model, internals
 from ppjax.model.syntax import NAME
@@ -87,14 +89,20 @@ class Task:
         """On the device, with room for the compiler's copies."""
         program, size = self.plan.program(self.typical_steps), state_size(self.model)
         schedule = program.schedule
-        past = (
-            len(program.ladder.rates) if program.ladder else self.plan.has_memory * schedule.steps
+        past = program.modes or self.plan.has_memory * schedule.steps
+        definition, for_averages = (
+            internals(self.model).definition,
+            mode_count(program.average_ladder),
         )
-        delays = len(internals(self.model).definition.delays) * program.delay_slots
+        delays = sum(
+            for_averages if d.gamma_shape else program.delay_slots for d in definition.delays
+        )
         stored = self._solved_output.slots(schedule)
         stretch = schedule.stretch if stored or program.method.graded else schedule.block
         carried = size * (len(program.method.rules) * past + stretch + stored) + self.numbers_kept
         numbers = carried + delays * size // len(self.model.states)
+        if program.method.is_implicit:
+            numbers += size * len(self.model.states)
         return 3 * np.dtype(program.dtype).itemsize * numbers
 
     @functools.cached_property
@@ -288,7 +296,7 @@ def _check_chance(model: Model, design: Design, pool: bool, check: bool) -> None
 
 
 def plan_at_corners(model: Model, design: Design, settings: Mapping[str, Any]) -> Plan:
-    """Refuse ranges that leave the operator's, and make room for the longest delay.
+    """Refuse ranges that leave the operator's, and make the room that any corner needs.
 
     A member inside the box that is worse than every corner gets a status instead.
     """
@@ -296,11 +304,15 @@ def plan_at_corners(model: Model, design: Design, settings: Mapping[str, Any]) -
     with located(internals(model).source):
         internals(model).check_names(design.axes)
     definition = internals(model).definition
-    lags = [delay.lag for delay in definition.delays]
-    formulas = [*definition.orders, *definition.diffusion, *lags, definition.fractal]
-    used = {name for formula in formulas if formula for name in formula.names}
+    formulas = [*definition.orders, *definition.diffusion, *(definition.tempering or ())]
+    formulas += [
+        f for delay in definition.whole_delays for f in (delay.lag, delay.gamma_shape) if f
+    ]
+    used = {
+        name for formula in (*formulas, definition.fractal) if formula for name in formula.names
+    }
     first = {name: values[0] for name, values in design.members(0, 1).items()}
-    critical = [name for name in first if name in used][:_MOST_CORNER_NAMES]
+    critical = [name for name in first if whole_name(name) in used][:_MOST_CORNER_NAMES]
     if isinstance(design, Paired):
         # A list's corners need not be members: take each name's extreme members instead.
         places = [int(f(design.axes[name])) for name in critical for f in (np.argmin, np.argmax)]
@@ -309,7 +321,13 @@ def plan_at_corners(model: Model, design: Design, settings: Mapping[str, Any]) -
         box = itertools.product(*((design.axes[k].min(), design.axes[k].max()) for k in critical))
         corners = [first | dict(zip(critical, corner, strict=True)) for corner in box]
     plans = [
-        make_plan(model.with_values(**corner), changing=design.axes, **settings)
+        make_plan(
+            model.with_values(**corner), changing=set(map(whole_name, design.axes)), **settings
+        )
         for corner in corners
     ]
-    return max(plans, key=lambda plan: plan.longest_delay or 0.0)
+    return dataclasses.replace(
+        max(plans, key=lambda plan: plan.longest_delay or 0.0),
+        has_feedback=any(plan.has_feedback for plan in plans),
+        largest_shape=max(plans, key=lambda plan: plan.largest_shape or 0.0).largest_shape,
+    )

@@ -167,10 +167,10 @@ def _leaves(kind: _Kind, members: list[Any], plain: Evaluator, y: Any, dtype: An
     if kind.name == "number":
         return jnp.asarray(np.array([float.fromhex(text) for text in members]), dtype)
     if kind.name == "state":
-        return _taken(y, np.array(members))
+        return taken(y, np.array(members))
     if kind.name == "element":
         array = jnp.asarray(plain(kind.detail), dtype)
-        return _taken(array.ravel(), np.ravel_multi_index(np.array(members).T, array.shape))  # type: ignore[arg-type]
+        return taken(array.ravel(), np.ravel_multi_index(np.array(members).T, array.shape))  # type: ignore[arg-type]
     return jnp.stack([jnp.asarray(plain(node), dtype) for node in members])
 
 
@@ -189,10 +189,10 @@ def _gathered(done: Mapping[_Kind, Array], slots: Sequence[_Slot]) -> Array:
     kinds = list(dict.fromkeys(slot.kind for slot in slots))
     starts = dict(zip(kinds, np.cumsum([0, *(len(done[k]) for k in kinds)]).tolist(), strict=False))
     places = np.array([starts[kind] + position for kind, position in slots])
-    return _taken(jnp.concatenate([done[kind] for kind in kinds]), places)
+    return taken(jnp.concatenate([done[kind] for kind in kinds]), places)
 
 
-def _taken(array: Array, places: Int[np.ndarray, " place"]) -> Array:
+def taken(array: Array, places: Int[np.ndarray, " place"]) -> Array:
     if (np.diff(places) == 1).all():
         return array[places[0] : places[-1] + 1]
     return array.at[places.astype(np.int32)].get(

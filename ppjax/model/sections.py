@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ppjax.errors import InputError, located, unknown
 from ppjax.model.arrays import Shape, check_place, element_names, in_words, split_name
-from ppjax.model.bulk import Bulk
+from ppjax.model.bulk import Bulk, taken
 from ppjax.model.evaluation import Evaluator, operations
 from ppjax.model.formula import Formula
 from ppjax.model.syntax import Node
@@ -43,22 +44,24 @@ class Section(tuple[Formula, ...]):
             results += [value[..., i] for i in range(count)] if formula.shape else [value] * count
         return results
 
-    def stacked(self, values: Mapping[str, Any], y: Array | None = None) -> Float[Array, " state"]:
-        """At one place and time. If the section has `places`, `y` is the vector of states."""
+    def stacked(
+        self, values: Mapping[str, Any], y: Array | None = None, leading: Shape = ()
+    ) -> Float[Array, "*leading state"]:
+        """A section with `places` needs the states `y`. Values may have `leading` axes."""
         dtype, parts = jnp.result_type(float if y is None else y), []
-        in_bulk = None if self._bulk is None else self._bulk(values, y)
+        in_bulk = None if self._bulk is None or leading else self._bulk(values, y)
         single = itertools.count()
         runs = zip(self._runs, self._of_runs(values, in_bulk is not None), strict=True)
         for is_bulk, group in itertools.groupby(runs, lambda run: run[1] is None):
             if is_bulk and in_bulk is not None:
                 places = [place for (_, n), _ in group for place in [next(single)] * n]
-                is_run = places[-1] - places[0] + 1 == len(places)
-                parts.append(
-                    in_bulk[slice(places[0], places[-1] + 1) if is_run else jnp.array(places)]
-                )
-            else:
-                parts += [jnp.broadcast_to(jnp.asarray(x, dtype), n) for (_, n), x in group]
-        return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
+                parts.append(taken(in_bulk, np.array(places)))
+                continue
+            for (formula, count), value in group:
+                array = jnp.asarray(value, dtype)
+                array = array if formula.shape else array[..., None]
+                parts.append(jnp.broadcast_to(array, (*leading, count)))
+        return jnp.concatenate(parts, axis=-1) if parts else jnp.zeros(0, dtype)
 
     @property
     def is_long(self) -> bool:
@@ -70,7 +73,7 @@ class Section(tuple[Formula, ...]):
         def value(formula: Formula) -> Any:
             if formula.tree is None:
                 result = formula(values)
-                return jnp.broadcast_to(result, formula.shape) if formula.shape else result
+                return result * jnp.ones(formula.shape) if formula.shape else result
             return None if in_bulk and not formula.shape else plain(formula.tree)
 
         return [value(formula) for formula, _ in self._runs]

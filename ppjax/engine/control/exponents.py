@@ -26,6 +26,12 @@ def tangent_program(plan: Plan, count: int) -> Program:
             "Lyapunov exponents need a fixed step and no tolerance, which a chaotic run could "
             "never meet. Give a step (--step), and leave out rtol and atol."
         )
+    if plan.is_fitted or plan.largest_shape:
+        raise InputError(
+            "Lyapunov exponents are not supported with past(...), tempering or several orders, "
+            "whose fitted kernels would hide a negative exponent. Write an average of a whole "
+            "shape as a chain of states."
+        )
     if len(plan.method.rules) > 1:
         raise InputError(
             f"time.method: {plan.method.name} keeps two sums of the past, whose difference would "

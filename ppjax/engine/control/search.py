@@ -176,7 +176,8 @@ def _after_failure(
     """A run that fails at one step may succeed at a shorter one, unless it was refused."""
     finite = xp.isfinite(sample.states[..., : len(PROBES), :, :]).all(axis=(-2, -1))
     reached = xp.sum(xp.cumsum(~finite, axis=-1) == 0, axis=-1)
-    refused = status > int(Status.NEWTON_FAILED)
+    # A delay that leaves its range along the way may do so only because the step is too long.
+    refused = (status > int(Status.NEWTON_FAILED)) & (reached == 0)
     sure = (steps >= _SURE_OF_FAILURE) & (reached > 0) & (reached == track.reached)
     # Coarser runs may have stepped over whatever this one met, so they count for nothing.
     fresh = Track.before(sample, xp)

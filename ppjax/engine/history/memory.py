@@ -14,6 +14,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -27,7 +28,18 @@ from ppjax.engine.backend.cpu.product import (
     weighted_sum,
     written_out,
 )
-from ppjax.engine.backend.rows import Rows, each_row
+from ppjax.engine.backend.rows import Packed, Rows, each_row
+from ppjax.engine.history.modes import (
+    AnyLadder,
+    Modes,
+    absorption,
+    aging,
+    decayed,
+    decays,
+    is_real,
+    mode_count,
+    times,
+)
 from ppjax.engine.history.power_law import Ladder
 from ppjax.engine.history.rules import HELD, Rule
 from ppjax.engine.history.tables import WeightTables, tabulate
@@ -36,9 +48,6 @@ Index = Int[Array, ""]
 State = Float[Array, "state *space #member"]
 # An order or a weight for each state, or one for all, that broadcasts against a State.
 PerState = Float[Array, "#state *space #member"]
-Modes = Float[Array, "mode state *space member"]
-
-
 Samples = Float[Array, "step state *space member"]
 
 
@@ -58,23 +67,33 @@ class RunningSum(eqx.Module):
     base: Rows
     scale: Rows
     rule: Rule = eqx.field(static=True)
+    # Longer than a step only beside a memory that needs blocks.
+    block: int = eqx.field(static=True)
 
     def empty(self, like: Rows) -> Rows:
         return each_row(lambda base, row: jnp.broadcast_to(base, row.shape), self.base, like)
 
     def read(self, total: Rows, done: Index, orders: None) -> LagTerm:
-        own, *older = (mean * self.scale for mean in self.rule.means)
-        return LagTerm(_one_step(total), list(map(_one_step, older)), [own])
+        means = np.pad(self.rule.means, (0, self.block))
+
+        def by_step(rows: Rows, factors: np.ndarray) -> Rows:
+            return jax.tree.map(lambda row: leading(factors, row[None]) * row, rows)
+
+        ages = range(1, self.rule.older + 1)
+        edges = [by_step(self.scale, means[age:][: self.block].cumsum()) for age in ages]
+        lags = [weight * self.scale for weight in means[: self.block].cumsum().tolist()]
+        return LagTerm(by_step(total, np.ones(self.block)), edges, lags)
 
     def write(self, total: Rows, samples: Sequence[Rows], noise: Sequence[Rows] = ()) -> Rows:
         for sample in noise:
             total += self.scale * sample
-        for mean, sample in zip(self.rule.means[::-1], samples, strict=True):
-            total += mean * self.scale * sample
+        weights = np.convolve(self.rule.means[::-1], np.ones(self.block)).tolist()
+        for weight, sample in zip(weights, samples, strict=True):
+            total += weight * self.scale * sample
         return total
 
-    def shortened(self, shrinkage: Float[Array, ""]) -> "RunningSum":
-        return RunningSum(self.base, self.scale * shrinkage, self.rule)
+    def shortened(self, level: Index, shrinkage: Float[Array, ""]) -> "RunningSum":
+        return dataclasses.replace(self, scale=self.scale * shrinkage)
 
     def unweighted(self, like: Rows) -> None:
         return None
@@ -95,7 +114,7 @@ class Exponentials(eqx.Module):
     # The power of the step that the weights carry; None where the samples are increments.
     power: PerState | None
     rule: Rule = eqx.field(static=True)
-    ladder: Ladder = eqx.field(static=True)
+    ladder: AnyLadder = eqx.field(static=True)
     # Whether `write` uses a matrix product. Without, it passes over the modes half as often.
     by_product: bool = eqx.field(static=True, default=True)
 
@@ -128,14 +147,14 @@ class Exponentials(eqx.Module):
     def empty(self, like: Rows) -> Modes:
         # The mode of rate 0 is a running sum, and carries the constant term at no cost.
         base = jnp.broadcast_to(self.base, (1, len(like), *like[0].shape))
-        return _padded(base, 0, self.ladder.rungs)
+        return _padded(base, 0, mode_count(self.ladder) - 1)
 
     def read(self, modes: Modes, done: Index, orders: None) -> LagTerm:
         edges = [Rows.of(edge, 1) for edge in self.edges]
         return LagTerm(Rows.of(self.far(modes), 1), edges, _by_lag(self.lags))
 
     def far(self, modes: Modes) -> Samples:
-        return shared_product(_decays(self.ladder, len(self.lags)), modes)
+        return shared_product(decays(self.ladder, len(self.lags)), modes)
 
     def absorbed(self, samples: Samples) -> Modes:
         """What a block adds to the modes, before their weights. Any older samples may lead it."""
@@ -145,7 +164,7 @@ class Exponentials(eqx.Module):
         """As `write`."""
         product = shared_product if self.by_product else written_out
         gain = self.weights * product(self._absorption(len(samples)), samples)
-        return _decayed(self.ladder, len(self.lags), modes, gain)
+        return decayed(self.ladder, len(self.lags), modes, gain)
 
     def aged_transposed(self, later: Modes, count: int) -> Samples:
         """The cotangent of those samples, from that of the modes after them."""
@@ -153,33 +172,36 @@ class Exponentials(eqx.Module):
 
     def far_transposed(self, later: Modes, far: Samples, skipped: Any) -> Modes:
         """The cotangent of the modes before a block, from those of the modes after and of `far`."""
-        gain = shared_product(_decays(self.ladder, len(self.lags)).T, far)
-        return jnp.where(skipped, later, _decayed(self.ladder, len(self.lags), later, gain))
+        gain = shared_product(decays(self.ladder, len(self.lags)).T, far)
+        return jnp.where(skipped, later, decayed(self.ladder, len(self.lags), later, gain))
 
     def _absorption(self, count: int) -> Float[np.ndarray, "mode sample"]:
-        matrix = self.rule.absorption(self.ladder.rates, len(self.lags))
+        matrix = absorption(self.ladder, self.rule, len(self.lags))
         return np.pad(matrix, [(0, 0), (count - matrix.shape[1], 0)])
 
     def write(self, modes: Modes, samples: Sequence[Rows], noise: Sequence[Rows] = ()) -> Modes:
         return _aged(self.rule, self.ladder, modes, samples, self.weights, noise, self.by_product)
 
-    def shortened(self, shrinkage: Float[Array, ""]) -> "Exponentials":
+    def shortened(self, level: Index, shrinkage: Float[Array, ""]) -> "Exponentials":
         return self if self.power is None else self._times(jnp.exp(self.power * jnp.log(shrinkage)))
 
     def unweighted(self, like: Rows) -> Modes:
         """A weight may be zero, so a graded start keeps the plain modes beside the weighted."""
-        return jnp.zeros_like(self.empty(like))
+        return jnp.zeros((mode_count(self.ladder), len(like), *like[0].shape), like[0].dtype)
 
     def lengthened(
         self, modes: Modes, plain: Modes, samples: Samples, ratio: int
     ) -> tuple[Modes, Modes]:
         """Called on the next level's memory, with the samples of the level just ended."""
         steps = len(samples) - self.rule.older
-        decays = np.diag(np.exp(-steps * self.ladder.rates))
-        aging = np.hstack([decays, self.rule.absorption(self.ladder.rates, steps)])
-        matrix = _lengthening(self.ladder, ratio, self.power is None) @ aging
+        both = np.hstack([aging(self.ladder, steps), absorption(self.ladder, self.rule, steps)])
+        matrix = _lengthening(self.ladder, ratio, self.of_increments) @ both
         plain = shared_product(matrix, jnp.concatenate([plain, samples]))
-        return self.empty(Rows.of(plain[0])) + self.weights * plain, plain
+        return self.empty(Rows.of(plain[0])) + times(self.ladder, self.weights, plain), plain
+
+    @property
+    def of_increments(self) -> bool:
+        return self.power is None
 
     def _times(self, factor: PerState) -> "Exponentials":
         weights, lags, *edges = (factor * x for x in (self.weights, self.lags, *self.edges))
@@ -198,17 +220,21 @@ class VaryingExponentials(eqx.Module):
 
     @one_loop
     def read(self, modes: Modes, done: Index, orders: Rows) -> LagTerm:
-        tables = tabulate(self.rule, self.ladder, len(orders[0]), varying=True)
-        weights = Rows(self._weights(tables, order) for order in orders)  # type: ignore[misc]
-        far = each_row(weighted_sum, weights, Rows.of(modes, 1))
+        tables = tabulate(self.rule, self.ladder, len(orders.arrays[0]), varying=True)
+        past = Rows.of(modes, 1)
+        # A shared order gets an axis for the states, where they are packed.
+        spread = isinstance(past, Packed) and len(orders) == 1
+        weights = [self._weights(tables, x[:, None] if spread else x) for x in orders.arrays]
+        pairs = zip(weights * len(past.arrays), past.arrays, strict=False)
+        far = past.like(weighted_sum(*pair) for pair in pairs)
         columns = range(len(tables.lags))
-        lags = [Rows(tables.lags(order, lag) for order in orders) for lag in columns]
+        lags = [orders.like(tables.lags(x, lag) for x in orders.arrays) for lag in columns]
         return LagTerm(far, [each_row(edge, orders) for edge in tables.edges], lags)
 
     def write(self, modes: Modes, samples: Sequence[Rows]) -> Modes:
         return _aged(self.rule, self.ladder, modes, samples, None)
 
-    def shortened(self, shrinkage: Float[Array, ""]) -> "VaryingExponentials":
+    def shortened(self, level: Index, shrinkage: Float[Array, ""]) -> "VaryingExponentials":
         return self
 
     def unweighted(self, like: Rows) -> None:
@@ -230,8 +256,8 @@ class VaryingExponentials(eqx.Module):
             weights.append(weights[-1] * ratio)
         for mode in range(len(tables.tail)):
             weights[mode] += lowest * tables.tail(order, mode)
-        decays = _decays(self.ladder, len(order)).T
-        return [w * leading(decay, order) for w, decay in zip(weights, decays, strict=True)]
+        fading = decays(self.ladder, len(order)).T
+        return [w * leading(decay, order) for w, decay in zip(weights, fading, strict=True)]
 
 
 class FullSum(eqx.Module):
@@ -250,7 +276,7 @@ class FullSum(eqx.Module):
             assert self.weights is not None
             lags, edge = self.weights
         else:
-            lags, (edge,) = self.rule.weights(orders.stacked()[:, 0], self.steps + 1)
+            lags, (edge,) = self.rule.weights(_first_step(orders).stacked(), self.steps + 1)
         # The samples are kept newest first, so position k is k + 1 steps back.
         position = lax.broadcasted_iota(done.dtype, lags[1:].shape, 0)
         weights = jnp.where(position == done, edge[:-1], lags[1:])
@@ -268,22 +294,22 @@ Memory = RunningSum | Exponentials | VaryingExponentials | FullSum
 
 
 def stacked_block(steps: Sequence[Rows]) -> Float[Array, "step state *space member"]:
+    if isinstance(steps[0], Packed):
+        return jnp.stack([rows.stacked() for rows in steps])
     flat = jnp.stack([row for rows in steps for row in rows])
     return flat.reshape(len(steps), -1, *flat.shape[1:])
 
 
-def _decays(ladder: Ladder, block: int) -> Float[np.ndarray, "step mode"]:
-    return np.exp(-np.outer(np.arange(1, block + 1), ladder.rates))
-
-
-def _lengthening(ladder: Ladder, ratio: int, of_increments: bool) -> Float[np.ndarray, "mode mode"]:
+def _lengthening(
+    ladder: AnyLadder, ratio: int, of_increments: bool
+) -> Float[np.ndarray, "mode mode"]:
     """A mode is an integral over time counted in steps. Increments carry the step themselves."""
     return ladder.lengthened(ratio) / (1 if of_increments else ratio)
 
 
 def _aged(
     rule: Rule,
-    ladder: Ladder,
+    ladder: AnyLadder,
     modes: Modes,
     samples: Sequence[Rows],
     weights: Array | None,
@@ -291,21 +317,16 @@ def _aged(
     by_product: bool = True,
 ) -> Modes:
     block = len(samples) - rule.older
-    matrix = rule.absorption(ladder.rates, block)
+    matrix = absorption(ladder, rule, block)
     if noise:
-        matrix = np.hstack([matrix, HELD.absorption(ladder.rates, block)])
+        matrix = np.hstack([matrix, absorption(ladder, HELD, block)])
     stacked = stacked_block([*samples, *noise])
-    if by_product:
+    if by_product and is_real(ladder):
         gain = weighted_product(weights, matrix, stacked)
     else:
-        gain = written_out(matrix, stacked) * (1 if weights is None else weights)
-    return _decayed(ladder, block, modes, gain)
-
-
-def _decayed(ladder: Ladder, block: int, modes: Modes, gain: Modes) -> Modes:
-    # A slow mode's decay factor itself would round to 1 in float32.
-    loss = leading(np.expm1(-block * ladder.rates), modes)
-    return modes + (loss * modes + gain)
+        gain = (shared_product if by_product else written_out)(matrix, stacked)
+        gain = gain if weights is None else times(ladder, weights, gain)
+    return decayed(ladder, block, modes, gain)
 
 
 def _by_lag(weights: Float[Array, "lag #state *space #member"]) -> list[Rows]:
@@ -313,7 +334,11 @@ def _by_lag(weights: Float[Array, "lag #state *space #member"]) -> list[Rows]:
 
 
 def _one_step(rows: Rows) -> Rows:
-    return Rows(row[None] for row in rows)
+    return jax.tree.map(lambda row: row[None], rows)
+
+
+def _first_step(rows: Rows) -> Rows:
+    return jax.tree.map(lambda row: row[0], rows)
 
 
 def _padded(array: Array, before: int, after: int) -> Array:

@@ -54,6 +54,10 @@ class Rule:
         """
         library = np if isinstance(order, np.ndarray) else jnp
         moments = [*interval_moments(order, count), *higher_moments(order, count, self.shapes[0])]
+        return self.of_moments(moments, library)
+
+    def of_moments(self, moments: Sequence[Any], library: Any) -> tuple[Any, list[Any]]:
+        """Likewise, from any kernel's integrals against each power of u, by steps back."""
         parts: list[Any] = [
             sum(c * m for c, m in zip(shape, moments, strict=True)) for shape in self.shapes
         ]
@@ -72,7 +76,7 @@ class Rule:
         u = (nodes + 1) / 2
         decayed = np.exp(-np.outer(rates, 1 - u)) * weights / 2
         ages = np.exp(-np.outer(rates, np.arange(steps)[::-1]))
-        matrix = np.zeros((len(rates), self.older + steps))
+        matrix = np.zeros((len(rates), self.older + steps), rates.dtype)
         for age, shape in enumerate(self.shapes):
             first = self.older - age
             matrix[:, first : first + steps] += ages * (decayed @ Polynomial(shape)(u))[:, None]

@@ -1,10 +1,14 @@
 """What every kernel is: a function of the complex frequency s, at which the past goes as e^(st)."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 from jaxtyping import Complex
 
-# It is real on the positive axis, and analytic but on or near the negative one. Its own numbers
-# broadcast against s.
-Transform = Callable[[Complex[Any, "*frequency"]], Complex[Any, "*frequency"]]
+
+class Transform(Protocol):
+    """It is real on the positive axis, and analytic except on or near the negative one.
+
+    Its own numbers broadcast against s.
+    """
+
+    def __call__(self, s: Complex[Any, "*frequency"], /) -> Complex[Any, "*frequency"]: ...

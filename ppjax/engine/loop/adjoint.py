@@ -32,11 +32,13 @@ from jaxtyping import Array
 from ppjax.engine.backend.closure import Closure
 from ppjax.engine.backend.cpu.fusion import apart, one_loop, one_short_loop
 from ppjax.engine.backend.rows import Rows, where
-from ppjax.engine.history.memory import Exponentials, Index, Modes, State, stacked_block
+from ppjax.engine.history.memory import Exponentials, Index, State, stacked_block
+from ppjax.engine.history.modes import Modes
 from ppjax.engine.loop.block import BlockCarry, Steps, steps_per_kernel
 from ppjax.engine.schemes.methods import adams, extrapolation
 from ppjax.engine.schemes.operators import IntegralEquation
 from ppjax.engine.setup.problem import Problem
+from ppjax.model.model import FEW_STATES
 
 # On a GPU. With this many, no kernel of the reverse pass spills its registers.
 _REVERSED_PER_KERNEL = 3
@@ -78,14 +80,15 @@ def has_own_adjoint(problem: Problem) -> bool:
     return (
         isinstance(problem.memories[0], Exponentials)
         and all(extra is None for extra in (*extras, problem.diffusion))
-        and not (problem.taps or problem.program.reductions)
+        and not (problem.taps or problem.convolutions or problem.program.reductions)
+        and len(problem.initial) <= FEW_STATES
         and all(parameter.ndim == 1 for parameter in problem.rates.captured)
     )
 
 
 def advance_blocks(
     problem: Problem, carry: BlockCarry, firsts: Index
-) -> tuple[BlockCarry, Steps, Steps]:
+) -> tuple[BlockCarry, Steps, tuple[Steps]]:
     """Take a block after each of `firsts` steps, for reverse mode. The monitor stands still."""
     (memory,), recent = problem.memories, carry.recent
     assert isinstance(memory, Exponentials)
@@ -95,7 +98,7 @@ def advance_blocks(
     front, states, samples = _blocks((numbers, front), lax.stop_gradient(problem), firsts)
     older, y = tuple(map(Rows.of, front.older[::-1])), Rows.of(front.y)
     recent = recent._replace(states=(y, y), older=older)
-    return carry._replace(memories=(front.modes,), recent=recent), states, samples
+    return carry._replace(memories=(front.modes,), recent=recent), states, (samples,)
 
 
 @eqx.filter_custom_vjp

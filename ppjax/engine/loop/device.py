@@ -33,14 +33,15 @@ def laid_out(problem: Problem, tile: Tile) -> Problem:
         rates = dataclasses.replace(rates, directions=tile.directions)
     elif is_constant and unrolls_steps(problem, tile) and not program.method.is_implicit:
         schedule = dataclasses.replace(schedule, block=min(LONGEST_BLOCK, schedule.stretch))
-    memories = tuple(
-        memory.in_blocks(schedule.block, tile.on_cpu)
-        if isinstance(memory, Exponentials)
-        else memory
-        for memory in problem.memories
-    )
+
+    def in_blocks(memory: Any) -> Any:
+        if isinstance(memory, Exponentials):
+            return memory.in_blocks(schedule.block, tile.on_cpu)
+        return memory
+
+    problem = problem.with_memories(in_blocks)
     program = dataclasses.replace(program, schedule=schedule)
-    changes: dict[str, Any] = {"rates": rates, "memories": memories, "branches": tile.on_cpu}
+    changes: dict[str, Any] = {"rates": rates, "branches": tile.on_cpu}
     return dataclasses.replace(problem, program=program, **changes)
 
 

@@ -23,7 +23,7 @@ _DEEPEST_ON_GRID = 4
 
 
 class Monitor(NamedTuple):
-    # The least value of any state; NaN once any has not been finite.
+    # The least value of any state, or of each if they are packed; NaN once any has not been finite.
     lowest: Row
     # With noise, the same over the values that are numbers, to tell why a run failed.
     lowest_finite: Row | None
@@ -44,7 +44,7 @@ def start_monitor(problem: Problem, y: Rows) -> Monitor:
         else:
             start = functools.partial(_start, reduction)
             reduced.append(each_member(start, width, _parts(reduction, y)))
-    first = lax.stop_gradient(y[0])
+    first = lax.stop_gradient(y.arrays[0])
     monitor = Monitor(
         first, first if problem.noise else None, jnp.zeros(width, dtype), tuple(reduced)
     )
@@ -98,12 +98,12 @@ def observe_stretch(
     return monitor._replace(reduced=tuple(reduced))
 
 
-def finish(reduction: Reduction | WindowFold, values: PyTree) -> Array:
-    """One member's result, from its entry in `reduced`."""
+def finish(reduction: Reduction | WindowFold, values: PyTree, like: Array) -> Array:
+    """One member's result, from its entry in `reduced`. `like` has the shape of its states."""
     if isinstance(reduction, WindowFold):
         return reduction.finish(values)
     results = [jnp.asarray(reduction.finish(value)) for value in values]
-    return jnp.stack(results) if is_by_state(reduction) else results[0]
+    return jnp.stack(results).reshape(like.shape) if is_by_state(reduction) else results[0]
 
 
 def _window(clock: Clock, done: Array, states: Array, transient: Array | float) -> Window:
@@ -132,7 +132,7 @@ def _observe(
     @one_loop
     def observed(lows: PyTree, values: dict[int, PyTree]) -> tuple[PyTree, dict[int, PyTree]]:
         total = jnp.zeros_like(lows[0])
-        for row in lax.stop_gradient([row for y in states for row in y]):
+        for row in lax.stop_gradient([row for y in states for row in y.arrays]):
             lows, total = jax.tree.map(functools.partial(_lower, row), lows), total + row
         for position, fold in folds.items():
             counted = counts if fold.whole_run else counts & (full_steps >= problem.first_reduced)
@@ -155,7 +155,7 @@ def _lower(row: Row, lowest: Row) -> Row:
 
 
 def _parts(reduction: Reduction, y: Rows) -> list[Array]:
-    return list(y) if is_by_state(reduction) else [y.stacked()]
+    return list(y.arrays) if is_by_state(reduction) else [y.stacked()]
 
 
 def _start(reduction: Reduction, parts: Sequence[Array]) -> list[PyTree]:

@@ -29,7 +29,7 @@ from ppjax.engine.setup.problem import Problem
 class Outcome(NamedTuple):
     final: State
     kept: Float[Array, "slot state *space member"]
-    newton_failed: Float[Array, " member"]
+    failure: Float[Array, " member"]
     monitor: Monitor
     # 1 where a step held more events than it could resolve.
     unresolved: Float[Array, "*space member"]
@@ -305,6 +305,6 @@ def _no_record(problem: Problem, carry: Carry) -> Carry:
 
 def _outcome(carry: Carry, kept: Array) -> Outcome:
     recent = carry.block.recent
-    y, failed = recent.states[0].stacked(), recent.newton_failed
+    y, failed = recent.states[0].stacked(), recent.failure
     unresolved = jnp.zeros_like(failed) if recent.switched is None else recent.switched.unresolved
     return Outcome(y, kept, failed, carry.block.monitor, unresolved)

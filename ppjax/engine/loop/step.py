@@ -11,16 +11,19 @@ from jaxtyping import Array, Bool, Float
 
 from ppjax.engine.backend.closure import Closure
 from ppjax.engine.backend.cpu.fusion import as_step
-from ppjax.engine.backend.rows import Row, Rows, where
+from ppjax.engine.backend.rows import Row, Rows, each_row, where
 from ppjax.engine.history.memory import Index, LagTerm
-from ppjax.engine.history.rules import L1_2
+from ppjax.engine.history.rules import L1_2, Rule
 from ppjax.engine.loop.switching import Around, Event, Switched, after_event, find_event, restarted
 from ppjax.engine.schemes.budget import Budget
+from ppjax.engine.schemes.delays import PartlyKnown, Span, Tap
 from ppjax.engine.schemes.diffusion import Diffusion
 from ppjax.engine.schemes.methods import Method, Step
 from ppjax.engine.schemes.noise import Shocks
 from ppjax.engine.schemes.operators import Equation, Time
+from ppjax.engine.schemes.varying_delays import Nearby
 from ppjax.engine.setup.problem import Problem
+from ppjax.engine.status import Status
 
 
 class Recent(NamedTuple):
@@ -31,12 +34,23 @@ class Recent(NamedTuple):
     reactions: tuple[Rows, ...]
     # The samples before the present block.
     older: tuple[Rows, ...]
+    # Those of each convolution.
+    older_convolved: tuple[tuple[Rows, ...], ...]
     rings: tuple[Array, ...]
-    # Flags are floats, like all that the loop carries, so that it is all differentiated alike.
-    newton_failed: Float[Array, " member"]
+    # The status that a step has earned, or 0. It is a float, like all that the loop carries, so
+    # that it is all differentiated alike.
+    failure: Float[Array, " member"]
     switched: Switched | None
     # The factors of the noise, which Ito's integral takes from before the step.
     factors: Rows | None
+
+
+class Sampled(NamedTuple):
+    """What one step gives to the memories."""
+
+    x: Rows
+    noise: Rows | None
+    convolved: tuple[Rows, ...]
 
 
 class StepTerms(NamedTuple):
@@ -47,6 +61,7 @@ class StepTerms(NamedTuple):
     # Past the run's end, a step leaves the state as it is.
     idle: Bool[Array, " #member"]
     order: Rows | None
+    # Of the operator's memories, and then of the convolutions.
     lag_terms: tuple[LagTerm, ...]
     shocks: Shocks | None
 
@@ -64,15 +79,17 @@ class _Inputs(eqx.Module):
     sums: Sequence[tuple[Rows, Rows]]
     states: tuple[Rows, ...]
     reactions: tuple[Rows, ...]
-    # By delay and stage: the part of its value that is stored, and the weight on the unknown state.
-    delayed: Sequence[Sequence[tuple[Row, Row]]]
-    delayed_states: tuple[int, ...] = eqx.field(static=True)
+    # By delay: at the step's end, and halfway through it if the method needs that.
+    delayed: Sequence[Sequence[PartlyKnown | Nearby]]
     method: Method = eqx.field(static=True)
     budget: Budget | None = eqx.field(static=True)
 
     def past_values(self, y: Rows, midway: bool = False) -> list[Row]:
-        pairs = zip((stages[midway] for stages in self.delayed), self.delayed_states, strict=True)
-        return [stored + own * y[state] for (stored, own), state in pairs]
+        values: list[Row] = []
+        for stages in self.delayed:
+            t = self.t - self.length / 2 if midway else self.t
+            values.append(stages[midway].value(t, y, values))
+        return values
 
     def rates_at(self, y: Rows, midway: bool = False) -> Rows:
         """x without diffusion: the model's rates, with their past values and fractal factor."""
@@ -81,47 +98,46 @@ class _Inputs(eqx.Module):
         point: Any = (t, y, delayed)
         if self.settings is not None:
             point = (self.settings, jnp.broadcast_to(t, y[0].shape), y, delayed)
-        rates = Rows(self.rates.on_members(width, *point))
+        rates = y.like(self.rates.on_members(width, *point))
         return rates if self.equation.fractal is None else self.equation.fractal.sample(t, rates)
 
 
 def take_step(
-    problem: Problem, recent: Recent, terms: StepTerms, samples: Sequence[Rows]
-) -> tuple[Recent, Rows, Rows]:
-    """One step, what is stored of it, and its sample. The block's `samples` are newest first.
-
-    With noise, a sample has further rows: those of the noise.
-    """
+    problem: Problem, recent: Recent, terms: StepTerms, samples: Sequence[Sampled]
+) -> tuple[Recent, Rows, Sampled]:
+    """One step, what is stored of it, and its samples. The block's `samples` are newest first."""
     method, previous = problem.program.method, recent.states[0]
-    forcing, noise = None, Rows(())
+    forcing = noise = None
     if problem.noise is not None:
         assert recent.factors is not None and terms.shocks is not None
-        samples, earlier_noise = split_samples(samples, len(previous))
+        earlier_noise: Any = [sample.noise for sample in samples]
         forcing, noise = problem.noise.forcing(
             recent.factors, terms.shocks, earlier_noise, previous
         )
+    convolved = []
+    for place, each in enumerate(problem.convolutions):
+        lag_term = terms.lag_terms[len(method.rules) + place]
+        newer, own = [sample.convolved[place] for sample in samples], lag_term.lags[0]
+        past = _past_sum(each.memory.rule, lag_term, recent.older_convolved[place], newer)
+        convolved.append((past - own * each.reference, own))
     # L1-2 has no increment before the first, so its first step is linear.
     linear_start = (terms.number == 1) if L1_2 in method.rules else None
     sums = []
-    for rule, lag_term in zip(method.rules, terms.lag_terms, strict=True):
-        past, own = lag_term.far, lag_term.lags[0]
-        for age in reversed(range(rule.older * rule.needs_older)):
-            past += lag_term.edges[age] * recent.older[age]
-        for lag in reversed(range(len(samples))):
-            past += lag_term.lags[lag + 1] * samples[lag]
-        if forcing is not None:
-            past += forcing
+    for rule, lag_term in zip(method.rules, terms.lag_terms, strict=False):
+        past = _past_sum(rule, lag_term, recent.older, [sample.x for sample in samples])
+        past, own = past if forcing is None else past + forcing, lag_term.lags[0]
         if linear_start is not None:
             own = where(linear_start, own + lag_term.edges[0], own)
         known, weight = problem.equation.split(terms.t, previous, past, own, terms.order)
+        if problem.program.has_feedback:
+            share = 1 / (1 + convolved[-1][1])
+            known, weight = (known - convolved[-1][0]) * share, weight * share
         sums.append((where(terms.idle, previous, known), where(terms.idle, 0, weight)))
 
     # A ring takes in a state just before it is next read. Were it written after its reads, which
     # nothing orders before that, XLA would copy the whole ring at every step.
-    taps = [
-        (tap, tap.write(ring, terms.number - 1, previous))
-        for tap, ring in zip(problem.taps, recent.rings, strict=True)
-    ]
+    pairs = zip(problem.taps, recent.rings, strict=True)
+    rings = tuple(tap.write(ring, terms.number - 1, previous) for tap, ring in pairs)
     inputs = _Inputs(
         rates=problem.rates,
         settings=None,
@@ -132,10 +148,7 @@ def take_step(
         sums=sums,
         states=recent.states if method.reads_states else (),
         reactions=recent.reactions,
-        delayed=[
-            [(s.stored_part(ring, terms.number), s.own) for s in tap.stencils] for tap, ring in taps
-        ],
-        delayed_states=tuple(tap.state for tap in problem.taps),
+        delayed=_delayed(problem, recent, terms, rings, convolved),
         method=method,
         budget=problem.budget,
     )
@@ -152,32 +165,80 @@ def take_step(
         reaction, reactions = x, restarted(event, x, reactions)
         earlier, stored = restarted(event, y, earlier), Rows.of(event.marks.beside(y.stacked()))
 
-    newton_failed = recent.newton_failed
+    failure = recent.failure
     if method.is_implicit:
         # Newton's method fails everywhere at once, so one value of the state tells.
         corner = (0,) * (y[0].ndim - 1)
-        was_finite = functools.reduce(
-            jnp.logical_and, (jnp.isfinite(k[corner]) for k in sums[0][0])
-        )
-        newton_failed = jnp.where(jnp.isnan(y[0][corner]) & was_finite, 1, newton_failed)
+        was_finite = each_row(jnp.isfinite, sums[0][0]).fold(jnp.logical_and)[corner]
+        has_failed = jnp.isnan(y[0][corner]) & was_finite & (failure == 0)
+        failure = jnp.where(has_failed, float(Status.NEWTON_FAILED), failure)
+    values = inputs.past_values(y)
+    for place, (reading, *_) in enumerate(inputs.delayed):
+        if isinstance(reading, Nearby):
+            earned = jnp.where(terms.idle, 0, reading.failure(terms.t, y, values[:place]))
+            failure = jnp.where(failure == 0, earned, failure)
+            spoilt = jnp.where(failure > 0, jnp.nan, jnp.ones_like(failure))
+            y, stored, sample = y * spoilt, stored * spoilt, sample * spoilt
+    of_states = [each.sample(y) for each in problem.convolutions]
+    if problem.program.has_feedback and switched is not None:
+        # A pulse moves the initial value, which the derivative leaves out.
+        of_states[-1] -= Rows.of(switched.pulses)
     older = recent.older
     recent = Recent(
         states=(y, earlier[0]),
         reactions=(sample if reaction is None else reaction, *reactions),
         older=older if linear_start is None else (where(linear_start, sample, older[0]),),
-        rings=tuple(ring for _, ring in taps),
-        newton_failed=newton_failed,
+        older_convolved=recent.older_convolved,
+        rings=rings,
+        failure=failure,
         switched=switched,
-        factors=problem.noise.factors_at(terms.t, y, inputs.past_values(y))
-        if problem.noise
-        else None,
+        factors=problem.noise.factors_at(terms.t, y, values) if problem.noise else None,
     )
-    return recent, stored, Rows([*sample, *noise])
+    return recent, stored, Sampled(sample, noise, tuple(of_states))
 
 
-def split_samples(samples: Sequence[Rows], states: int) -> tuple[list[Rows], list[Rows]]:
-    """Those of x, and those of the noise."""
-    return [Rows(x.rows[:states]) for x in samples], [Rows(x.rows[states:]) for x in samples]
+def _past_sum(rule: Rule, term: LagTerm, older: Sequence[Rows], newer: Sequence[Rows]) -> Rows:
+    """Of all samples but the step's own: those before the block, and the block's so far."""
+    past = term.far
+    for age in reversed(range(rule.older * rule.needs_older)):
+        past += term.edges[age] * older[age]
+    for lag in reversed(range(len(newer))):
+        past += term.lags[lag + 1] * newer[lag]
+    return past
+
+
+def _delayed(
+    problem: Problem,
+    recent: Recent,
+    terms: StepTerms,
+    rings: Sequence[Array],
+    convolved: Sequence[tuple[Rows, Rows]],
+) -> list[list[PartlyKnown | Nearby]]:
+    taps, averages = iter(zip(problem.taps, rings, strict=True)), iter(convolved)
+    stages = (False, True)[: 1 + problem.program.method.has_midway]
+    readings: list[list[PartlyKnown | Nearby]] = []
+
+    def guessed(midway: bool) -> tuple[Time, Rows, list[Row]]:
+        last, before = recent.states
+        t, y = terms.t - midway * problem.clock.step / 2, last + (1 - midway / 2) * (last - before)
+        values: list[Row] = []
+        for reading in readings:
+            values.append(reading[midway].value(t, y, values))
+        return t, y, values
+
+    for delay in problem.definition.whole_delays:
+        if delay.gamma_shape:
+            span = Span.of(problem.definition.places[delay.state])
+            stored, own = (x.stacked() if span.is_vector else x[0] for x in next(averages))
+            readings.append([PartlyKnown(stored, own, span)])
+            continue
+        tap, ring = next(taps)
+        if isinstance(tap, Tap):
+            readings.append([tap.read(ring, terms.number, midway) for midway in stages])
+        else:
+            at = (ring, problem.clock, terms.number)
+            readings.append([tap.nearby(*at, guessed(midway), midway) for midway in stages])
+    return readings
 
 
 def _with_event(

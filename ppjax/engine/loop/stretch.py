@@ -1,6 +1,7 @@
 """A stretch of equal steps and, in a graded start, the change to longer ones after it."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -45,16 +46,18 @@ def start(problem: Problem, width: int) -> Carry:
         states=(y, y),
         reactions=() if problem.samples_are_reactions else (reaction,) * method.samples,
         older=(sample,) * max(method.older, method.samples * problem.samples_are_reactions),
+        older_convolved=tuple((x.sample(y),) * x.memory.rule.older for x in problem.convolutions),
         rings=tuple(tap.first_ring(first.clock, y) for tap in problem.taps),
-        newton_failed=jnp.zeros(width, program.dtype),
+        failure=jnp.zeros(width, program.dtype),
         switched=None if problem.switches is None else Switched.first(problem, y),
-        factors=Rows(widened(g, width) for g in problem.first_factors) if problem.noise else None,
+        factors=jax.tree.map(lambda g: widened(g, width), problem.first_factors),
     )
-    memories: Any = problem.memories
+    likes = [y] * len(problem.memories) + [older[0] for older in recent.older_convolved]
+    memories = list(zip(first.all_memories, likes, strict=True))
     has_windows = any(isinstance(fold, WindowFold) for fold in program.reductions)
     return Carry(
-        BlockCarry(tuple(each.empty(y) for each in memories), recent, start_monitor(problem, y)),
-        tuple(each.unweighted(y) for each in memories) if method.graded else (),
+        BlockCarry(tuple(each.empty(x) for each, x in memories), recent, start_monitor(problem, y)),
+        tuple(each.unweighted(x) for each, x in memories) if method.graded else (),
         _stored(problem, [y] * NODES) if has_windows else None,
     )
 
@@ -63,18 +66,24 @@ class Trace(NamedTuple):
     """A stretch's states and samples, each laid out as in a `Window`. None where not needed."""
 
     states: Steps | None
-    samples: Steps | None
+    # Of x, and for each convolution.
+    samples: tuple[Steps, ...] | None
+
+    def wanted(self, states: Any, samples: Any) -> "Trace":
+        return Trace(None if self.states is None else states, self.samples and samples)
 
     @classmethod
     def room(cls, problem: Problem, carry: Carry, keeps: bool) -> "Trace":
         program, y = problem.program, carry.block.recent.states[0]
         steps = NODES + program.schedule.stretch + REACH
         needs_states = keeps or problem.may_lengthen or carry.leading is not None
-        states, samples = (
-            jnp.zeros((steps, rows, *y[0].shape), program.dtype)
-            for rows in (problem.stored_rows, len(y))
+        counts = (
+            problem.stored_rows,
+            len(y),
+            *(len(x[0]) for x in carry.block.recent.older_convolved),
         )
-        return cls(states if needs_states else None, samples if problem.may_lengthen else None)
+        states, *samples = (jnp.zeros((steps, n, *y[0].shape), program.dtype) for n in counts)
+        return cls(states if needs_states else None, (*samples,) if problem.may_lengthen else None)
 
 
 def advance_stretch(
@@ -88,18 +97,23 @@ def advance_stretch(
         problem.program.grading,
         problem.after(done),
     )
-    older = stacked_block(carry.block.recent.older[::-1]) if problem.may_lengthen else None
-    for_leads = zip(trace, (carry.leading, older), strict=True)
-    trace = Trace(
-        *(x if new is None else _written(x, new, NODES - len(new)) for x, new in for_leads)
-    )
+    if carry.leading is not None:
+        trace = trace._replace(states=_written(trace.states, carry.leading, 0))
+    if trace.samples is not None:
+        pairs = zip(
+            trace.samples,
+            (carry.block.recent.older, *carry.block.recent.older_convolved),
+            strict=True,
+        )
+        led = (_written(x, stacked_block(older[::-1]), NODES - len(older)) for x, older in pairs)
+        trace = trace._replace(samples=tuple(led))
 
     def block(loop: tuple[BlockCarry, Any], own: Any) -> tuple[tuple[BlockCarry, Any], Any]:
         offset, shocks = own
         inner, *steps = advance_block(
             level, loop[0], done + offset, unroll, shocks, trace.states is not None
         )
-        wanted = Trace(*(None if x is None else new for x, new in zip(trace, steps, strict=True)))
+        wanted = trace.wanted(*steps)
         if not reuse:
             return (inner, None), wanted
         return (
@@ -117,7 +131,7 @@ def advance_stretch(
     filled: Any
     if purpose == "gradient" and unroll and has_own_adjoint(problem):
         inner, *steps = advance_blocks(level, carry.block, done + offsets)
-        blocks = Trace(*(None if x is None else new for x, new in zip(trace, steps, strict=True)))
+        blocks = trace.wanted(*steps)
     else:
         (inner, filled), blocks = lax.scan(block, first, (offsets, shocks), unroll=at_once)
     if not reuse:
@@ -134,7 +148,7 @@ def advance_stretch(
     if problem.may_lengthen:
 
         def lengthened(after: Carry) -> Carry:
-            samples = filled.samples[NODES - problem.program.method.older : -REACH]
+            samples = [each[:-REACH] for each in filled.samples]
             return _lengthened(
                 problem, after, done + schedule.stretch, filled.states[:-REACH], samples
             )
@@ -160,8 +174,13 @@ def _written(steps: Any, new: Steps, position: Any) -> Steps:
     return lax.dynamic_update_slice_in_dim(steps, new, position, 0, allow_negative_indices=False)
 
 
+def _every_level(samples: Steps) -> list[Rows]:
+    """Those that are samples of the next level too, newest first."""
+    return [Rows.of(x) for x in samples[::-RATIO][:NODES]]
+
+
 def _lengthened(
-    problem: Problem, carry: Carry, done: Index, states: Steps, samples: Steps
+    problem: Problem, carry: Carry, done: Index, states: Steps, samples: Sequence[Steps]
 ) -> Carry:
     """The same past, as the level that begins after `done` steps would have recorded it."""
     level, method, recent = problem.after(done), problem.program.method, carry.block.recent
@@ -169,7 +188,7 @@ def _lengthened(
     if method.on_derivative:
         xs = [newer - older for newer, older in zip(ys, ys[1:], strict=False)]
     else:
-        xs = [Rows.of(x) for x in samples[::-RATIO][:NODES]]
+        xs = _every_level(samples[0])
     reactions = xs[: len(recent.reactions)]
     if problem.diffusion is not None and not method.on_derivative:
         reactions = [x - problem.diffusion.apply(y) for x, y in zip(reactions, ys, strict=False)]
@@ -183,11 +202,18 @@ def _lengthened(
         states=(ys[0], ys[1]),
         reactions=tuple(reactions),
         older=tuple(xs[: len(recent.older)]),
+        older_convolved=tuple(
+            tuple(_every_level(own)[: len(older)])
+            for own, older in zip(samples[1:], recent.older_convolved, strict=True)
+        ),
         rings=tuple(tap.lengthened(ring, level.clock, done, initial) for tap, ring in taps),
     )
-    parts: Any = zip(level.memories, carry.block.memories, carry.unweighted, strict=True)
+    parts = zip(level.all_memories, carry.block.memories, carry.unweighted, samples, strict=True)
     memories, unweighted = zip(
-        *(memory.lengthened(state, plain, samples, RATIO) for memory, state, plain in parts),
+        *(
+            memory.lengthened(state, plain, own[NODES - memory.rule.older :], RATIO)
+            for memory, state, plain, own in parts
+        ),
         strict=True,
     )
     leading = None if carry.leading is None else _stored(problem, ys[::-1])

@@ -295,10 +295,12 @@ def _crossing(problem: Problem, switched: Switched, around: Around) -> EventStep
     def at(function: Any, u: Cells, y: Field, settings: Array) -> Any:
         delayed = [a + u * (b - a) for a, b in zip(switched.delayed, around.delayed, strict=True)]
         t = around.t - (1 - u) * step
-        return each_member(lambda f, *all: f(*all), width, function, settings, t, list(y), delayed)
+        return each_member(
+            lambda f, *all: f(*all), width, function, settings, t, Rows.of(y), delayed
+        )
 
     def rates(u: Cells, y: Field, settings: Settings) -> Field:
-        x, fractal = Rows(at(switches.rates, u, y, settings)), problem.equation.fractal
+        x, fractal = first.like(at(switches.rates, u, y, settings)), problem.equation.fractal
         # A fractal factor may be infinite at t = 0.
         t = jnp.maximum(around.t - (1 - u) * step, events.SAME_INSTANT * step)
         return (x if fractal is None else fractal.sample(t, x)).stacked()
@@ -314,7 +316,7 @@ def _crossing(problem: Problem, switched: Switched, around: Around) -> EventStep
         layout=switches.layout,
         rates=rates,
         margins=functools.partial(at, switches.margins),
-        jumps=lambda u, y, fired: jnp.stack(at(switches.jumps, u, y, fired)),
+        jumps=lambda u, y, fired: first.like(at(switches.jumps, u, y, fired)).stacked(),
         response=response,
         first=first.stacked(),
         last=last.stacked(),

@@ -30,6 +30,7 @@ from ppjax.engine.loop.monitor import Monitor
 from ppjax.engine.loop.stretch import Carry, Trace, advance_stretch, start
 from ppjax.engine.schemes.grid import UNIFORM
 from ppjax.engine.setup.problem import Problem
+from ppjax.errors import InputError
 
 Vectors = Float[Array, "number exponent member"]
 
@@ -46,11 +47,15 @@ class Growth(NamedTuple):
 class Tracked(NamedTuple):
     growth: Growth
     monitor: Monitor
-    newton_failed: Float[Array, " member"]
+    failure: Float[Array, " member"]
 
 
 def track(problem: Problem, count: int, intervals: int) -> Tracked:
     """For one member and `count` tangents. All members must share their steps and transient."""
+    if any(delay.varies for delay in problem.definition.whole_delays):
+        raise InputError(
+            "Lyapunov exponents are not supported with a delay that varies. Make it constant."
+        )
     operands, structure = jax.tree.flatten(problem)
     kernel = _Tracking(structure, operands, count, intervals)
     return jax.tree.unflatten(kernel.result, members.run(kernel, operands))
@@ -139,7 +144,7 @@ class _Tracking(members.Kernel):
 
 def _tracked(growth: Growth, carry: Carry, width: int) -> Tracked:
     block = carry.block
-    own = jax.tree.map(lambda x: x[..., :width], (block.monitor, block.recent.newton_failed))
+    own = jax.tree.map(lambda x: x[..., :width], (block.monitor, block.recent.failure))
     return Tracked(growth, *own)
 
 

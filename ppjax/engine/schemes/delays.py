@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,8 +17,39 @@ from ppjax.engine.backend.rows import Rows
 from ppjax.engine.schemes.grid import RATIO, Clock, Grading
 from ppjax.engine.schemes.interpolation import lagrange_weights
 
-Ring = Float[Array, "slot *space member"]
+Ring = Float[Array, "slot *element_and_space member"]
 TAPS, GRADED_TAPS = 4, 6
+
+
+class Span(NamedTuple):
+    """Where a state, or a vector of them, is among all the states."""
+
+    first: int
+    stop: int
+    is_vector: bool
+
+    @classmethod
+    def of(cls, place: int | slice) -> "Span":
+        return (
+            cls(place, place + 1, False)
+            if isinstance(place, int)
+            else cls(place.start, place.stop, True)
+        )
+
+    @property
+    def place(self) -> int | slice:
+        return slice(self.first, self.stop) if self.is_vector else self.first
+
+
+class PartlyKnown(eqx.Module):
+    """A past value in one step: `stored`, plus `own` times the state that is being solved for."""
+
+    stored: Array
+    own: Array
+    span: Span = eqx.field(static=True)
+
+    def value(self, t: Array, y: Rows, earlier: Sequence[Array]) -> Array:
+        return self.stored + self.own * y.at(self.span.place)
 
 
 def taps_for(grading: Grading) -> int:
@@ -93,20 +126,20 @@ class Stencil(eqx.Module):
 
 
 class Tap(eqx.Module):
-    """One delay of one state: its history, and how each stage of a step reads its ring."""
+    """One delay of a state or a vector: its history, and how a step's stages read its ring."""
 
     stencils: tuple[Stencil, ...]
     lag: Float[Array, " #member"]
     history: Closure
     # The history at the start. If it jumps there, the mean of both sides centres the jump.
     just_before: Float[Array, "*space #member"]
-    state: int = eqx.field(static=True)
+    span: Span = eqx.field(static=True)
     slots: int = eqx.field(static=True)
 
     @classmethod
     def build(
         cls,
-        state: int,
+        span: Span,
         lag: Float[Array, ""],
         history: Closure,
         start: float,
@@ -116,22 +149,23 @@ class Tap(eqx.Module):
     ) -> "Tap":
         stages = (Stencil.at_end, Stencil.midway)[: 1 + with_midway]
         stencils = tuple(stage(lag / step, slots) for stage in stages)
-        return cls(stencils, lag, history, history(jnp.full_like(lag, start)), state, slots)
+        return cls(stencils, lag, history, history(jnp.full_like(lag, start)), span, slots)
 
     def at_level(self, clock: Clock) -> "Tap":
         stencil = Stencil.quintic(self._position(clock), self.slots)
         return dataclasses.replace(self, stencils=(stencil,))
 
     def first_ring(self, clock: Clock, initial: Rows) -> Ring:
-        y = initial[self.state]
+        y = initial.at(self.span.place)
         return self._ring(clock, jnp.int32(0), jnp.broadcast_to(y, (self.slots, *y.shape)), y)
 
     def lengthened(self, ring: Ring, clock: Clock, done: Int[Array, ""], initial: Rows) -> Ring:
         """The ring for the level of `clock`, which begins after `done` steps."""
-        by_age = jnp.roll(ring, -done - 1, axis=0)[::-RATIO]
-        by_age = jnp.pad(by_age, [(0, self.slots - len(by_age))] + [(0, 0)] * (ring.ndim - 1))
-        solved = jnp.roll(by_age[::-1], done + 1, axis=0)
-        return self._ring(clock, done, solved, initial[self.state])
+        return self._ring(clock, done, coarsened(ring, done), initial.at(self.span.place))
+
+    def read(self, ring: Ring, number: Int[Array, ""], midway: bool) -> PartlyKnown:
+        stencil = self.stencils[midway]
+        return PartlyKnown(stencil.stored_part(ring, number), stencil.own, self.span)
 
     def _ring(self, clock: Clock, done: Int[Array, ""], solved: Ring, initial: Array) -> Ring:
         """The history in each slot before the start, and `solved` in the others."""
@@ -156,10 +190,20 @@ class Tap(eqx.Module):
         return (done - jnp.arange(self.slots, dtype=jnp.int32)) & (self.slots - 1)
 
     def write(self, ring: Ring, index: Int[Array, ""], y: Rows) -> Ring:
-        value = jnp.where(index == 0, (self.just_before + y[self.state]) / 2, y[self.state])
-        return lax.dynamic_update_index_in_dim(
-            ring, value, index & (len(ring) - 1), 0, allow_negative_indices=False
-        )
+        value = y.at(self.span.place)
+        return written(ring, index, jnp.where(index == 0, (self.just_before + value) / 2, value))
+
+
+def written(ring: Ring, index: Int[Array, ""], value: Array) -> Ring:
+    slot = index & (len(ring) - 1)
+    return lax.dynamic_update_index_in_dim(ring, value, slot, 0, allow_negative_indices=False)
+
+
+def coarsened(ring: Ring, done: Int[Array, ""]) -> Ring:
+    """Every RATIO-th step back from step `done`, for the next level of a graded start."""
+    by_age = jnp.roll(ring, -done - 1, axis=0)[::-RATIO]
+    by_age = jnp.pad(by_age, [(0, len(ring) - len(by_age))] + [(0, 0)] * (ring.ndim - 1))
+    return jnp.roll(by_age[::-1], done + 1, axis=0)
 
 
 def _read(ring: Ring, slot: Int[Array, " #member"]) -> Float[Array, "*space member"]:

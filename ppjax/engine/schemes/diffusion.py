@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from ppjax.engine.backend.rows import Rows, each_row
+from ppjax.engine.backend.rows import Rows, each_field
 from ppjax.engine.history.memory import PerState
 from ppjax.engine.schemes import stencil
 from ppjax.engine.schemes.budget import Budget
@@ -36,7 +36,7 @@ class Diffusion(eqx.Module):
         def diffused(y: Field, coefficient: Number) -> Field:
             return stencil.exchange(y, _numbers(coefficient, self.space), self.space.boundary)
 
-        return each_row(diffused, rows, Rows.of(self.coefficients))
+        return each_field(diffused, rows, Rows.of(self.coefficients))
 
     def solve(
         self, right: Rows, weight: Rows, tolerance: float = 0.0, state: Rows | None = None
@@ -49,7 +49,7 @@ class Diffusion(eqx.Module):
         tolerance = max(tolerance, float(jnp.finfo(right[0].dtype).eps))
         solve = functools.partial(_solve, space=self.space, tolerance=tolerance, budget=self.budget)
         scale = weight * Rows.of(self.coefficients)
-        return each_row(solve, right, scale, right if state is None else state)
+        return each_field(solve, right, scale, right if state is None else state)
 
 
 @functools.partial(jax.jit, static_argnames=("space", "tolerance", "budget"))

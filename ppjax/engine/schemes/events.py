@@ -11,7 +11,6 @@ with the rest, which gives a gradient the jump's term. The step's error is of or
 """
 
 import functools
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,6 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
+
+from ppjax.engine.backend.rows import Rows
 
 MOST_PIECES = 32
 # Events this close, in steps, are one. A pulse this close to a step's end belongs to that step.
@@ -103,7 +104,7 @@ def has_event(crossing: EventStep, settings: Settings) -> Bool[Array, "*space me
     u = jnp.zeros_like(crossing.first[0])
     unchanged = jnp.zeros((len(crossing.layout), *u.shape), u.dtype)
     shares = _shares_to_events(crossing, u, crossing.path, settings, unchanged, True)
-    return functools.reduce(jnp.logical_or, list(shares <= 1 + SAME_INSTANT))
+    return Rows.of(shares <= 1 + SAME_INSTANT).fold(jnp.logical_or)
 
 
 def cross(
@@ -173,7 +174,7 @@ def _with_piece(crossing: EventStep, stairs: Staircase, piece: Array) -> Stairca
     x_start = crossing.rates(u, y_start, settings)
     ahead = functools.partial(y_at, x=x_start)
     shares = _shares_to_events(crossing, u, ahead, settings, stairs.changed, piece == 0)
-    share = functools.reduce(jnp.minimum, list(shares))
+    share = Rows.of(shares).fold(jnp.minimum)
     is_event = (share <= 1 + SAME_INSTANT) & ~is_last
     # Not a minimum: an event at the very end keeps its derivative.
     length = jnp.where(is_event, share, 1) * (1 - u)
@@ -181,8 +182,8 @@ def _with_piece(crossing: EventStep, stairs: Staircase, piece: Array) -> Stairca
     bend = jnp.abs(at_middle(length, True) - x_start) * crossing.response(jnp.abs(length)[None])
     size = jnp.abs(y_start) + jnp.abs(y_at(u + length, x_start, True) - y_start)
     # No tiny number in the divisor: XLA may merge it with the next, and flush that to zero.
-    errors = list(bend / jnp.where(size > 0, size, 1))
-    excess = lax.stop_gradient(functools.reduce(jnp.maximum, errors))
+    errors = Rows.of(bend / jnp.where(size > 0, size, 1))
+    excess = lax.stop_gradient(errors).fold(jnp.maximum)
     excess /= crossing.allowance
     unresolved = is_last | (is_event & (stairs.first_event < 2) & (excess > 1))
     ends = jnp.ones_like(is_event)
@@ -194,8 +195,8 @@ def _with_piece(crossing: EventStep, stairs: Staircase, piece: Array) -> Stairca
 
     fired = (is_event & (shares <= share + SAME_INSTANT)).astype(u.dtype)
     before, middle = y_at(reached, x), u + length / 2
-    pulses = [row for row, margin in zip(fired, crossing.layout, strict=True) if margin.is_pulse]
-    jump = crossing.jumps(reached, before, jnp.stack(pulses)) if pulses else 0 * before
+    pulses = sum(margin.is_pulse for margin in crossing.layout)
+    jump = crossing.jumps(reached, before, fired[-pulses:]) if pulses else 0 * before
     is_first = is_event & (stairs.first_event > 2)
     return Staircase(
         edges=lax.dynamic_update_index_in_dim(stairs.edges, u, piece, 0),
@@ -245,31 +246,37 @@ def _shares_to_events(
     # A state that slides along its threshold would turn the switch without end.
     sliding = on_state & (changed > 0)
     # Of several wrong settings the first is mended first: the others may only follow from it.
-    rows = list(wrong & ~late & ~sliding)
-    earlier = [jnp.zeros_like(rows[0]), *itertools.accumulate(rows[:-1], jnp.logical_or)]
-    return jnp.where(sliding | jnp.stack(earlier), 2, shares)
+    to_mend = wrong & ~late & ~sliding
+    places = lax.broadcasted_iota("int32", to_mend.shape, 0)
+    first = Rows.of(jnp.where(to_mend, places, len(places))).fold(jnp.minimum)
+    return jnp.where(sliding | (places > first), 2, shares)
 
 
 def _moved(layout: tuple[Margin, ...], settings: Settings, fired: Array) -> Settings:
-    rows = list(settings)
-    for margin, fires in zip(layout, fired, strict=True):
-        rows[margin.setting] += fires * (margin.move or 1 - 2 * settings[margin.setting])
-    return jnp.stack(rows)
+    moves = _by_margin([margin.move for margin in layout], fired[0]).astype(fired.dtype)
+    own = settings[np.array([margin.setting for margin in layout], np.int32)]
+    return settings + _by_setting(layout, fired * jnp.where(moves == 0, 1 - 2 * own, moves))
 
 
 def _changed(layout: tuple[Margin, ...], changed: Array, fired: Array) -> Array:
     """A `floor` moves whatever depends on it, so switches on time are then looked at afresh."""
-    by_setting: dict[int, Any] = {}
-    floors: Any = 0
-    for margin, fires in zip(layout, fired, strict=True):
-        by_setting[margin.setting] = by_setting.get(margin.setting, 0) + fires
-        floors += fires if margin.move and not margin.is_pulse else 0
-    rows = [
-        jnp.maximum(by_setting[margin.setting], old * (margin.on_state or floors == 0))
-        for margin, old in zip(layout, changed, strict=True)
-    ]
-    return jnp.stack(rows)
+    is_floor = _by_margin([bool(m.move) and not m.is_pulse for m in layout], fired[0])
+    any_floor = Rows.of(is_floor & (fired > 0)).fold(jnp.logical_or)
+    kept = _by_margin([margin.on_state for margin in layout], fired[0]) | ~any_floor
+    own = _by_setting(layout, fired)[np.array([margin.setting for margin in layout], np.int32)]
+    return jnp.maximum(own, jnp.where(kept, changed, 0))
 
 
-def _by_margin(flags: list[bool], like: Array) -> np.ndarray:
+def _by_setting(layout: tuple[Margin, ...], by_margin: Array) -> Settings:
+    """The sum over each setting's margins, of which a `floor` has two, and the others one."""
+    _, first, count = np.unique([m.setting for m in layout], return_index=True, return_counts=True)
+    second = jnp.where(
+        _by_margin(list(count > 1), by_margin[0]),
+        by_margin[(first + count - 1).astype(np.int32)],
+        0,
+    )
+    return by_margin[first.astype(np.int32)] + second
+
+
+def _by_margin(flags: list[Any], like: Array) -> np.ndarray:
     return np.reshape(flags, (-1, *(1,) * like.ndim))

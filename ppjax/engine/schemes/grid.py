@@ -107,6 +107,11 @@ class Grading:
         return self.length // (RATIO - 1) if self.levels else 0
 
     @property
+    def shrinkages(self) -> Float[np.ndarray, " level"]:
+        """The step of each level over the full step, which comes first."""
+        return float(RATIO) ** -np.arange(self.levels + 1.0)
+
+    @property
     def gap(self) -> float:
         """What they fall short of `lead` by, since the levels are not infinitely many."""
         return self.lead * float(RATIO) ** -self.levels
@@ -167,8 +172,7 @@ class Clock(eqx.Module):
 
     def shrinkage(self, level: Int[Array, "*time"]) -> Float[Array, "*time"]:
         """That level's step over the full step."""
-        table = float(RATIO) ** -np.arange(self.grading.levels + 1.0)
-        return jnp.asarray(table, self.step.dtype)[level]
+        return jnp.asarray(self.grading.shrinkages, self.step.dtype)[level]
 
     def at_level(self, level: Int[Array, "*time"]) -> "Clock":
         grading, shrinkage = self.grading, self.shrinkage(level)

@@ -92,7 +92,7 @@ def _damped_newton(residual: Function, guess: Rows, iterations: int | None) -> R
         earned = jnp.minimum((tolerance * last.size / size) ** 2, _MOST_EARNED)
         allowed = jnp.where((last.damping == 1) & (earned > tolerance), earned, tolerance)
         small = each_row(lambda d, y: jnp.abs(d) <= allowed * jnp.abs(y) + floor, change, last.y)
-        converged = functools.reduce(jnp.logical_and, small)
+        converged = small.fold(jnp.logical_and)
         # Where the residual grew, or the equations are undefined, take back half of the move.
         retreat = ~converged & ~(size <= last.size) & (last.damping > _SHORTEST_DAMPING)
         y = where(retreat, (last.y + last.origin) / 2, last.y - change)
@@ -121,7 +121,7 @@ def _tolerance(like: Rows) -> float:
 
 
 def _largest(rows: Rows) -> PerMember:
-    largest = functools.reduce(jnp.maximum, map(jnp.abs, rows))
+    largest = each_row(jnp.abs, rows).fold(jnp.maximum)
     return largest.max(axis=tuple(range(largest.ndim - 1))) if largest.ndim > 1 else largest
 
 
@@ -153,7 +153,7 @@ def _newton_change(
             columns, vector = columns * factors.stacked(), vector * factors.stacked()
         vector = jnp.moveaxis(vector, 0, -1)[..., None]
         solution = jnp.linalg.solve(jnp.moveaxis(columns, (1, 0), (-2, -1)), vector)
-        return Rows.of(flat), Rows.of(solution[..., 0], -1)
+        return Rows.of(flat), Rows.of(jnp.moveaxis(solution[..., 0], -1, 0))
 
     def along(state: int, row: Row) -> Rows:
         return function(Rows(row if other == state else y[other] for other in range(size)))

@@ -18,11 +18,12 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ppjax.engine.backend.closure import Closure
 from ppjax.engine.backend.cpu.fusion import apart, one_loop, one_short_loop
-from ppjax.engine.backend.rows import Row, Rows
+from ppjax.engine.backend.rows import Packed, Row, Rows
 from ppjax.engine.history.memory import PerState
 from ppjax.engine.history.rules import HELD
 from ppjax.engine.history.tables import near_weights
@@ -68,7 +69,12 @@ class Noise(eqx.Module):
         return cls(factors, key, inverse_root, lags, lags[0] * inverse_root * excess, states)
 
     def factors_at(self, t: Time, y: Rows, delayed: Sequence[Row]) -> Rows:
-        return Rows(self.factors.on_members(y[0].shape[-1], t, y, delayed))
+        return self.as_rows(self.factors.on_members(y[0].shape[-1], t, y, delayed), y)
+
+    @staticmethod
+    def as_rows(factors: Sequence[Array], y: Rows) -> Rows:
+        """Packed states give their factors as one array, however few those are."""
+        return Rows.of(factors[0]) if isinstance(y, Packed) else Rows(factors)
 
     def shocks(self, numbers: Int[Array, " step"]) -> Shocks:
         """They depend on the key, the step's number and the state's, and on nothing else."""
@@ -83,7 +89,8 @@ class Noise(eqx.Module):
         white = first * self.inverse_root_step
         if self.singular_size is None:
             return apart(white), None
-        sizes = jnp.stack([Rows.of(self.singular_size)[state] for state in self.states])
+        sizes = self.singular_size
+        sizes = sizes[np.array(self.states)] if len(sizes) > len(self.states) else sizes
         white, singular = jnp.broadcast_arrays(white, second * sizes)
         return white, singular
 
@@ -104,5 +111,9 @@ class Noise(eqx.Module):
         return total, sample
 
     def _of_all_states(self, rows: Rows, like: Rows) -> Rows:
+        if len(rows) == len(like):
+            return rows
+        if isinstance(like, Packed):
+            return Rows.of(jnp.zeros_like(like.array).at[np.array(self.states)].set(rows.stacked()))
         given: dict[int, Row] = dict(zip(self.states, rows, strict=True))
         return Rows(given.get(state, jnp.zeros_like(row)) for state, row in enumerate(like))

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from ppjax.engine.history.inversion import FittedLadder
+from ppjax.engine.history.modes import AnyLadder, mode_count
 from ppjax.engine.history.power_law import Ladder
 from ppjax.engine.reductions import Reduction, WindowFold, form_in_loop
 from ppjax.engine.schemes.delays import ring_slots
@@ -56,13 +58,17 @@ class Program:
     schedule: Schedule
     dtype: str
     # None for the full sum, and where there is no memory.
-    ladder: Ladder | None
+    ladder: AnyLadder | None
     delay_slots: int
     reductions: tuple[Reduction | WindowFold, ...]
+    # For averages over the past, if there are any.
+    average_ladder: FittedLadder | None = None
+    has_feedback: bool = False
 
     @property
     def modes(self) -> int:
-        return len(self.ladder.rates) if self.ladder else 0
+        """Of each state, under the operator."""
+        return mode_count(self.ladder) * (1 + self.has_feedback)
 
 
 @dataclass(frozen=True)
@@ -94,6 +100,11 @@ class Plan:
     tolerance: Tolerance | None
     # How many steps each of the grid's is taken in, so that none passes over a measurement.
     substeps: int
+    # Whether the operator's kernel is fitted, being no power law; and if it may need a feedback.
+    is_fitted: bool = False
+    has_feedback: bool = False
+    # The largest shape that an average over the past may have, if there is one.
+    largest_shape: float | None = None
     reductions: tuple[Reduction, ...] = ()
     transient: float = 0.0
 
@@ -144,10 +155,19 @@ class Plan:
         if kernel and long and method.graded and not (tight and self.tolerance):
             kernel = min(kernel, _FINE_KERNEL)
         covered = min(covered, self.tolerance.max_steps if self.tolerance else MAX_STEPS)
-        ladder = None
+        ratio = RATIO if method.graded else None
+
+        def fitted(sharpness: float) -> FittedLadder:
+            # As fine as the power law's ladder turns out to be.
+            tolerance = max(kernel / (20 if method.graded else 1), FINEST_KERNEL / 10)
+            return FittedLadder.covering(covered, tolerance, ratio, sharpness, self.dtype)
+
+        ladder: AnyLadder | None = None
         if self.has_memory and kernel:
-            ratio = RATIO if method.graded else None
-            ladder = Ladder.covering(covered, kernel, ratio)
+            ladder = fitted(0) if self.is_fitted else Ladder.covering(covered, kernel, ratio)
+        average_ladder = None
+        if self.largest_shape is not None:
+            average_ladder = fitted(2.0 ** math.ceil(math.log2(max(self.largest_shape, 1))))
         grading = self.grading
         # The full sum's work at every step is in proportion to its room.
         room = steps if tight or (self.has_memory and not kernel) else covered
@@ -162,12 +182,17 @@ class Plan:
             method=method,
             grading=grading,
             schedule=Schedule(
-                BLOCK if ladder else 1, grading.length, stretches, tight and not self.tolerance
+                BLOCK if ladder or average_ladder else 1,
+                grading.length,
+                stretches,
+                tight and not self.tolerance,
             ),
             dtype=self.dtype,
             ladder=ladder,
             delay_slots=slots,
             reductions=tuple(form_in_loop(each, between_steps) for each in self.reductions),
+            average_ladder=average_ladder,
+            has_feedback=self.has_feedback,
         )
 
 

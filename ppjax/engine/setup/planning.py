@@ -9,6 +9,7 @@ import numpy as np
 from ppjax.engine.history.power_law import DEFAULT_TOLERANCE
 from ppjax.engine.schemes.grid import Grid, checked_end, make_grid
 from ppjax.engine.schemes.methods import Method
+from ppjax.engine.setup import room
 from ppjax.engine.setup.inputs import check_inputs, substeps_for_inputs
 from ppjax.engine.setup.plan import FINEST_KERNEL, Plan
 from ppjax.engine.setup.support import choose_methods
@@ -22,7 +23,6 @@ from ppjax.model.vocabulary import finite_number
 
 PRECISIONS = ("float32", "float64")
 MAX_FULL_SUM_STEPS = 200_000
-MAX_DELAY_NUMBERS = 2**27
 # The rows of a model that gives no step.
 _DEFAULT_ROWS = 1000
 
@@ -39,6 +39,7 @@ def make_plan(
     precision: str = "float64",
     memory_tolerance: float = DEFAULT_TOLERANCE,
     max_delay: float | None = None,
+    max_shape: float | None = None,
     changing: Collection[str] | None = None,
 ) -> Plan:
     """The plan of a run, or an InputError. It uses no device.
@@ -54,11 +55,14 @@ def make_plan(
         grid = Grid(start, end, _DEFAULT_ROWS) if step is None else make_grid(start, end, step)
         check_shapes(model)
         check_inputs(model, grid)
-        longest_delay = _longest_delay(model, max_delay)
-        affordable = _most_steps_for_delay(model, grid, longest_delay)
+        longest_delay = room.longest_delay(model, grid, max_delay, changing)
+        affordable = room.most_steps_for_delay(model, grid, longest_delay)
         tolerance = make_tolerance(
             model, grid, step is None, rtol, atol, max_steps, dtype, affordable
         )
+        largest_shape = room.largest_shape(model, max_shape, changing)
+        if memory_tolerance == 0 and (definition.has_other_kernel or largest_shape):
+            raise InputError("memory_tolerance: only a power law has a full sum. Use 1e-12.")
         if definition.noise:
             _check_for_noise(tolerance is not None, memory_tolerance)
         methods = choose_methods(definition, method, tolerance is not None)
@@ -69,8 +73,8 @@ def make_plan(
         if longest_delay is not None and steps > affordable:
             raise InputError(
                 f"a delay of {longest_delay:g} at step {grid.span / steps:g} would store more past "
-                f"values than the limit of {MAX_DELAY_NUMBERS:,}. Take a larger step or a shorter "
-                "delay."
+                f"values than the limit of {room.MAX_DELAY_NUMBERS:,}. Take a larger step or a "
+                "shorter delay. If the delay varies, give its longest as max_delay (--max-delay)."
             )
         has_memory = definition.kind in ("caputo", "atangana-baleanu") or methods[0].on_derivative
         if methods[0].graded and not methods[0].on_derivative and _is_order_one(model, changing):
@@ -78,7 +82,12 @@ def make_plan(
         kernel = _checked_kernel(memory_tolerance, steps, methods[0], has_memory)
         if tolerance is not None:
             kernel = min(kernel, kernel_tolerance(tolerance, methods[0]))
-        return Plan(grid, methods, dtype, has_memory, kernel, longest_delay, tolerance, substeps)
+        return Plan(
+            *(grid, methods, dtype, has_memory, kernel, longest_delay, tolerance, substeps),
+            is_fitted=definition.has_other_kernel,
+            has_feedback=room.needs_feedback(model, changing),
+            largest_shape=largest_shape,
+        )
 
 
 def checked_transient(grid: Grid, transient: float | None) -> float:
@@ -96,9 +105,14 @@ def state_size(model: Model) -> int:
 
 def _is_order_one(model: Model, changing: Collection[str] | None) -> bool:
     """The kernel is then constant, and a running sum is all the memory that is needed."""
-    return changing is not None and all(
-        order.names.isdisjoint(changing) and np.all(order.concrete(model.values) == 1)
-        for order in internals(model).definition.orders
+    is_plain = not internals(model).definition.has_other_kernel
+    return (
+        is_plain
+        and changing is not None
+        and all(
+            order.names.isdisjoint(changing) and np.all(order.concrete(model.values) == 1)
+            for order in internals(model).definition.orders
+        )
     )
 
 
@@ -136,25 +150,6 @@ def _checked_kernel(tolerance: float, steps: int, method: Method, has_memory: bo
                 f"the full sum is limited to {MAX_FULL_SUM_STEPS:,} steps. Use a tolerance."
             )
         return tolerance
-
-
-def _longest_delay(model: Model, max_delay: float | None) -> float | None:
-    inner = internals(model)
-    if not inner.definition.delays:
-        return None
-    longest = inner.largest_known().delay
-    if max_delay is not None:
-        with located("max_delay"):
-            return max(longest, finite_number(max_delay))
-    if any(delay.lag.concrete(model.values) is None for delay in inner.definition.delays):
-        return max(longest, inner.allowance.delay)
-    return longest
-
-
-def _most_steps_for_delay(model: Model, grid: Grid, longest: float | None) -> float:
-    definition = internals(model).definition
-    numbers = len(definition.delays) * math.prod(definition.space_shape)
-    return MAX_DELAY_NUMBERS * grid.span / (numbers * longest) if longest else math.inf
 
 
 def check_shapes(model: Model) -> None:

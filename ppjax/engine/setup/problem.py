@@ -2,16 +2,18 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from ppjax.engine.backend.closure import Closure
 from ppjax.engine.backend.rows import Rows
+from ppjax.engine.history.fitted import Convolution
 from ppjax.engine.history.memory import (
     Exponentials,
     FullSum,
@@ -23,7 +25,7 @@ from ppjax.engine.history.memory import (
 )
 from ppjax.engine.history.rules import Rule
 from ppjax.engine.schemes.budget import Budget
-from ppjax.engine.schemes.delays import Tap, taps_for
+from ppjax.engine.schemes.delays import Tap
 from ppjax.engine.schemes.diffusion import Diffusion
 from ppjax.engine.schemes.events import Margin
 from ppjax.engine.schemes.grid import Clock, Extent
@@ -39,12 +41,16 @@ from ppjax.engine.schemes.operators import (
     power,
 )
 from ppjax.engine.schemes.pieces import marked_size
+from ppjax.engine.schemes.varying_delays import VaryingTap
+from ppjax.engine.setup.cells import as_point, at_one_time, in_cells, rates_at_point
+from ppjax.engine.setup.kernels import build_operator
+from ppjax.engine.setup.pasts import build_pasts
 from ppjax.engine.setup.plan import LONGEST_BLOCK, Program
 from ppjax.engine.setup.switches import SwitchedRates
 from ppjax.engine.status import Status
 from ppjax.model import ranges
 from ppjax.model.definition import Definition
-from ppjax.model.model import Model, internals
+from ppjax.model.model import FEW_STATES, Model, internals
 
 
 class Switches(eqx.Module):
@@ -73,12 +79,14 @@ class Problem(eqx.Module):
     rates: Closure
     noise: Noise | None
     # Its factors at the start.
-    first_factors: list[Array]
+    first_factors: Rows | None
     switches: Switches | None
     orders: Closure | None
     equation: Equation
     memories: tuple[Memory, ...]
-    taps: tuple[Tap, ...]
+    taps: tuple[Tap | VaryingTap, ...]
+    # The model's averages over the past, and then any feedback of the operator.
+    convolutions: tuple[Convolution, ...]
     diffusion: Diffusion | None
     clock: Clock
     transient: Float[Array, " #member"]
@@ -97,6 +105,10 @@ class Problem(eqx.Module):
         return plain and not self.program.method.on_derivative
 
     @property
+    def all_memories(self) -> tuple[Any, ...]:
+        return (*self.memories, *(each.memory for each in self.convolutions))
+
+    @property
     def stored_rows(self) -> int:
         """Of each step that is kept."""
         return len(self.initial) if self.switches is None else marked_size(len(self.initial))
@@ -112,13 +124,17 @@ class Problem(eqx.Module):
             return self
         level = jnp.int32(0) if self.starting is False else self.clock.level_after(done)
         clock, shrinkage = self.clock.at_level(level), self.clock.shrinkage(level)
-        memories: Any = self.memories
         return dataclasses.replace(
-            self,
+            self.with_memories(lambda memory: memory.shortened(level, shrinkage)),
             clock=clock,
             equation=self.equation.shortened(shrinkage),
-            memories=tuple(memory.shortened(shrinkage) for memory in memories),
             taps=tuple(tap.at_level(clock) for tap in self.taps),
+        )
+
+    def with_memories(self, changed: Callable[[Any], Any]) -> "Problem":
+        own = tuple(dataclasses.replace(x, memory=changed(x.memory)) for x in self.convolutions)
+        return dataclasses.replace(
+            self, memories=tuple(map(changed, self.memories)), convolutions=own
         )
 
     def halted_after(self, last: Int[Array, " #member"]) -> "Problem":
@@ -142,13 +158,13 @@ def build_problem(model: Model, program: Program, extent: Extent) -> tuple[Probl
     coefficients = KINDS[definition.kind](order, norm)
     if method.graded and program.ladder is None:
         coefficients = coefficients._replace(integral_order=None)
-    lags = cast(inner.constants([delay.lag for delay in definition.delays]))
     diffusivities = per_state(inner.constants(definition.diffusion))
     dimension = cast(inner.constants([definition.fractal])[0]) if definition.fractal else None
 
-    taps, delayed = _taps(model, program, clock, lags, initial)
-    rates = functools.partial(_rates, model)
-    reaction = jnp.stack(rates(start, list(initial), delayed))
+    pasts, first = build_pasts(model, program, clock, initial), Rows.of(initial)
+    rates = at_one_time(model, functools.partial(rates_at_point, model))
+    point = (start, first, pasts.at_start)
+    reaction = first.like(rates(*point)).stacked()
     fractal = None
     if dimension is not None:
         may_split = not method.on_derivative
@@ -163,42 +179,58 @@ def build_problem(model: Model, program: Program, extent: Extent) -> tuple[Probl
         euler = power(first_step, order) / jax.scipy.special.gamma(order + 1)
         sample += diffusion.apply(diffusion.solve(Rows.of(initial), Rows.of(euler))).stacked()
 
-    switches = _switches(model, start, initial, delayed, coefficients, cast(extent.event_tolerance))
+    convolutions, in_range = pasts.averages, _in_range(model, program, order, norm, diffusivities)
+    memories: tuple[Memory, ...]
     equation: Equation
-    if method.on_derivative:
+    if definition.has_other_kernel:
+        operator = build_operator(model, program, clock, order, initial, _slopes(model, initial))
+        memories, in_range = operator.memories, in_range + operator.in_range
+        convolutions += (operator.feedback,) if operator.feedback else ()
+        equation = IntegralEquation(None, None, None, None, None, clock.step, clock.start)
+        # Within the few steps after an event, the kernel is taken for a power law.
+        like_order, scale = operator.memories[0].as_power_law()
+        coefficients = Coefficients(None, scale / power(clock.step, like_order), like_order)
+    elif method.on_derivative:
         constant = None if definition.variable_order else Rows.of(order)
         equation = DerivativeEquation.of(constant, fractal, clock.step)
-        coefficients, sample = Coefficients(None, 1.0, 1 - order), jnp.zeros_like(initial)
-        memories = _memories(definition, program, clock, coefficients, sample, order)
+        of_increments, sample = Coefficients(None, 1.0, 1 - order), jnp.zeros_like(initial)
+        memories = _memories(definition, program, clock, of_increments, sample, order)
     else:
         instant = coefficients.instant
         offset = initial if instant is None else initial - instant * sample
         memories = _memories(definition, program, clock, coefficients, offset, order)
         carried = all(isinstance(memory, RunningSum | Exponentials) for memory in memories)
         uncarried = None if carried else offset
-        equation = _integral_equation(model, clock, coefficients, fractal, uncarried)
+        equation = _integral_equation(model, clock, coefficients, fractal, uncarried, initial)
 
-    def orders_at(t: Array) -> list[Array]:
-        return [cast(each).reshape(order.shape[1:]) for each in inner.order_list(t)]
+    def orders_at(t: Array) -> Rows:
+        if len(order) > FEW_STATES:
+            return Rows.of(per_state(inner.orders(t)))
+        return Rows(cast(each).reshape(order.shape[1:]) for each in inner.order_list(t))
 
-    noise, first_factors = None, inner.noise_factors(start, list(initial), delayed)
-    if definition.noise:
-        factors = Closure.of(inner.noise_factors, start, list(initial), delayed)
-        noisy = tuple(model.states.index(state) for state, _ in definition.noise)
+    def factors_at(t: Array, y: Rows, delayed: Sequence[Array]) -> list[Array]:
+        return jax.tree.leaves(inner.noise_factors(t, as_point(y), delayed))
+
+    noise = first_factors = None
+    if definition.noisy:
+        factors = Closure.of(factors_at, *point)
+        first_factors = Noise.as_rows(factors(*point), first)
+        noisy = tuple(map(model.states.index, definition.noisy))
         kernel_order = coefficients.integral_order
         noise = Noise.build(factors, noisy, inner.origin, kernel_order, clock.step, LONGEST_BLOCK)
     problem = Problem(
         initial=initial,
         first_sample=sample,
         first_reaction=reaction,
-        rates=Closure.of(rates, start, list(initial), delayed),
+        rates=Closure.of(rates, *point),
         noise=noise,
         first_factors=first_factors,
-        switches=switches,
+        switches=_switches(model, point, coefficients, cast(extent.event_tolerance)),
         orders=Closure.of(orders_at, start) if definition.variable_order else None,
         equation=equation,
         memories=memories,
-        taps=taps,
+        taps=pasts.taps,
+        convolutions=convolutions,
         diffusion=diffusion,
         clock=clock,
         transient=cast(extent.transient),
@@ -206,77 +238,48 @@ def build_problem(model: Model, program: Program, extent: Extent) -> tuple[Probl
         program=program,
         definition=definition,
     )
-    return problem, _initial_status(problem, model, order, norm, dimension, lags, diffusivities)
-
-
-def _rates(
-    model: Model, t: Float[Array, ""], y: Sequence[Array], delayed: Sequence[Array]
-) -> Sequence[Float[Array, "*space"]]:
-    space = internals(model).definition.space
-    function = functools.partial(internals(model).point_rates, t)
-    for _ in internals(model).definition.space_shape:
-        function = jax.vmap(function)  # type: ignore[assignment]
-    mesh = {name: jnp.asarray(x, t.dtype) for name, x in space.mesh.items()} if space else {}
-    return function(y, delayed, mesh)
+    conditions = [(Status.OUT_OF_RANGE, holds) for holds in in_range] + pasts.conditions
+    if dimension is not None:
+        conditions.append((Status.OUT_OF_RANGE, ranges.fractal_in_range(dimension)))
+        well_posed = ranges.start_is_well_posed(definition, order, dimension)
+        conditions.append((Status.ILL_POSED_START, well_posed))
+    return problem, _first_unmet(conditions)
 
 
 def _switches(
     model: Model,
-    start: Array,
-    initial: State,
-    delayed: list[Array],
+    at_start: tuple[Array, Rows, list[Array]],
     coefficients: Coefficients,
     tolerance: Array,
 ) -> Switches | None:
-    switched, definition = SwitchedRates.of(model, str(start.dtype)), internals(model).definition
+    (start, initial, delayed), definition = at_start, internals(model).definition
+    switched = SwitchedRates.of(model, str(start.dtype))
     if switched is None:
         return None
-    space = definition.space
-    mesh = {name: jnp.asarray(x, start.dtype) for name, x in space.mesh.items()} if space else {}
-    point = (jnp.broadcast_to(start, definition.space_shape), list(initial), delayed)
-
-    def in_cells(function: Any) -> Any:
-        for _ in definition.space_shape:
-            function = jax.vmap(function, -1, -1)
-        return lambda *arguments: function(*arguments, mesh)
-
-    settings = in_cells(switched.settings)(*point)
+    point = (jnp.broadcast_to(start, definition.space_shape), initial, delayed)
+    everywhere = functools.partial(in_cells, model, dtype=start.dtype)
+    settings = everywhere(switched.settings)(*point)
     fired = settings[: len(definition.pulses)]
     instant, gain, order = coefficients
     return Switches(
-        rates=Closure.of(in_cells(switched.rates), settings, *point),
-        margins=Closure.of(in_cells(switched.margins), settings, *point),
-        jumps=Closure.of(in_cells(switched.jumps), fired, *point),
+        rates=Closure.of(everywhere(switched.rates), settings, *point),
+        margins=Closure.of(everywhere(switched.margins), settings, *point),
+        jumps=Closure.of(everywhere(switched.jumps), fired, *point),
         first_settings=settings,
         first_delayed=delayed,
         instant=instant,
-        gain=gain * jnp.ones((1,) * initial.ndim, start.dtype),
+        gain=gain * jnp.ones((1,) * (1 + len(definition.space_shape)), start.dtype),
         order=order,
         tolerance=tolerance,
         layout=switched.layout,
     )
 
 
-def _taps(
-    model: Model, program: Program, clock: Clock, lags: Float[Array, " delay"], initial: State
-) -> tuple[tuple[Tap, ...], list[Array]]:
-    """The delays' taps, and their exact values at the start."""
-    definition, scope = internals(model).definition, internals(model).start_scope()
-
-    def history(state: int, t: Array) -> Array:
-        value = jnp.asarray(definition.history[state](scope | {"t": t}), program.dtype)
-        return jnp.broadcast_to(value, definition.space_shape)
-
-    taps, delayed = [], []
-    for delay, lag in zip(definition.delays, lags, strict=True):
-        state = model.states.index(delay.state)
-        past = Closure.of(functools.partial(history, state), lag)
-        midway = program.method.has_midway
-        taps.append(
-            Tap.build(state, lag, past, clock.start, clock.step, program.delay_slots, midway)
-        )
-        delayed.append(jnp.where(lag > 0, past(clock.start - lag), initial[state]))
-    return tuple(taps), delayed
+def _slopes(model: Model, like: State) -> State | None:
+    slopes, scope = internals(model).definition.slopes, internals(model).start_scope
+    if not slopes:
+        return None
+    return jnp.moveaxis(slopes.stacked(scope(), leading=like.shape[1:]), -1, 0).astype(like.dtype)
 
 
 def _integral_equation(
@@ -285,13 +288,12 @@ def _integral_equation(
     coefficients: Coefficients,
     fractal: Fractal | None,
     offset: State | None,
+    initial: State,
 ) -> IntegralEquation:
-    (instant, _, order), inner = coefficients, internals(model)
+    (instant, _, order), slopes = coefficients, _slopes(model, initial)
     slope = None
-    if inner.definition.slopes and order is not None and not inner.definition.variable_order:
-        scope = inner.start_scope()
-        slopes = inner.field_of([formula(scope) for formula in inner.definition.slopes])
-        slope = jnp.where(order > 1, slopes.astype(order.dtype), 0)
+    if slopes is not None and order is not None and not internals(model).definition.variable_order:
+        slope = jnp.where(order > 1, slopes, 0)
     singular = None
     if fractal is not None and fractal.split is not None:
         singular = SingularShare.build(fractal.dimension, fractal.split.stacked(), coefficients)
@@ -308,11 +310,17 @@ def _memories(
     like: PerState,
 ) -> tuple[Memory, ...]:
     _, gain, order = coefficients
-    schedule, ladder, of_increments = program.schedule, program.ladder, program.method.on_derivative
+    schedule, of_increments = program.schedule, program.method.on_derivative
+    ladder: Any = program.ladder
 
     def memory(rule: Rule) -> Memory:
         if order is None:
-            return RunningSum(Rows.of(base), Rows.of(jnp.ones_like(like) * clock.step * gain), rule)
+            return RunningSum(
+                Rows.of(base),
+                Rows.of(jnp.ones_like(like) * clock.step * gain),
+                rule,
+                schedule.block,
+            )
         if definition.variable_order:
             if ladder:
                 return VaryingExponentials(rule, ladder, of_increments)
@@ -327,35 +335,28 @@ def _memories(
     return tuple(map(memory, program.method.rules))
 
 
-def _initial_status(
-    problem: Problem,
-    model: Model,
-    order: PerState,
-    norm: PerState,
-    dimension: Float[Array, ""] | None,
-    lags: Float[Array, " delay"],
-    diffusivities: PerState,
-) -> Int[Array, ""]:
-    definition, program = problem.definition, problem.program
-    stored = (program.delay_slots - taps_for(program.grading)) * problem.clock.step
+def _in_range(
+    model: Model, program: Program, order: PerState, norm: PerState, diffusivities: PerState
+) -> list[Bool[Array, "*each"]]:
+    definition = internals(model).definition
     in_range = [ranges.order_in_range(definition, order), norm > 0, diffusivities >= 0]
     if program.method.on_derivative and not definition.variable_order:
         in_range.append(order <= 1)
-    for state in problem.noise.states if problem.noise else ():
-        in_range.append(ranges.order_bears_noise(Rows.of(order)[state]))
+    if definition.noisy:
+        places = np.array([definition.places[state] for state in definition.noisy])
+        in_range.append(ranges.order_bears_noise(order[places % len(order)]))
     periods = [pulse.every for pulse in definition.pulses if pulse.every]
-    in_range.append(internals(model).constants(periods) > 0)
-    well_posed = True
-    if dimension is not None:
-        in_range.append(ranges.fractal_in_range(dimension))
-        well_posed = ranges.start_is_well_posed(definition, order, dimension)
-    conditions: dict[Status, Any] = {
-        Status.OUT_OF_RANGE: jnp.stack([holds.all() for holds in in_range]),
-        Status.ILL_POSED_START: well_posed,
-        Status.NEGATIVE_DELAY: lags >= 0,
-        Status.DELAY_TOO_LONG: lags <= stored,
-    }
+    return [*in_range, internals(model).constants(periods) > 0]
+
+
+def _first_unmet(conditions: Sequence[tuple[Status, Any]]) -> Int[Array, ""]:
+    ranked = (
+        Status.OUT_OF_RANGE,
+        Status.ILL_POSED_START,
+        Status.NEGATIVE_DELAY,
+        Status.DELAY_TOO_LONG,
+    )
     status = jnp.int32(Status.SUCCESS)
-    for code, holds in reversed(conditions.items()):
+    for code, holds in sorted(conditions, key=lambda pair: -ranked.index(pair[0])):
         status = jnp.where(jnp.all(holds), status, jnp.int32(code))
     return status

@@ -17,8 +17,13 @@ ALLOWED: dict[str, tuple[str, ...]] = {
     "the atangana-baleanu operator": _INTEGRAL,
     "a variable order in derivative form": _DERIVATIVE,
     "a variable order in integral form": _INTEGRAL,
+    "tempering": _INTEGRAL,
+    "several orders": _INTEGRAL,
     "a fractal dimension": _ALL_BUT_RK4,
     "delays": (*_ALL_BUT_RK4, "rk4"),
+    "delays that vary": (*_ALL_BUT_RK4, "rk4"),
+    "an average over the past": _ALL_BUT_RK4,
+    "vectors and matrices": (*_ALL_BUT_RK4, "rk4"),
     "space": ("adams", "trapezoid", "adams6", "stiff4", *_DERIVATIVE),
     "process noise": ("adams", "pece", "trapezoid"),
 }
@@ -76,7 +81,12 @@ def _features(definition: Definition) -> list[str]:
         "the ordinary derivative" if kind == "ordinary" else f"the {kind} operator": True,
         f"a variable order in {definition.form} form": definition.variable_order,
         "a fractal dimension": definition.fractal,
-        "delays": definition.delays,
+        "tempering": definition.tempering,
+        "several orders": definition.operator_terms,
+        "delays": definition.whole_delays,
+        "delays that vary": any(delay.varies for delay in definition.whole_delays),
+        "an average over the past": any(delay.gamma_shape for delay in definition.whole_delays),
+        "vectors and matrices": definition.shapes,
         "space": definition.space,
         "process noise": definition.noise,
     }
@@ -98,6 +108,15 @@ def check_combination(definition: Definition) -> None:
     if definition.space and (fractal or kind not in ("ordinary", "caputo")):
         what = "a fractal dimension" if fractal else kind
         raise InputError(f"space: not supported with {what}. Use the ordinary or caputo operator.")
+    if definition.has_other_kernel:
+        key = "terms" if definition.operator_terms else "tempering"
+        unmet = {
+            "a variable order": definition.variable_order,
+            "a fractal dimension": fractal,
+            "process noise": definition.noisy,
+        }
+        for what in (what for what, present in unmet.items() if present):
+            raise InputError(f"operator.{key}: not supported with {what}. Remove one of them.")
     if definition.noise:
         others = {
             "space": definition.space,

@@ -5,8 +5,8 @@ which the time loop carries and holds fixed between events, so that the rates ar
 Each also has margins, which are positive for as long as its setting is right.
 """
 
+import functools
 import math
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,14 +16,15 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ppjax.engine.backend.jaxprs import evaluate, inlined, read, variables
+from ppjax.engine.backend.rows import Rows
 from ppjax.engine.schemes.events import Margin
+from ppjax.engine.setup.cells import as_point, rates_at_point
 from ppjax.model.model import Model, internals
 
 # The sign of (first - second) where each holds.
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 _PARTIAL = frozenset({"log", "log1p", "pow", "sqrt", "rsqrt"})
 
-Point = tuple[Array, Sequence[Array], Sequence[Array], Mapping[str, Array]]
 Settings = Float[Array, " switch"]
 
 
@@ -42,9 +43,10 @@ class SwitchedRates:
         inner, zero = internals(model), jnp.zeros((), dtype)
         definition = inner.definition
         position = {axis.name: zero for axis in definition.space.axes} if definition.space else {}
-        point = (zero, [zero] * len(model.states), [zero] * len(definition.delays), position)
-        traced = inlined(inner.point_rates, *point)
-        places = _switches(traced.jaxpr, len(model.states) + len(definition.delays))
+        y = jnp.zeros(len(model.states), dtype)
+        state = (Rows.of(y), inner.by_delay(y, None))
+        traced = inlined(functools.partial(rates_at_point, model), zero, *state, position)
+        places = _switches(traced.jaxpr, len(jax.tree.leaves(state)))
         return cls(model, traced, places) if places or definition.pulses else None
 
     @property
@@ -89,11 +91,11 @@ class SwitchedRates:
         """The change of each state by the pulses that `fired`, all from the states before them."""
         t, y, _, position = point
         inner = internals(self.model)
-        scope = inner.scope(t, y, [], position)
-        total = [jnp.zeros_like(value) for value in y]
+        scope = inner.scope(t, as_point(y), [], position)
+        total = [jnp.zeros_like(array) for array in y.arrays]
         for pulse, fires in zip(inner.definition.pulses, fired, strict=True):
-            for index, change in enumerate(pulse.changes.each(scope)):
-                total[index] += jnp.where(fires > 0, jnp.asarray(change, t.dtype), 0)
+            changes = jax.tree.leaves(inner.evaluated(pulse.changes, as_point(y), scope))
+            total = [a + jnp.where(fires > 0, b, 0) for a, b in zip(total, changes, strict=True)]
         return total
 
     def _pulse_times(self, dtype: Any) -> list[tuple[Array, Array | None]]:

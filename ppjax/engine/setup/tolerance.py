@@ -83,12 +83,13 @@ def is_smooth(model: Model) -> bool:
     """A delay has a kink where the history meets the solution, and an input at each point."""
     inner = internals(model)
     definition = inner.definition
-    if definition.delays or definition.inputs or definition.pulses:
+    is_delayed = any(not delay.gamma_shape for delay in definition.whole_delays)
+    if is_delayed or definition.inputs or definition.pulses:
         return False
     position = {axis.name: 0.0 for axis in definition.space.axes} if definition.space else {}
 
     def everything(t: jax.Array, y: jax.Array) -> object:
-        return inner.point_rates(t, list(y), [], position), inner.order_list(t)
+        return inner.rate_vector(t, y, None, position), inner.orders(t)
 
     jaxpr = jax.make_jaxpr(everything)(0.0, np.zeros(len(model.states))).jaxpr
     varying = set(jaxpr.invars)

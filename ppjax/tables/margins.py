@@ -9,17 +9,24 @@ from ppjax.errors import InputError
 from ppjax.tables.cells import is_missing
 from ppjax.tables.headings import matching, stem
 from ppjax.tables.layout import Row
+from ppjax.tables.selection import TOTAL
 from ppjax.tables.table import Cell, Table, is_number, label_text
 
-# The names along "rows" and along "columns", where there are any.
+# The names along "rows" and along "columns". A list is empty where there are none.
 Labels = dict[str, list[str]]
 
 _CORNERS = set(map(stem, ("", "species", "id", "name", "index", "label", "row", "Unnamed: 0")))
+_BROKEN = re.compile(r"#[A-Z/0]+[!?]|(?i:[+-]?inf(?:inity)?)")
 
 
 def holds_values(cells: Sequence[Cell]) -> bool:
-    """Numbers, or else gaps where they should be."""
-    return any(map(is_number, cells)) or all(is_missing(str(cell)) for cell in cells[1:] or cells)
+    """Numbers, or else gaps and errors where they should be."""
+    return any(map(is_number, cells)) or not any(map(_is_word, cells[1:] or cells))
+
+
+def is_broken(cell: Cell) -> bool:
+    """What a program writes for a number that it could not compute."""
+    return _BROKEN.fullmatch(str(cell)) is not None
 
 
 def without_margins(rows: Sequence[Row], column: str | None) -> tuple[Table, Labels]:
@@ -35,14 +42,25 @@ def without_margins(rows: Sequence[Row], column: str | None) -> tuple[Table, Lab
     names = [""] * (width - len(header or ())) + list(map(label_text, header or ()))
     first = [row[0] for row in cells]
     has_labels = width > 1 and _are_labels(first, names[0] if header else None, cells, column)
-    labels = {"rows": list(map(label_text, first))} if has_labels else {}
+    row_names = list(map(label_text, first)) if has_labels else []
     headings = [name or f"#{k + indent + 1}" for k, name in enumerate(names)]
-    kept = slice(int(has_labels), width)
+    start, stop = int(has_labels), width
     if column is not None:
-        kept = slice(place := Table(headings, (), ()).find(column), place + 1)
-    elif header:
-        labels["columns"] = names[kept]
-    return Table(headings[kept], [row[kept] for row in cells], [line for line, _ in body]), labels
+        start = Table(headings, (), ()).find(column)
+        stop = start + 1
+    # Remarks or names on the right, and totals.
+    while stop > start + 1:
+        last = [row[stop - 1] for row in cells]
+        if any(map(_is_word, last)) and not any(map(is_number, last)):
+            row_names = row_names or list(map(label_text, last))
+        elif not TOTAL.fullmatch(names[stop - 1]):
+            break
+        stop -= 1
+    if len(row_names) > 1 and TOTAL.fullmatch(row_names[-1]):
+        row_names, cells, body = row_names[:-1], cells[:-1], body[:-1]
+    labels = {"rows": row_names, "columns": names[start:stop] if header else []}
+    lines = [line for line, _ in body]
+    return Table(headings[start:stop], [row[start:stop] for row in cells], lines), labels
 
 
 def check_aligned(labels: Mapping[str, Labels]) -> None:
@@ -90,7 +108,7 @@ def _split(rows: Sequence[Row]) -> tuple[Sequence[Row], Sequence[Row]]:
 
 
 def _is_word(cell: Cell) -> bool:
-    return not is_number(cell) and not is_missing(str(cell))
+    return not (is_number(cell) or is_missing(str(cell)) or is_broken(cell))
 
 
 def _is_prose(cells: Sequence[Cell]) -> bool:
@@ -109,11 +127,13 @@ def _header(
             return cells
     widest = max(len(cells) for _, cells in body)
     fitting = [cells for cells in above[-2:] if 0 <= widest - len(cells) <= 1]
-    if not fitting or len(fitting[-1]) == 1 < widest:
-        if len(fitting) == 2 and len(fitting[0]) == 2 and not _is_prose(fitting[1]):
+    if len(fitting) == 2 and len(fitting[0]) == widest == 2 and not _is_prose(fitting[1][:1]):
+        corners = [stem(label_text(cells[0])) in _CORNERS for cells in fitting]
+        if len(fitting[1]) == 1 or corners == [True, False]:
             raise InputError(f"the row above row {body[0][0]} has a name but no number. Add it.")
-        # One word over two columns is a title, unless R has numbered the rows.
-        return fitting[-1] if fitting and _counts([cells[0] for _, cells in body]) else None
+    # One word over two columns is a title, unless R has numbered the rows.
+    if not fitting or (len(fitting[-1]) == 1 < widest and not _counts([c[0] for _, c in body])):
+        return None
     return fitting[-1]
 
 

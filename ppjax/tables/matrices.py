@@ -16,7 +16,7 @@ from ppjax.tables.beside import named_table
 from ppjax.tables.cells import is_missing, proven_marks
 from ppjax.tables.excel import is_workbook, only_sheet, opened_sheets
 from ppjax.tables.layout import Row, is_comment
-from ppjax.tables.margins import Labels, holds_values, without_margins
+from ppjax.tables.margins import Labels, holds_values, is_broken, without_margins
 from ppjax.tables.reading import check_options
 from ppjax.tables.table import Cell, Table, is_number
 from ppjax.tables.text import text_rows
@@ -74,7 +74,7 @@ def _filled(rows: Iterable[Row], most: int) -> list[Row]:
     for line, cells in rows:
         _check_size(count := count + len(cells), most)
         end = next((k for k in range(len(cells), 0, -1) if cells[k - 1] != ""), 0)
-        if end and not is_comment(cells):
+        if end and (not is_comment(cells) or is_broken(cells[0])):
             kept.append((line, cells[:end]))
     return kept
 
@@ -96,7 +96,7 @@ def _delimiter(top: str, decimal: str | None) -> str:
         # Where spaces and commas both lie between numbers, the wrong one leaves the other behind.
         if delimiter in _LEFT_BEHIND and any(map(_LEFT_BEHIND[delimiter].search, texts)):
             return False
-        return any(map(is_number, texts[delimiter != _NONE :]))
+        return (len(texts) > 1 or delimiter == _NONE) and any(map(is_number, texts))
 
     order = ("\t", ";", "|", *((" ", _NONE, ",") if decimal == "," else (",", " ", _NONE)))
     counts = {key: sum(splits(cells, key) for cells in rows(key)) for key in order}

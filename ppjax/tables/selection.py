@@ -26,7 +26,7 @@ _ORDERINGS: dict[str, Callable[[Any, Any], Any]] = {
     ">": operator.gt,
     ">=": operator.ge,
 }
-_TOTAL = re.compile(r"(?:(?:grand )?totals?|sum|mean|average):?", re.IGNORECASE)
+TOTAL = re.compile(r"(?:(?:grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 _SIGN = re.compile(r"!=|<=|>=|==?|<|>")
 
 
@@ -77,7 +77,7 @@ def without_totals(table: Table, sought: Collection[str]) -> tuple[Table, list[i
     while count > 1:
         filled = [(k, cell) for k, cell in enumerate(table.rows[count - 1]) if cell != ""]
         column, first = filled[0] if filled else (0, "")
-        if not isinstance(first, str) or not _TOTAL.fullmatch(first) or label_key(first) in wanted:
+        if not isinstance(first, str) or not TOTAL.fullmatch(first) or label_key(first) in wanted:
             break
         if sum(row[column] == first for row in table.rows) > 1:
             break

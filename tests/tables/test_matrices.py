@@ -51,6 +51,10 @@ def written(top="", labels=("", "", ""), between=",", mark="."):
         written("", ("1,", "2,", "3,")),
         written("", ("sp 1\t", "sp 2\t", "sp 3\t"), "\t"),
         written(",,a,b,c\n", (",a,", ",b,", ",c,")),
+        written("id,a,b,c\n", ("a,", "b,", "c,")) + "Total,0.5,1.25,-0.375\n",
+        written("a,b,c,Sum,Remarks\n")
+        .replace(",0\n", ",0,-0.75,checked\n")
+        .replace("5\n", "5,9\n"),
         written().replace("-", "\u2212"),
     ],
 )
@@ -68,6 +72,7 @@ def test_a_matrix_is_read_as_people_save_it(read, content):
         ('"","x"\n"1",0.5\n"2",1.25\n"3",2\n', ""),
         (",0\n0,0.5\n1,1.25\n2,2.0\n", ""),
         ("hare,0.5\nlynx,1.25\nfox,2\n", ""),
+        ("r,species\n0.5,hare\n1.25,lynx\n2,fox\n", ""),
         (
             "name,guild,r (1/day),K\nhare,prey,0.5,\nlynx,hunter,1.25,4\nfox,hunter,2,NA",
             ', column = "r"',
@@ -91,9 +96,13 @@ def test_values_that_count_up_are_not_taken_for_labels(read, rows):
         (",0.5\n4,5\n", "row 1, column '#1': the value is missing"),
         ("1.5,2\n4,high\n", "row 2, column '#2': 'high' is not a number"),
         ("1.5,2\n4,inf\n", "row 2, column '#2'"),
+        ("#DIV/0!,1.5\n2,3\n4,5\n", "row 1, column '#1'"),
+        ("hare,inf\nlynx,1.5\nfox,2.5\n", "row 1, column '#2'"),
+        ("name,r\nhare,about 1\nlynx,1.5\nfox,2.5\n", "name but no number"),
         ("NA\n1.5\n2\n", "row 1.*missing"),
         ("name,r\nhare,\nlynx,1.5\nfox,2.5\n", "name but no number"),
         (",hare,lynx\nlynx,1.5,2\nhare,3,4\n", "rows of parameters.A and the columns.*orders"),
+        ("lynx,hare,name\n2,1.5,hare\n4,3,lynx\n", "different orders"),
         ("0,5\n1,25\n2,5\n", "one number or two"),
         ("1,2,3\n1,0,0\n0,1,0\n0,0,1\n", "labels or values"),
         ("1,234;2\n3;4\n", "1,234 could be"),

@@ -16,6 +16,7 @@ from ppjax.calibration.unknowns import Vector
 from ppjax.engine.setup.planning import make_plan
 from ppjax.engine.solve import solve
 from ppjax.engine.status import Status
+from ppjax.model.model import internals
 
 # Other starts, profiles and refits lie around the values that the step was chosen for.
 _MARGIN = 1.4
@@ -46,8 +47,11 @@ def accuracy_at(asked: InverseProblem, values: Vector) -> Requirement:
 def _requirement(asked: InverseProblem, experiment: Experiment, values: Vector) -> Requirement:
     """The steps are counted over the span of all experiments."""
     model = asked.model_of(experiment, values)
+    # A constant delay is known here, and needs no more room than it takes.
+    varies = any(delay.varies for delay in internals(model).definition.whole_delays)
+    varying = asked.room if varies else {}
     with jax.enable_x64(True):
-        found = jax.device_get(solve(model, times=experiment.sampling.times))
+        found = jax.device_get(solve(model, times=experiment.sampling.times, **varying))
     steps = round(asked.plan.grid.span / float(found.step))
     if found.status not in (Status.SUCCESS, Status.STEP_LIMIT):
         # More steps would not help these values, and would slow the search for better ones.

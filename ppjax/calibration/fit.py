@@ -51,6 +51,7 @@ def fit(
     method: str | None = None,
     rtol: float | None = None,
     atol: float | None = None,
+    max_delay: float | None = None,
     starts: int = 16,
     surrogate: Any = None,
     memory: bool = False,
@@ -75,6 +76,7 @@ def fit(
         start, end: by default each experiment's first and last observation. Later ones are
             left out.
         rtol, atol: solve to this accuracy at the estimates, as `solve` does.
+        max_delay: the longest that a varying delay gets. By default the whole run is stored.
         starts: how many starting points to search from; 1 descends from the model's values alone.
         surrogate: take the starts from this surrogate's proposals instead.
         memory: free the order too, and compare with the fit at order 1.
@@ -119,6 +121,7 @@ def fit(
         separate=apart,
         detection_limit=detection_limit,
         common_start=start is not None,
+        max_delay=max_delay,
     )
     checked = check and (noisy or plain.plan.tolerance is None)
     problem = plain = dataclasses.replace(plain, checked=checked)

@@ -162,14 +162,20 @@ def pose(
     separate: Names | None = None,
     detection_limit: DetectionLimit | None = None,
     common_start: bool = False,
+    max_delay: float | None = None,
 ) -> InverseProblem:
     """For a model and data from `timed_for`. With `common_start`, all start as the model does."""
-    (names, apart), plan = chosen_names(model, free, separate), make_plan(model)
+    (names, apart), plan = (
+        chosen_names(model, free, separate),
+        make_plan(model, max_delay=max_delay),
+    )
     every, slots = unknown_names(data, names, apart)
     start = plan.grid.start if common_start or not data.labels else None
     experiments = split(model, data, slots, len(apart), start, plan.grid.end)
     with jax.enable_x64(True):
         unknowns, room = joint_unknowns(model, plan, names, every, experiments, bounds)
+    if max_delay is not None:
+        room["max_delay"] = max_delay
     model = model.with_values(**dict(zip(names, unknowns.initial[slots[0]], strict=True)))
     return InverseProblem(
         model=model,

@@ -51,6 +51,9 @@ def identity(task: Task, design: Design) -> dict[str, str]:
         parts["seed"] = origin
     if task.pooled or isinstance(design, Replicated):
         parts["replicates"] = (task.pooled or 0, design.sizes.get("replicate", 0))
+    # A member that outran the stored past would otherwise keep its failure under a larger one.
+    if any(d.varies or d.gamma_shape for d in internals(model).definition.whole_delays):
+        parts["max_delay or max_shape"] = (plan.longest_delay or 0, plan.largest_shape or 0)
     if task.tangents:
         parts["exponents"] = 1
     return {name: _digest(part) for name, part in parts.items()}

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import ppjax as pp
+from ppjax.calibration.cohorts import cohorts
 from ppjax.calibration.filtering import posing
 from ppjax.calibration.problem import pose, timed_for
 from ppjax.files import write_csv
@@ -147,3 +148,95 @@ def test_a_matrix_of_fifteen_species_is_recovered():
     data = pp.read_data(table, model, conditions=known)
     fit = pp.fit(model.with_values(A=-np.eye(15)), data, "A", starts=1, check=False)
     np.testing.assert_allclose(fit.model.values["A"], true, atol=2e-3)
+
+
+TERMS = [{"order": 0.9}, {"order": "low", "weight": "w"}]
+KINDS = {
+    "tempering": logistic(
+        operator=pp.Operator("caputo", "eta", tempering="fade"), eta=0.6, fade=0.3
+    ),
+    "several orders": logistic(operator=pp.Operator("caputo", terms=TERMS), low=0.3, w=0.7),
+    "an average": logistic("n * (1 - past(n, mean, shape))", mean=1.5, shape=2.5),
+    "delays": logistic("n * (1 - n(t - 0.5 - c * n))", c=0.6),
+}
+
+
+def test_the_new_numbers_keep_to_their_ranges():
+    tempered = posed(KINDS["tempering"].with_values(fade=0), "fade,eta", bounds={"fade": (-1, 5)})
+    assert ranges(tempered) == {"fade": [0, 5], "eta": [0.01, 1]}
+    terms = posed(KINDS["several orders"], "low,w", bounds={"w": (None, None)})
+    assert ranges(terms) == {"low": [0, 2], "w": [0, INF]}
+    for bounds, most in ((None, 25), ({"shape": (None, 200)}, 200), ({"shape": (0, None)}, 1000)):
+        average = posed(KINDS["an average"], "mean,shape", bounds=bounds)
+        assert ranges(average) == {"mean": [0, INF], "shape": [0.5, most]}
+        assert (average.plan.largest_shape, average.plan.longest_delay) == (most, None)
+    varying = posed(KINDS["delays"], "c,n")
+    assert ranges(varying) == {"c": [0, INF], "n": [0, INF]}
+    assert varying.plan.longest_delay >= 12
+    assert posed(KINDS["delays"], "c", max_delay=3).plan.longest_delay == 3
+    seasonal = logistic("n * (1 - n(t - 1 - c * sin(t)))", c=0.5)
+    assert ranges(posed(seasonal, "c", bounds={"c": (None, None)}))["c"] == pytest.approx(
+        [-1, 1], 0.01
+    )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_filter_refuses_what_it_cannot_follow(kind):
+    with pytest.raises(pp.InputError, match=f"cannot be estimated in a model with {kind}"):
+        pp.fit(KINDS[kind], FLAT, "n", process_noise=True)
+
+
+def test_memory_needs_one_order_and_nothing_that_vanishes_at_order_one():
+    with pytest.raises(pp.InputError, match="no one order"):
+        pp.fit(KINDS["several orders"], FLAT, "w", memory=True)
+    with pytest.raises(pp.InputError, match="tempering fade has no effect"):
+        pp.fit(KINDS["tempering"], FLAT, "fade", memory=True)
+
+
+@pytest.mark.parametrize(("lag", "count"), [("t / 2", 2), ("t - 1 - sin(t)", 2), ("t - n", 1)])
+def test_only_a_delay_that_ignores_the_clock_lets_experiments_share_a_start(lag, count):
+    model = logistic(f"r * n * (1 - n({lag}))", r=1)
+    table = {"t": np.append(TIMES, TIMES + 1), "n": np.ones(98), "jar": np.repeat(["a", "b"], 49)}
+    assert len(cohorts(posed(model, "r", pp.read_data(table, model, group="jar")), 64)) == count
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "starts"),
+    [
+        ("tempering", {"fade": 0, "eta": 0.8}),
+        ("several orders", {"w": 0.2}),
+        ("an average", {"mean": 1, "shape": 6}),
+        ("delays", {"c": 0.2}),
+    ],
+)
+def test_the_command_recovers_the_new_numbers(command, kind, starts):
+    true = KINDS[kind]
+    pp.save_model(true.with_values(**starts), "m.toml")
+    write_csv("d.csv", simulated(true))
+    result = command("fit", "m.toml", "d.csv", "--free", ",".join(starts), "--starts", 4, "--json")
+    assert result.code == 0, result.err
+    wanted = {name: true.values[name] for name in starts}
+    assert result.json["estimates"] == pytest.approx(wanted, rel=0.01)
+
+
+@pytest.mark.slow
+def test_experiments_that_start_apart_share_an_average_and_a_delay():
+    true = logistic("n * (1 - past(n, 1, shape) / 2 - n(t - c * n) / 2)", shape=3, c=0.8)
+    first = simulated(true)
+    second = simulated(true.with_settings(start=3), times=TIMES[:30] + 3)
+    table = {key: np.append(first[key], second[key]) for key in first}
+    data = pp.read_data(table | {"jar": np.repeat(["a", "b"], (49, 30))}, true, group="jar")
+    with pytest.warns(pp.PpjaxWarning, match="same initial values"):
+        fit = pp.fit(true.with_values(shape=2, c=0.5), data, "shape,c", starts=1, check=False)
+    assert fit.estimates == pytest.approx({"shape": 3, "c": 0.8}, rel=0.02)
+
+
+@pytest.mark.slow
+def test_memory_is_judged_under_a_known_tempering():
+    model = KINDS["tempering"]
+    with pytest.warns(pp.PpjaxWarning, match="cannot be allowed for with tempering"):
+        fit = pp.fit(
+            model.with_values(eta=0.8), simulated(model), "n", memory=True, starts=1, check=False
+        )
+    assert fit.memory.helps and fit.memory.order == pytest.approx(0.6, abs=0.01)

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray
+from scipy.linalg import expm
 
 import ppjax as pp
 from ppjax.cli import options
@@ -112,3 +113,33 @@ def test_a_long_vector_is_cut_short_on_the_screen(capsys):
     print_by_state(("state", "value"), [*((f"x[{k}]", k) for k in range(100)), ("n", 0)], "--json")
     lines = capsys.readouterr().out.splitlines()
     assert [line.split()[0] for line in lines[10:]] == ["x[9]", "n", "90"]
+
+
+@pytest.mark.slow
+def test_max_delay_limits_the_stored_past_and_belongs_to_the_store(command):
+    model = pp.Model(
+        {"n": "-n(t - c * t) / (1 + t)"}, {"n": 1}, {"c": 0.5}, end=40, step=0.05, method="rk4"
+    )
+    pp.save_model(model, "m.toml")
+    result = command("solve", "m.toml", "--max-delay", 1, "--no-check")
+    assert result.code == 1 and "--max-delay" in result.err
+    sweep = ("sweep", "m.toml", "--vary", "c=0.01,0.5", "--out", "s.zarr", "--no-check", "--json")
+    assert command(*sweep, "--max-delay", 1).json["failed"] == 1
+    assert "other max_delay" in command(*sweep, "--max-delay", 30).err
+
+
+@pytest.mark.slow
+def test_a_large_community_is_solved_swept_and_resumed(command):
+    count = 250
+    matrix = np.random.default_rng(0).normal(size=(count, count)) / 50 - np.eye(count)
+    model = pp.Model({"x": "A @ x"}, {"x": [1.0] * count}, {"A": matrix}, end=1, step=0.02)
+    pp.save_model(model.with_settings(method="rk4"), "m.toml")
+    solved = command("solve", "m.toml", "--plot", "run.png", "--no-check")
+    assert solved.code == 0 and len(solved.out.splitlines()) < 15
+    vary = ("--vary", "A[0,1]=0:1:3", "--event", "gone=x[200]<0.9", "--no-check")
+    for _ in range(2):
+        assert command("sweep", "m.toml", *vary, "--out", "s.zarr", "--plot", "s.png").code == 0
+    stored = xarray.open_zarr("s.zarr")
+    matrix[0, 1] = 1
+    np.testing.assert_allclose(stored["final"][2], expm(matrix).sum(axis=1), atol=1e-6)
+    assert stored.attrs["model"] == Path("m.toml").read_text()

@@ -70,6 +70,7 @@ def fit(
     method: options.Method = None,
     rtol: options.Rtol = None,
     atol: options.Atol = None,
+    max_delay: options.MaxDelay = None,
     no_check: options.NoCheck = False,
     starts: Annotated[int, _text("N", "Starting points of the search.")] = 16,
     surrogate: Annotated[
@@ -130,6 +131,7 @@ def fit(
             bounds=_bounds(bound),
             start=options.optional_number("--start", start),
             end=last,
+            max_delay=options.optional_number("--max-delay", max_delay),
             starts=starts,
             surrogate=None if surrogate is None else ppjax.load_surrogate(surrogate),
             memory=memory,

@@ -17,6 +17,7 @@ from ppjax.analysis.field.dependence import (
 )
 from ppjax.analysis.field.size import (
     MOST_STATES,
+    MOST_STATES_AT_FULL_EFFORT,
     MOST_STATES_BY_EIGENVALUES,
     check_size,
     scaled_effort,
@@ -262,7 +263,8 @@ def _cautions(
         notes.append(wording.GRID_DISAGREES)
     if verdict == STABLE and linear.coefficients.instant.max() * eigenvalues.real.max() > 1:
         notes.append(wording.BEYOND_THE_POLE)
-    if counted and verdict != UNDECIDED and not is_rightmost(linear, roots):
+    worth_a_count = verdict == STABLE or linear.size <= MOST_STATES_AT_FULL_EFFORT
+    if counted and verdict != UNDECIDED and not (worth_a_count and is_rightmost(linear, roots)):
         notes.append(wording.ROOTS_UNCONFIRMED)
     return notes
 

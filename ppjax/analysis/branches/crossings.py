@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ppjax.analysis.branches.continuation import Curve, Range, midpoints
-from ppjax.analysis.field.size import parts
+from ppjax.analysis.field.size import MOST_STATES_AT_FULL_EFFORT, parts
 from ppjax.analysis.field.system import States, System, Values
 from ppjax.analysis.spectra.dispersion import each_mode
 from ppjax.analysis.spectra.linearisation import linearise
@@ -15,7 +15,7 @@ from ppjax.analysis.spectra.modes import allowed_modes
 from ppjax.analysis.spectra.roots import characteristic_roots
 from ppjax.analysis.spectra.rules import STABLE, UNDECIDED, UNSTABLE, classify
 
-# Lengths along the branch. About 400 samples cover the range.
+# Lengths along the branch. About 400 samples cover the range, or fewer in a large community.
 _SPACING_IN_VALUE, _SPACING = 0.0126, 0.05
 _NARROWEST_WINDOW, _BRACKET = 1e-7, 1e-13
 # The longest stretch without a verdict that still counts as one point.
@@ -108,8 +108,9 @@ def crossings(
 
 def _worth_splitting(samples: BranchSamples, span: Range) -> Bool[np.ndarray, " interval"]:
     chords = np.diff(samples.at(slice(None)).places(span), axis=0)
+    wider = max(1, samples.y.shape[1] / MOST_STATES_AT_FULL_EFFORT)
     length = np.linalg.norm(chords, axis=1)
-    sparse = (length > _SPACING) | (np.abs(chords[:, -1]) > _SPACING_IN_VALUE)
+    sparse = (length > wider * _SPACING) | (np.abs(chords[:, -1]) > wider * _SPACING_IN_VALUE)
     changes = (np.diff(samples.verdict) != 0) & (length > _BRACKET)
     padded = np.pad(samples.clearance, 1, mode="edge")
     sides = np.stack([padded[:-2], padded[2:]])

@@ -240,6 +240,8 @@ def undelayed(jacobian: Jacobians, delayed: Sequence[int]) -> Jacobians:
     """The square Jacobian, with each past value's column added to that of its state."""
     size = jacobian.shape[1]
     total = jacobian[..., :size].copy() if delayed else jacobian
+    if list(delayed) == list(range(size)):
+        return total + jacobian[..., size:]
     for column, state in enumerate(delayed, start=size):
         total[..., state] += jacobian[..., column]
     return total

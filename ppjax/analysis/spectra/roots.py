@@ -78,6 +78,9 @@ def _starts(linear: LinearEquation, undelayed_roots: Roots) -> Roots:
         return every
     count = max(_LEAST_STARTS, scaled_effort(len(every), linear.size))
     likeliest = rightmost_first(undelayed_roots[undelayed_roots.imag >= 0])[: count // 2]
+    # An equilibrium that can be invaded is one of very many, and is worth little time.
+    if ((likeliest.real > 0) & (likeliest.imag == 0)).any():
+        return likeliest[:_LEAST_KEPT]
     return np.concatenate([likeliest, every[:: max(1, 2 * len(every) // count)]])
 
 

@@ -49,6 +49,7 @@ def lyapunov(
     end: float | None = None,
     step: float | None = None,
     method: str | None = None,
+    max_delay: float | None = None,
     transient: float | None = None,
     seed: int = 0,
 ) -> Exponents:
@@ -61,6 +62,7 @@ def lyapunov(
         count: how many. By default all, or with delays, memory or space the leading three.
         end, method: replace the model's own.
         step: replaces the model's own, and its tolerance. A fixed step is needed.
+        max_delay: as in `solve`. Each exponent keeps a past of this length.
         transient: how long after the start the averages begin. Default: half the run.
         seed: of process noise and of random initial values.
 
@@ -68,7 +70,8 @@ def lyapunov(
         An `Exponents`, with `exponents` and `standard_errors`.
 
     Raises:
-        InputError: as `solve` does, and without a fixed step or for too short a run.
+        InputError: as `solve` does, without a fixed step, for too short a run, and with `past`,
+            tempering or several orders.
         ComputationError: if the run fails.
 
     Example:
@@ -80,7 +83,7 @@ def lyapunov(
     check_is_model(model)
     if step is not None:
         model = model.with_settings(rtol=None, atol=None)
-    plan = make_plan(model, end=end, step=step, method=method, changing=())
+    plan = make_plan(model, end=end, step=step, method=method, max_delay=max_delay, changing=())
     with located(internals(model).source):
         plan = dataclasses.replace(plan, transient=checked_transient(plan.grid, transient))
         count = _checked_count(model, count)

@@ -78,6 +78,7 @@ def portrait(
     rtol: float | None = None,
     atol: float | None = None,
     max_steps: int | None = None,
+    max_delay: float | None = None,
     progress: Progress | None = None,
 ) -> Portrait:
     """Solve a few cases as one batch, and gather what a phase portrait shows of them.
@@ -116,14 +117,16 @@ def portrait(
     check_free([*design.axes, *shown], ["case", "state"])
     cases = design.members(0, count)
     first = model.with_values(**{name: values[0] for name, values in cases.items()})
+    steps = make_plan(first, max_steps=max_steps, max_delay=max_delay).grid.steps
     result = sweep(
         model,
         cases,
         paired=True,
         seed=seed,
         transient=timing.transient,
-        every=math.ceil(make_plan(first, max_steps=max_steps).grid.steps / _MOST_ROWS),
+        every=math.ceil(steps / _MOST_ROWS),
         max_steps=max_steps,
+        max_delay=max_delay,
         progress=progress,
     )
     runs = outcomes(result, "trajectory").rename(member="case")

@@ -69,11 +69,18 @@ def test_the_hopf_point_of_hutchinson_with_an_average(shape, wanted):
     assert (point.value, point.frequency * point.value) == pytest.approx(wanted, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_map_over_the_shape_and_the_mean():
     result = pp.stability_map(AVERAGED, {"shape": [0.5, 1.5, 3, 900], "mean": [1, 2, 20]})
     assert result["verdict"].values.tolist() == [[1, 1, 1], [1, 1, 0], [1, 1, 0], [1, 0, 0]]
     shape, mean = result["boundary"].values.T
     np.testing.assert_allclose(mean, hopf_of_an_average(shape)[0], rtol=1e-6)
+
+
+def test_a_sharp_average_at_a_low_order_does_not_overflow():
+    # Roots are bounded only by r^(1 / order), or about 1e10.
+    model = AVERAGED.with_settings(operator=pp.Operator("caputo", 0.1))
+    assert inside(model.with_values(r=10, shape=50)).stable is False
 
 
 def test_an_average_is_no_neutral_term_under_an_instant_part():
@@ -177,6 +184,30 @@ def test_no_verdict_for_a_delay_that_changes_with_time_or_place_or_jumps():
         assert {e.stable for e in result.equilibria} == {None} and words in result.notes[1]
     assert inside(function(lambda t, p: 2 * p.n)).stable is False
     assert inside(function("where(n > 1, 5, 1)")).stable is None
+
+
+SPIRAL = {"x": "p * (x - 1) - (y - 1)", "y": "(x - 1) + p * (y - 1)"}
+SIDES = {
+    "average": ({"x": "(1 + p) * (1 - past(x, 2, 3.5))", "y": "x - y"}, None),
+    "delay by state": ({"x": "(1 + p) * (1 - x(t - 0.5 - y^2 / 2))", "y": "x - y"}, None),
+    "tempering": (SPIRAL, pp.Operator("caputo", 0.6, tempering=0.5)),
+    "terms": (SPIRAL, pp.Operator(terms=[{"order": 1.2, "weight": 0.3}, {"order": 0.5}])),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", SIDES)
+def test_a_run_swings_less_and_less_only_on_the_stable_side(case):
+    equations, operator = SIDES[case]
+    model = pp.Model(
+        equations, {"x": 1.001, "y": 1}, {"p": 0}, operator=operator, end=250, step=0.02
+    )
+    (point,) = pp.hopf(model, "p", 0, 1.2).points
+    found = pp.orbits(
+        model, {"p": point.value + np.array([-0.04, 0.04])}, max_delay=5, transient=200
+    )
+    stable, unstable = np.abs(found["value"].values[:, -1] - 1)
+    assert stable < 5e-4 and unstable > 1e-2
 
 
 def test_the_factor_of_well_posedness_with_other_kernels():

@@ -36,6 +36,7 @@ def test_an_element_is_varied(command):
     assert point["value"] == pytest.approx(-1, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_map_over_a_whole_vector_and_one_of_its_elements():
     axes = {"r[0]": [0.2, 1.1, 5], "r": [1, 2]}
     result = pp.stability_map(pp.load_model(THREE), axes, present="x")
@@ -43,6 +44,7 @@ def test_a_map_over_a_whole_vector_and_one_of_its_elements():
     np.testing.assert_allclose(result["equilibrium"][1, 0], [0.8, 0.6, 1])
 
 
+@pytest.mark.slow
 def test_delays_and_orders_by_element():
     values = {"tau": [1.0, 0.5], "q": [1.0, 0.5]}
     operator = pp.Operator("caputo", "q")
@@ -55,6 +57,7 @@ def test_delays_and_orders_by_element():
     assert result["verdict"].values.tolist() == [[1, 1], [0, 1], [0, 0]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mean", "stable"), [(1, True), (6, False)])
 def test_a_large_community_with_an_average(mean, stable):
     model = community(24, f"x * (r + A @ past(x, {mean}, 2))")

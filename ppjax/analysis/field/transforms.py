@@ -5,7 +5,7 @@ Re s = shift, and for an interval of frequencies on that line.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
@@ -42,7 +42,9 @@ class PastFactors(NamedTuple):
         factors, averaged = np.exp(-s[:, None] * self.lags), np.isfinite(self.shapes)
         if averaged.any():
             each = np.broadcast_to(s[:, None], averaged.shape)[averaged]
-            factors[averaged] = GammaDensity(self.lags[averaged], self.shapes[averaged])(each)
+            own = GammaDensity(self.lags[averaged], self.shapes[averaged])(each)
+            # NumPy multiplies a whole power out, which overflows where P is all but 0.
+            factors[averaged] = np.where(np.isnan(own) & (each.real >= 0), 0, own)
         return factors
 
     def ages(self, s: Frequencies) -> Complex[np.ndarray, "member delay"]:
@@ -90,7 +92,7 @@ class DerivativeFactor(NamedTuple):
         s = s[:, None]
         if self.is_power.all():
             return s**self.power
-        terms: Any = SeveralOrders(self.power[..., None], np.ones(1))
+        terms = SeveralOrders(self.power[..., None], np.ones(1))
         if self.term_orders.shape[1]:
             terms = SeveralOrders(self.term_orders[:, None], self.weights[:, None])
         return np.where(s == 0, 0, Tempered(terms, self.tempering)(np.where(s == 0, 1, s)))

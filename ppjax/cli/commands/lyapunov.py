@@ -27,6 +27,7 @@ def lyapunov(
     end: options.End = None,
     step: options.Step = None,
     method: options.Method = None,
+    max_delay: options.MaxDelay = None,
     transient: options.Transient = None,
     seed: options.Seed = 0,
     no_check: options.NoCheck = False,
@@ -43,6 +44,7 @@ def lyapunov(
     model = options.chosen_model(name, values, start=start, end=end, method=method)
     length = options.optional_number("--transient", transient)
     settings = {"step": options.optional_number("--step", step), "transient": length}
+    settings["max_delay"] = options.optional_number("--max-delay", max_delay)
     note("Following the run and its tangents.")
     with computing():
         found = ppjax.lyapunov(model, count=count, seed=seed, **settings)  # type: ignore[arg-type]
@@ -70,9 +72,7 @@ def lyapunov(
         if positive
         else "No exponent is clearly positive, so this run shows no chaos."
     )
-    if internals(model).definition.tempering:
-        print("Tempered memory fades at the rate of tempering, so no disturbance dies faster.")
-    elif internals(model).definition.kind in ("caputo", "atangana-baleanu"):
+    if internals(model).definition.kind in ("caputo", "atangana-baleanu"):
         print("With memory, what dies away does so as a power of time, and its exponent is 0.")
 
 

@@ -37,6 +37,7 @@ def portrait(
     rtol: options.Rtol = None,
     atol: options.Atol = None,
     max_steps: options.MaxSteps = None,
+    max_delay: options.MaxDelay = None,
     transient: Annotated[
         str | None, typer.Option(metavar="LENGTH", help="Time left out of it. Default: half.")
     ] = None,
@@ -71,6 +72,7 @@ def portrait(
             seed=seed,
             transient=options.optional_number("--transient", transient),
             max_steps=max_steps,
+            max_delay=options.optional_number("--max-delay", max_delay),
             progress=report,
         )
     if out is not None:

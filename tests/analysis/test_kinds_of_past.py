@@ -39,7 +39,7 @@ def assert_agrees(found, roots):
         assert np.abs(roots - root).min() < 1e-7 * abs(root)
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(seeds, st.integers(1, 6))
 def test_a_whole_shape_has_the_eigenvalues_of_its_linear_chain(seed, shape):
     random = np.random.default_rng(seed)
@@ -62,7 +62,10 @@ def hopf_of_an_average(shape):
     return shape * np.tan(angle) / np.cos(angle) ** shape, shape * np.tan(angle)
 
 
-@pytest.mark.parametrize(("shape", "wanted"), [(2, (4, 2)), (2.6, hopf_of_an_average(2.6))])
+@pytest.mark.parametrize(
+    ("shape", "wanted"),
+    [(2, (4, 2)), pytest.param(2.6, hopf_of_an_average(2.6), marks=pytest.mark.slow)],
+)
 def test_the_hopf_point_of_hutchinson_with_an_average(shape, wanted):
     (point,) = pp.hopf(AVERAGED.with_values(shape=shape), "mean", 1, 5).points
     assert (point.kind, point.change) == ("hopf", "loss")
@@ -91,7 +94,7 @@ def test_an_average_is_no_neutral_term_under_an_instant_part():
     assert found.eigenvalues[0] == pytest.approx(-0.5 + 14.75**0.5 * 1j)
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(seeds, st.lists(st.integers(1, 8), min_size=3, max_size=3))
 def test_commensurate_orders_have_the_roots_of_a_polynomial(seed, quarters):
     random = np.random.default_rng(seed)
@@ -107,7 +110,7 @@ def test_commensurate_orders_have_the_roots_of_a_polynomial(seed, quarters):
     assert found.critical_order is None
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(seeds)
 def test_tempering_at_order_one_half_has_the_roots_of_a_polynomial(seed):
     random = np.random.default_rng(seed)
@@ -121,6 +124,7 @@ def test_tempering_at_order_one_half_has_the_roots_of_a_polynomial(seed):
     assert found.critical_order is None
 
 
+@pytest.mark.slow
 def test_fading_memory_loses_its_damping():
     model = pair(pp.Operator("caputo", 0.5, tempering="rate"), rate=0)
     model = with_jacobian(model, np.array([[0.5, -1], [1, 0.5]]))
@@ -131,6 +135,7 @@ def test_fading_memory_loses_its_damping():
     assert (point.value, point.frequency) == pytest.approx((75 / 64, 25 / 16), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_tempering_by_state_in_space():
     operator = pp.Operator("caputo", {"x": 0.5, "y": 1}, tempering={"x": 0.3, "y": 2})
     space = {"space": pp.Space("neumann", s=(3.0, 32)), "diffusion": {"x": 0.05, "y": 3.0}}

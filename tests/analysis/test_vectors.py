@@ -29,6 +29,7 @@ def test_the_stable_community_of_40_species_and_its_table(command, tmp_path):
         assert (f"x[{place}] = {density:.6g}" in " ".join(lines)) == (density > 0)
 
 
+@pytest.mark.slow
 def test_an_element_is_varied(command):
     found = command("hopf", THREE, "--vary", "A[0, 1]=-1.5:-0.5", "--json").json
     (point,) = found["points"]

@@ -41,8 +41,9 @@ from ppjax.errors import InputError, located, shorten
 from ppjax.model.arguments import Numbers
 from ppjax.model.arrays import whole_name
 from ppjax.model.chance import as_replicate, seeded
+from ppjax.model.definition import Definition
 from ppjax.model.model import Model, check_is_model, internals
-from ppjax.model.syntax import NAME
+from ppjax.model.syntax import NAME, Call, Chain, walk
 
 SUMMARIES = {"min": MINIMUM, "max": MAXIMUM, "mean": MEAN}
 _MOST_CORNER_NAMES = 8
@@ -101,7 +102,8 @@ class Task:
         stretch = schedule.stretch if stored or program.method.graded else schedule.block
         carried = size * (len(program.method.rules) * past + stretch + stored) + self.numbers_kept
         numbers = carried + delays * size // len(self.model.states)
-        if program.method.is_implicit:
+        # Newton's method has a matrix for each member, and a model that has one may too.
+        if program.method.is_implicit or _computes_matrices(definition):
             numbers += size * len(self.model.states)
         return 3 * np.dtype(program.dtype).itemsize * numbers
 
@@ -194,6 +196,21 @@ def _reduced_shape(name: str, reduction: Reduction, state: Any, dtype: str) -> t
     return jax.eval_shape(once, *(jax.ShapeDtypeStruct(s, dtype) for s in ((), state))).shape
 
 
+def _computes_matrices(definition: Definition) -> bool:
+    if callable(definition.equations):
+        return any(len(shape) == 2 for _, shape in definition.arrays)
+    first = definition.equations[0]
+    trees = [
+        *(f.tree for f in definition.equations if f.tree and not f.place),
+        *first.terms.values(),
+    ]
+    return bool(definition.arrays) and any(
+        isinstance(node, Chain | Call) and any(getattr(x, "rank", 0) == 2 for x in node.operands)
+        for tree in trees
+        for node in walk(tree)
+    )
+
+
 def _member(
     model: Model, program: Program, extent: Extent, output: Output, has_probes: bool
 ) -> tuple[Run, Any]:
@@ -210,7 +227,7 @@ def _tile(
 ) -> Any:
     def one(own: dict[str, Array]) -> Any:
         replicate = as_replicate(model, own.pop(REPLICATE)) if REPLICATE in own else model
-        return member(replicate.with_values(**own), program, *rest)
+        return member(internals(replicate).as_member(own), program, *rest)
 
     return jax.vmap(one)(jax.tree.map(jnp.asarray, values))
 

@@ -26,6 +26,8 @@ UNARY = ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "abs", "gamma", "sig
 FUNCTIONS = (*UNARY, "mod", "min", "max", "where", "random")
 # What an expression that calls `random` needs among its values. No user's name can be this.
 DRAW = "random()"
+# Likewise: by matrix, what all members share of it and the elements that each has of its own.
+PATCHES = "patches()"
 
 _ARITHMETIC = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide", "^": "power"}
 _COMPARISON = {
@@ -61,6 +63,7 @@ class Evaluator:
         self.terms = terms
         self.library = library
         self.computed: dict[str, Any] = {}
+        self.patches = values.get(PATCHES, {})
 
     def __call__(self, node: Node) -> Any:
         match node:
@@ -106,11 +109,26 @@ class Evaluator:
                 return _with_axes(self(operand), rank)
             case Total(operand, rank):
                 return self(operand).sum(axis=tuple(range(-rank, 0)))
+            case Product(Name(name), right, (2, 1)) if name in self.patches:
+                shared, own = self.patches[name]
+                return self._patched_product(shared, own, self(right))
             case Product(left, right, ranks):
-                # Without "highest", NVIDIA cards round to TF32.
-                options = {} if self.library is np else {"precision": "highest"}
-                return self.library.einsum(_PRODUCTS[ranks], self(left), self(right), **options)
+                return self._product(self(left), self(right), ranks)
         raise AssertionError(node)
+
+    def _product(self, left: Any, right: Any, ranks: tuple[int, int]) -> Any:
+        # Without "highest", NVIDIA cards round to TF32.
+        options = {} if self.library is np else {"precision": "highest"}
+        return self.library.einsum(_PRODUCTS[ranks], left, right, **options)
+
+    def _patched_product(self, shared: Any, own: Mapping[tuple[int, ...], Any], vector: Any) -> Any:
+        """One product for all members, where a matrix for each would be read from memory anew."""
+        rows, columns = np.array(list(own)).T
+        result = self._product(jnp.asarray(shared).at[rows, columns].set(0), vector, (2, 1))
+        for (row, column), entry in own.items():
+            is_row = np.arange(len(shared)) == row
+            result += jnp.where(is_row, (entry * vector[..., column])[..., None], 0)
+        return result
 
     def chain(self, symbols: tuple[str, ...], operands: list[Any]) -> Any:
         if is_comparison(symbols):
@@ -153,7 +171,7 @@ class _Branch(Evaluator):
             chosen = chosen & outer.chosen
         self.outer: Evaluator = outer
         self.chosen: Any = chosen
-        self.rank = rank
+        self.rank, self.patches = rank, {}
 
     def named(self, name: Name) -> Any:
         if name.name not in self.computed:

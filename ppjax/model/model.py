@@ -11,9 +11,18 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ppjax.errors import InputError, listed, located, unknown
-from ppjax.model.arrays import Shape, assigned, check_place, element_name, element_names, split_name
+from ppjax.model.arrays import (
+    Shape,
+    assigned,
+    check_place,
+    element_name,
+    element_names,
+    split_name,
+    with_elements,
+)
 from ppjax.model.definition import Arguments, Definition, Equations, is_formula
 from ppjax.model.draws import Origin
+from ppjax.model.evaluation import PATCHES
 from ppjax.model.formula import Formula, Quantity, Scope
 from ppjax.model.parts import Input, Operator, Pulse, Space
 from ppjax.model.sections import Section
@@ -226,6 +235,33 @@ class Internals:
         """Whether its states are best held as one array."""
         return len(self.definition.states) > FEW_STATES
 
+    def as_member(self, values: Mapping[str, Any]) -> Model:
+        """`with_values`, for the engine alone: a few elements of a matrix stay apart from it."""
+        shapes = self.definition.shapes
+        apart = {
+            k: v
+            for k, v in values.items()
+            if len(split_name(k)[1]) == 2 and split_name(k)[0] in shapes
+        }
+        apart = apart if len(apart) <= FEW_STATES else {}
+        model = self.model.with_values(**{k: v for k, v in values.items() if k not in apart})
+        return internals(model).replaced(values=model.values | apart)
+
+    @property
+    def numbers(self) -> dict[str, Any]:
+        """The model's values, with every element in its matrix."""
+        values = self.model.values
+        return values | {k: with_elements(x, 2, own) for k, (x, own) in self._patches.items()}
+
+    @property
+    def _patches(self) -> dict[str, tuple[Any, dict[tuple[int, ...], Any]]]:
+        patches: dict[str, Any] = {}
+        for name, value in self.model.values.items():
+            if "," in name:
+                whole, place = split_name(name)
+                patches.setdefault(whole, (self.model.values[whole], {}))[1][place] = value
+        return patches
+
     def rate_vector(
         self,
         t: Scalar,
@@ -258,7 +294,8 @@ class Internals:
         """
         definition = self.definition
         if not callable(definition.equations):
-            return self.evaluated(definition.equations, y, self.scope(t, y, delayed, position))
+            named = self.scope(t, y, delayed, position) | {PATCHES: self._patches}
+            return self.evaluated(definition.equations, y, named)
         scope = Scope(self.scope(t, None, delayed, position))
         is_list = isinstance(y, Sequence)
         result = definition.equations(t, jnp.stack(y) if is_list else y, scope)
@@ -298,12 +335,13 @@ class Internals:
 
     def time_scope(self, t: Scalar) -> dict[str, Any]:
         """The named values that exist at a time, whatever the state."""
-        parameters = {name: self.model.values[name] for name in self.definition.parameters}
+        numbers = self.numbers
+        parameters = {name: numbers[name] for name in self.definition.parameters}
         return parameters | {name: f(t) for name, f in self.definition.inputs} | {"t": t}
 
     def start_scope(self) -> dict[str, Any]:
         """The named values at the start, where a state's name is its initial value."""
-        return start_scope(self.definition, self.model.values, self.origin)
+        return start_scope(self.definition, self.numbers, self.origin)
 
     def value_of(self, name: str) -> Any:
         """Of a parameter, an initial value, or an element of either."""
@@ -326,13 +364,13 @@ class Internals:
 
     def constants(self, formulas: Sequence[Formula]) -> Float[Array, " formula"]:
         """Formulas of the parameters alone: delays, diffusivities, the fractal dimension."""
-        scope = {**self.model.values, "t": self.definition.start}
+        scope = {**self.numbers, "t": self.definition.start}
         if isinstance(formulas, Section) and len(formulas) > FEW_STATES:
             return formulas.stacked(scope)
         return jnp.asarray([formula(scope) for formula in formulas], float)
 
     def normalizations(self, orders: Float[Array, " #state"]) -> Float[Array, " #state"]:
-        scope = {**self.model.values, "t": self.definition.start}
+        scope = {**self.numbers, "t": self.definition.start}
         formula = self.definition.normalization
         # A parameter that is itself called "order" wins.
         if len(orders) > FEW_STATES:

@@ -256,6 +256,8 @@ class Vocabulary:
 
 def _chain(symbols: Sequence[str], operands: Sequence[Shaped]) -> Shaped:
     """From left to right, so that `r * A @ x` is `(r * A) @ x`."""
+    if symbols.count("@") > MAX_DEPTH:
+        raise InputError(f"a product has more than the limit of {MAX_DEPTH} matrices.")
     signs: list[str] = []
     pending = [operands[0]]
 
@@ -268,11 +270,14 @@ def _chain(symbols: Sequence[str], operands: Sequence[Shaped]) -> Shaped:
             signs.append(symbol)
             pending.append((node, shape))
             continue
-        left, left_shape = joined()
+        # A factor on the matrix goes outside, so that members with their own can share the matrix.
+        factors = (
+            pending[:-1] if signs[-1:] == ["*"] and not any(s for _, s in pending[:-1]) else []
+        )
+        left, left_shape = pending[-1] if factors else joined()
         result = product_shape(left_shape, shape, [shorten(as_text(x)) for x in (left, node)])
-        signs, pending = [], [(Product(left, node, (len(left_shape), len(shape))), result)]
-        if symbols.count("@") > MAX_DEPTH:
-            raise InputError(f"a product has more than the limit of {MAX_DEPTH} matrices.")
+        product = Product(left, node, (len(left_shape), len(shape)))
+        signs, pending = signs if factors else [], [*factors, (product, result)]
     return joined()
 
 

@@ -26,6 +26,7 @@ def community(rate, food="1 - food", **more):
         ("x * (r + A @ x)", X * (R + A @ X)),
         ("x @ A - k", X @ A - 2),
         ("k * A @ A @ x / food", 2 * A @ A @ X / FOOD),
+        ("2 / k * A @ x * r + food / (A - 5) @ x", A @ X * R + (FOOD / (A - 5)) @ X),
         ("(A * A) @ x + sum(A) + r @ x", (A * A) @ X + A.sum() + R @ X),
         ("x / sum(x) + A[0,1] * x[2] + A[1] @ x", X / X.sum() + 0.2 * 0.9 + A[1] @ X),
         ("where(x > 0.5, r, food) + max(x, r, 0.55)", np.array([3, 1.1, 1.1])),

@@ -47,3 +47,14 @@ def test_a_worker_killed_midway_changes_nothing(client, tmp_path):
     result = pp.sweep(model, vary, scheduler=client, out=tmp_path / "run.zarr", progress=kill)
     assert not victims
     xarray.testing.assert_equal(result.drop_vars("state"), pp.sweep(model, vary).drop_vars("state"))
+
+
+@pytest.mark.slow
+def test_the_indices_of_elements_come_from_the_workers(client, command):
+    given = {"A": [[-1, 0], [0, -1]]}
+    pp.save_model(pp.Model({"x": "A @ x"}, {"x": [1, 1]}, given, end=1, step=0.1), "m.toml")
+    vary = ("--vary", "A[0, 0]=-2:-1", "--vary", "x[1]=1:2", "--samples", 64, "--no-check")
+    there = ("--scheduler", client.scheduler.address, "--plot", "s.png", "--json")
+    indices = command("sensitivity", "m.toml", *vary, *there).json["indices"]
+    matters = {(each["of"], each["name"]) for each in indices if each["total"] > 0.5}
+    assert matters == {("x[0]", "A[0,0]"), ("x[1]", "x[1]")}

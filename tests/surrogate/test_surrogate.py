@@ -88,7 +88,7 @@ def test_one_file_holds_it_and_bad_files_are_named(surrogate, tmp_path):
     with pytest.raises(pp.InputError, match="not a ppjax surrogate"):
         pp.load_surrogate(bad)
     with zipfile.ZipFile(bad, "w") as archive:
-        archive.writestr("surrogate.json", json.dumps({"kind": "ppjax surrogate", "format": 2}))
+        archive.writestr("surrogate.json", json.dumps({"kind": "ppjax surrogate", "format": 3}))
     with pytest.raises(pp.InputError, match="Upgrade ppjax"):
         pp.load_surrogate(bad)
 

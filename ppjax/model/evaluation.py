@@ -45,6 +45,8 @@ _PRODUCTS = {
     (2, 2): "...ij,...jk->...ik",
 }
 _LARGEST_INTEGER_POWER = 64
+# A shorter product costs less as plain arithmetic than as a call to a matrix library.
+_LONGEST_WRITTEN_OUT = 8
 
 
 class Evaluator:
@@ -117,17 +119,19 @@ class Evaluator:
         raise AssertionError(node)
 
     def _product(self, left: Any, right: Any, ranks: tuple[int, int]) -> Any:
+        if self.library is not np and ranks == (2, 1) and jnp.shape(right)[-1] <= _LONGEST_WRITTEN_OUT:
+            first, *rest = (left[..., j] * right[..., j, None] for j in range(right.shape[-1]))
+            return sum(rest, first)
         # Without "highest", NVIDIA cards round to TF32.
         options = {} if self.library is np else {"precision": "highest"}
         return self.library.einsum(_PRODUCTS[ranks], left, right, **options)
 
     def _patched_product(self, shared: Any, own: Mapping[tuple[int, ...], Any], vector: Any) -> Any:
         """One product for all members, where a matrix for each would be read from memory anew."""
-        rows, columns = np.array(list(own)).T
-        result = self._product(jnp.asarray(shared).at[rows, columns].set(0), vector, (2, 1))
+        result = self._product(shared, vector, (2, 1))
         for (row, column), entry in own.items():
-            is_row = np.arange(len(shared)) == row
-            result += jnp.where(is_row, (entry * vector[..., column])[..., None], 0)
+            change = (entry - shared[row, column]) * vector[..., column]
+            result += jnp.where(np.arange(len(shared)) == row, change[..., None], 0)
         return result
 
     def chain(self, symbols: tuple[str, ...], operands: list[Any]) -> Any:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ppjax.engine.backend.cpu.fusion import apart
+from ppjax.engine.backend.cpu.fusion import apart, as_laid_out
 from ppjax.engine.backend.cpu.jacobian import repays_slopes, through_slopes
 from ppjax.engine.backend.jaxprs import all_equations, evaluate, read, variables
 from ppjax.engine.backend.members import each_member
@@ -93,6 +93,8 @@ class Closure(eqx.Module):
         values = dict(zip(program.inputs, jax.tree.leaves((self.captured, arguments)), strict=True))
         for equation in program.equations:
             evaluate(equation, values)
+            if equation.primitive.name == "dot_general":
+                values[equation.outvars[0]] = as_laid_out(values[equation.outvars[0]])
             if equation.primitive.name in _SCALAR_CALLS:
                 values[equation.outvars[0]] = apart(values[equation.outvars[0]])
         results = [jnp.asarray(read(atom, values), atom.aval.dtype) for atom in program.outputs]

@@ -92,6 +92,11 @@ def apart(array: Array) -> Array:
     return _together_p.bind(array, way="select")[0] if HINTS else array
 
 
+def as_laid_out(array: Array) -> Array:
+    """The same array. XLA would fold a transpose into a product, and lose its fast library."""
+    return lax.optimization_barrier(array) if HINTS else array
+
+
 def _bind_at(values: Sequence[Any], positions: Sequence[int], way: Way) -> list[Any]:
     results = list(values)
     if 1 < len(positions) <= _MOST_RESULTS:

@@ -19,6 +19,7 @@ from ppjax.engine.control.refine import MemberGroup, refine
 from ppjax.engine.setup.planning import state_size
 from ppjax.ensemble.design import Design, Values
 from ppjax.ensemble.task import Results, Task
+from ppjax.model.model import internals
 
 # The first member, and the one after the last.
 Span = tuple[int, int]
@@ -45,7 +46,10 @@ def tile_width(task: Task, count: int, device: Any = None, cards: int | None = N
         return 2 ** int(math.log2(max(1, room / task.bytes_per_member)))
 
     if device.platform == "cpu":
-        widest = cpu_tile(state_size(task.model), task.plan.program(task.typical_steps).modes)
+        modes = task.plan.program(task.typical_steps).modes
+        widest = cpu_tile(
+            state_size(task.model), modes, internals(task.model).definition.is_community
+        )
         # In powers of two, so that sweeps of like size share a compiled program.
         needed = 2 ** math.ceil(math.log2(count))
         return min(widest, padded_width(min(needed, fitting(_CPU_TILE_BYTES))))

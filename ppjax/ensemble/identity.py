@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ppjax.engine.reductions import Recorder, Reduction, first_update
@@ -101,14 +102,21 @@ def _python_model(model: Model) -> Any:
         if definition.pulses:
             now = scope | inner.scope(t, point(y), [], {})
         return (
-            inner.point_rates(t, point(y), inner.by_delay(y, past), position),
+            rates(t, point(y), inner.by_delay(y, past), position),
             model.initial_state(),
-            inner.normalizations(inner.orders(t)),
-            inner.orders(t),
+            inner.normalizations(jnp.stack(inner.order_list(t)), one_by_one=True),
+            jnp.stack(inner.order_list(t)),
             [formula.whole(scope) for formula in formulas if formula and not formula.place],
             [changed(pulse, now) for pulse in definition.pulses],
             inner.noise_factors(t, point(y), inner.by_delay(y, past)),
         )
+
+    def rates(t: Any, y: Any, past: Any, position: Any) -> Any:
+        """One by one, however the engine computes them, since stores hold this digest."""
+        if callable(definition.equations) or not isinstance(y, list):
+            return internals(model).point_rates(t, y, past, position)
+        values = definition.equations.each(internals(model).scope(t, y, past, position))
+        return tuple(jnp.asarray(value, y[0].dtype) for value in values)
 
     def changed(pulse: CheckedPulse, scope: dict[str, Any]) -> Any:
         if has_vectors:

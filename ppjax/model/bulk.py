@@ -14,13 +14,14 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ppjax.model.evaluation import Evaluator, guarded, is_comparison, is_small_integer
-from ppjax.model.syntax import Call, Chain, Element, Name, Node, Number, as_text
+from ppjax.model.syntax import Call, Chain, Element, Name, Node, Number, as_text, children
 
 # What an operation depends on. Groups keep these apart, so that constants are computed only once
 # and a switch on time is not taken for one on a state.
 CONSTANT, IN_TIME, ON_STATE = range(3)
 # Longer sums and products are padded to a power of two, and reduced.
 _LONGEST_WRITTEN_OUT = 4
+_SPARSEST = 32
 _NEUTRAL = {"+": 0.0, "*": 1.0}
 
 
@@ -76,6 +77,8 @@ class Bulk:
             members = list(self.groups[kind])
             if not kind.depth:
                 done[kind] = _leaves(kind, members, plain, y, dtype)
+            elif kind.name == "linear":
+                done[kind] = _linear(done, members, plain)
             elif kind.name == "long":
                 operands = _gathered(done, [slot for each in members for slot in each])
                 table = operands.reshape(len(members), -1)
@@ -96,6 +99,10 @@ class Bulk:
                 return self._of_terms[name, guards]
             case Chain(("^",), (base, Number(exponent))) if is_small_integer(exponent):
                 return self._operation("power", int(exponent), self._slot(base, guards))
+            case Chain(symbols, operands) if (
+                symbols[0] in "+-" and len(operands) > _LONGEST_WRITTEN_OUT
+            ):
+                return self._sum(("+", *symbols), [self._factors(x, guards) for x in operands])
             case Chain(symbols, operands):
                 return self._chain(symbols, [self._slot(each, guards) for each in operands])
             case Call("where", (condition, if_true, if_false)):
@@ -125,6 +132,41 @@ class Bulk:
 
     def _number(self, value: float) -> _Slot:
         return self._member(_Kind(0, CONSTANT, "number", None, 0), value.hex())
+
+    def _factors(self, node: Node, guards: tuple[_Slot, ...]) -> list[_Slot]:
+        is_product = isinstance(node, Chain) and set(node.symbols) == {"*"}
+        return [self._slot(each, guards) for each in (children(node) if is_product else [node])]
+
+    def _sum(self, signs: Sequence[str], terms: list[list[_Slot]]) -> _Slot:
+        """A factor of all terms goes outside, and those linear in a state make a matrix's row."""
+        common = [slot for slot in terms[0] if all(slot in term for term in terms)][:1]
+        linear, rest = [], []
+        for sign, term in zip(signs, terms, strict=True):
+            if common:
+                term.remove(common[0])
+            varying = [slot for slot in term if slot.kind.depends != CONSTANT]
+            is_linear = len(varying) == 1 and varying[0].kind.name == "state"
+            # A row of a sparse matrix would cost more than its terms.
+            if is_linear and _SPARSEST * len(terms) >= len(self.places):
+                term.remove(varying[0])
+                linear.append((-1.0 if sign == "-" else 1.0, self._product(term), varying[0]))
+            else:
+                rest.append((sign, self._product(term)))
+        first = self._number(0.0)
+        if linear:
+            depth = 1 + max(factor.kind.depth for _, factor, _ in linear)
+            first = self._member(_Kind(depth, ON_STATE, "linear", None, 0), tuple(linear))
+        total = (
+            self._chain(tuple(s for s, _ in rest), [first, *(x for _, x in rest)])
+            if rest
+            else first
+        )
+        return self._product([*common, total])
+
+    def _product(self, slots: list[_Slot]) -> _Slot:
+        if len(slots) < 2:
+            return slots[0] if slots else self._number(1.0)
+        return self._chain(("*",) * (len(slots) - 1), slots)
 
     def _chain(self, symbols: tuple[str, ...], slots: list[_Slot]) -> _Slot:
         if is_comparison(symbols):
@@ -172,6 +214,17 @@ def _leaves(kind: _Kind, members: list[Any], plain: Evaluator, y: Any, dtype: An
         array = jnp.asarray(plain(kind.detail), dtype)
         return taken(array.ravel(), np.ravel_multi_index(np.array(members).T, array.shape))  # type: ignore[arg-type]
     return jnp.stack([jnp.asarray(plain(node), dtype) for node in members])
+
+
+def _linear(done: Mapping[_Kind, Array], rows: list[Any], plain: Evaluator) -> Array:
+    entries = [(row, *term) for row, terms in enumerate(rows) for term in terms]
+    places, signs, factors, states = zip(*entries, strict=True)
+    read = done[states[0].kind]
+    values = np.array(signs, read.dtype) * _gathered(done, factors)
+    at = (np.array(places), np.array([state.position for state in states]))
+    return plain.product(
+        jnp.zeros((len(rows), len(read)), read.dtype).at[at].add(values), read, (2, 1)
+    )
 
 
 def _applied(kind: _Kind, columns: list[Array], plain: Evaluator) -> Array:

@@ -22,6 +22,8 @@ MAX_NAMED_STATES, MAX_STATES = 200, 2_000
 MAX_NAMES = 2_000
 MAX_DELAYS = 50
 MAX_PULSES = 50
+# Up to this many states, each is best computed on its own. More are held as one array.
+FEW_STATES = 6
 
 Equations = Mapping[str, Any] | Callable[..., Any]
 
@@ -143,6 +145,10 @@ class Definition:
     def has_other_kernel(self) -> bool:
         """Whether the operator's memory is anything but one power law."""
         return bool(self.tempering or self.operator_terms)
+
+    @property
+    def is_community(self) -> bool:
+        return len(self.states) > FEW_STATES and self.space is None
 
     @property
     def variable_order(self) -> bool:

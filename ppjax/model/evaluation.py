@@ -115,11 +115,15 @@ class Evaluator:
                 shared, own = self.patches[name]
                 return self._patched_product(shared, own, self(right))
             case Product(left, right, ranks):
-                return self._product(self(left), self(right), ranks)
+                return self.product(self(left), self(right), ranks)
         raise AssertionError(node)
 
-    def _product(self, left: Any, right: Any, ranks: tuple[int, int]) -> Any:
-        if self.library is not np and ranks == (2, 1) and jnp.shape(right)[-1] <= _LONGEST_WRITTEN_OUT:
+    def product(self, left: Any, right: Any, ranks: tuple[int, int]) -> Any:
+        if (
+            self.library is not np
+            and ranks == (2, 1)
+            and jnp.shape(right)[-1] <= _LONGEST_WRITTEN_OUT
+        ):
             first, *rest = (left[..., j] * right[..., j, None] for j in range(right.shape[-1]))
             return sum(rest, first)
         # Without "highest", NVIDIA cards round to TF32.
@@ -128,7 +132,7 @@ class Evaluator:
 
     def _patched_product(self, shared: Any, own: Mapping[tuple[int, ...], Any], vector: Any) -> Any:
         """One product for all members, where a matrix for each would be read from memory anew."""
-        result = self._product(shared, vector, (2, 1))
+        result = self.product(shared, vector, (2, 1))
         for (row, column), entry in own.items():
             change = (entry - shared[row, column]) * vector[..., column]
             result += jnp.where(np.arange(len(shared)) == row, change[..., None], 0)

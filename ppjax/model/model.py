@@ -20,7 +20,7 @@ from ppjax.model.arrays import (
     split_name,
     with_elements,
 )
-from ppjax.model.definition import Arguments, Definition, Equations, is_formula
+from ppjax.model.definition import FEW_STATES, Arguments, Definition, Equations, is_formula
 from ppjax.model.draws import Origin
 from ppjax.model.evaluation import PATCHES
 from ppjax.model.formula import Formula, Quantity, Scope
@@ -28,9 +28,6 @@ from ppjax.model.parts import Input, Operator, Pulse, Space
 from ppjax.model.sections import Section
 from ppjax.model.start import start_scope
 from ppjax.model.values import defined, stored_value
-
-# Up to this many states, each is best computed on its own. More are held as one array.
-FEW_STATES = 8
 
 Scalar = Float[ArrayLike, ""]
 # The states at one point: one array, or a list of single numbers.
@@ -369,11 +366,13 @@ class Internals:
             return formulas.stacked(scope)
         return jnp.asarray([formula(scope) for formula in formulas], float)
 
-    def normalizations(self, orders: Float[Array, " #state"]) -> Float[Array, " #state"]:
+    def normalizations(
+        self, orders: Float[Array, " #state"], one_by_one: bool = False
+    ) -> Float[Array, " #state"]:
         scope = {**self.numbers, "t": self.definition.start}
         formula = self.definition.normalization
         # A parameter that is itself called "order" wins.
-        if len(orders) > FEW_STATES:
+        if len(orders) > FEW_STATES and not one_by_one:
             return jax.vmap(lambda x: jnp.asarray(formula({"order": x} | scope), float))(orders)
         return jnp.asarray([formula({"order": order} | scope) for order in orders], float)
 

@@ -17,7 +17,7 @@ from ppjax.model.formula import Formula
 from ppjax.model.syntax import Node
 
 # Up to this many, operations compile quickly one by one, and run fastest so.
-MOST_WRITTEN_OUT = 1_000
+MOST_WRITTEN_OUT = 1_500
 # Of a section, with its terms written out.
 MAX_SECTION_OPERATIONS = 200_000
 MAX_ARRAY_OPERATIONS = 1_000
@@ -62,6 +62,11 @@ class Section(tuple[Formula, ...]):
                 array = array if formula.shape else array[..., None]
                 parts.append(jnp.broadcast_to(array, (*leading, count)))
         return jnp.concatenate(parts, axis=-1) if parts else jnp.zeros(0, dtype)
+
+    @property
+    def is_one_by_one(self) -> bool:
+        """Whether each state has a formula of its own, and none works in bulk."""
+        return len(self._runs) == len(self) and not self.is_long
 
     @property
     def is_long(self) -> bool:

@@ -32,17 +32,23 @@ def test_a_community_is_packed_and_solves_as_scipy_does():
     assert result["max"].shape == (2, SIZE) and (result["max"] >= result["mean"]).all()
 
 
-@pytest.mark.parametrize("form", ["function", "spelled out"])
+@pytest.mark.parametrize("form", ["function", "in bulk", "one by one"])
 def test_other_ways_to_write_it_agree(form, monkeypatch):
     names = [f"n{i}" for i in range(SIZE)]
     if form == "function":
         model = pp.Model(lambda t, y, p: y * (p.r + p.A @ y), {"x": START}, {"A": A, "r": R})
     else:
-        monkeypatch.setattr("ppjax.model.sections.MOST_WRITTEN_OUT", 100)
+        monkeypatch.setattr(
+            "ppjax.model.sections.MOST_WRITTEN_OUT", 100 if form == "in bulk" else 1e4
+        )
         sums = ["+".join(map("{!r} * {}".format, row, names)) for row in A.tolist()]
         equations = {n: f"{n} * (r[{i}] + {sums[i]})" for i, n in enumerate(names)}
-        model = pp.Model(equations, dict(zip(names, START, strict=True)), {"r": R})
-    final = pp.solve(model, end=3, step=0.01, times=[3]).ys[0]
+        equations["n0"] = "n0 * r[0] - " + "-".join(
+            map("{!r} * n0 * {}".format, (-A[0]).tolist(), names)
+        )
+        states = dict(zip(names, START, strict=True))
+        model = pp.Model(equations, states, {"r": R}, description=form)
+    final = pp.sweep(model, {"r[1]": [R[1], 0]}, end=3, step=0.01)["final"][0]
     np.testing.assert_allclose(final, reference(), atol=1e-8)
 
 

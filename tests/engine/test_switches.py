@@ -180,7 +180,7 @@ def test_the_analyses_do_not_ignore_pulses():
     ("pulse", "words"),
     [
         (pp.Pulse("t", {"y": 1}), r"pulses\[1\].at: t cannot be used here"),
-        (pp.Pulse(1, {"z": 1}), r"pulses\[1\].change.z: unknown state"),
+        (pp.Pulse(1, {"z": 1}), r"pulses\[1\].change: unknown state 'z'"),
         (pp.Pulse(1, {}), "give a time and a change"),
         (pp.Pulse(1, {"y": 1}, every="a - 1"), r"pulses\[1\].every: a - 1 is 0.*positive"),
     ],

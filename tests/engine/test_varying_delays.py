@@ -36,7 +36,6 @@ def pantograph(order, t=2.0, a=-1.0, b=0.5, q=0.5):
     ("order", "method", "steps", "expected"),
     [
         (0.7, "adams", 128, 1.7),
-        (1, "adams6", 64, 6),
         pytest.param(1, "adams", 128, 2, marks=slow),
         pytest.param(1, "rk4", 128, 2, marks=slow),
         pytest.param(0.7, "trapezoid", 128, 1.7, marks=slow),
@@ -46,10 +45,11 @@ def pantograph(order, t=2.0, a=-1.0, b=0.5, q=0.5):
 def test_the_pantograph_series(order, method, steps, expected):
     operator = pp.Operator() if order == 1 else pp.Operator("caputo", order)
     model = pp.Model({"y": "0.5 * y(q * t) - y"}, {"y": 1}, {"q": 0.5}, operator=operator)
-    end = 24.0 if method == "adams6" else 2.0
-    exact = pantograph(order, end)
-    measured = order_of(model, exact, steps, end=end, method=method)
-    assert measured == pytest.approx(expected, abs=0.25 if expected < 3 else 0.7)
+    assert order_of(model, pantograph(order), steps, method=method) == pytest.approx(
+        expected, abs=0.25
+    )
+    if method == "adams":
+        assert error(model, pantograph(order), 64, method="adams6") < 1e-8
 
 
 @slow

@@ -160,7 +160,7 @@ def test_the_program_of_a_spelled_out_community_does_not_grow_with_it():
         np.testing.assert_allclose(jax.jit(model.rates)(0.0, y), y * (0.5 + matrix @ y))
         return len(internals(model).definition.equations._bulk.groups)
 
-    assert operations(30) == operations(60) < 10
+    assert operations(30) == operations(60) < 12
 
 
 def test_arrays_that_vmap_maps_over_are_members():

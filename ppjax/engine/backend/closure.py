@@ -9,13 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ppjax.engine.backend.cpu.fusion import apart, as_laid_out
+from ppjax.engine.backend.cpu.fusion import apart
 from ppjax.engine.backend.cpu.jacobian import repays_slopes, through_slopes
 from ppjax.engine.backend.jaxprs import all_equations, evaluate, read, variables
+from ppjax.engine.backend.member_axis import SCALAR_CALLS, members_last
 from ppjax.engine.backend.members import each_member
-
-# XLA's CPU back end would call these once per member, even on the time that all members share.
-_SCALAR_CALLS = frozenset({"sin", "cos", "tan"})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,11 +73,17 @@ class Closure(eqx.Module):
             needs |= dict.fromkeys(equation.outvars, needed)
         return [set().union(*map(needs.get, variables([atom]))) for atom in self.program.outputs]  # type: ignore[arg-type]
 
+    @property
+    def is_on_vectors(self) -> bool:
+        return any(eq.primitive.name in ("dot_general", "gather") for eq in self.program.equations)
+
     def on_members(self, width: int, *arguments: PyTree) -> list[Array]:
         """Its results as a list, where every leaf ends in a member axis."""
         leaves, structure = jax.tree.flatten((self, arguments))
 
         def flat(leaves: Sequence[Array]) -> list[Array]:
+            if not is_elementwise and self.is_on_vectors:
+                return members_last(self.program, leaves, width)
             closure, own = jax.tree.unflatten(structure, leaves)
             return list(each_member(lambda f, *at: f(*at), width, closure, *own))
 
@@ -93,9 +97,7 @@ class Closure(eqx.Module):
         values = dict(zip(program.inputs, jax.tree.leaves((self.captured, arguments)), strict=True))
         for equation in program.equations:
             evaluate(equation, values)
-            if equation.primitive.name == "dot_general":
-                values[equation.outvars[0]] = as_laid_out(values[equation.outvars[0]])
-            if equation.primitive.name in _SCALAR_CALLS:
+            if equation.primitive.name in SCALAR_CALLS:
                 values[equation.outvars[0]] = apart(values[equation.outvars[0]])
         results = [jnp.asarray(read(atom, values), atom.aval.dtype) for atom in program.outputs]
         return jax.tree.unflatten(program.structure, results)

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ppjax.model.model import FEW_STATES
+from ppjax.engine.backend.cpu.fusion import one_loop
+from ppjax.model.definition import FEW_STATES
 
 Row = Float[Array, "*space #member"]
 
@@ -105,7 +106,9 @@ class Packed(Rows):
         return (self.array,)
 
     def like(self, arrays: Iterable[Array]) -> "Packed":
-        return Packed(*arrays, self.count)  # type: ignore[call-arg,arg-type]
+        """They may come one by one, as a model that is written state by state gives them."""
+        parts = one_loop(list)(arrays)
+        return Packed(jnp.stack(parts) if len(parts) > 1 else parts[0], self.count)
 
     def stacked(self) -> Float[Array, "state *space"]:
         return self.array

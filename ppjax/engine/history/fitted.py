@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ppjax.engine.backend.cpu.fusion import one_loop
 from ppjax.engine.backend.rows import Rows
 from ppjax.engine.history.inversion import FittedLadder, fit_on, near_on, real_form
 from ppjax.engine.history.memory import Exponentials, PerState, State
@@ -50,8 +51,7 @@ class Levels(NamedTuple):
         s = nodes.astype(kind).reshape(-1, *(1,) * self.axes) * self._each(1 / self.steps).astype(
             kind
         )
-        values = transform(s)
-        return jnp.concatenate([values.real, values.imag], axis=1)
+        return jnp.concatenate(_parts(transform(s)), axis=1)
 
     def _decayed(self, weights: ByLevel) -> ByLevel:
         decays = real_form(np.exp(-np.outer(self.ladder.rates, self.offsets))).T
@@ -132,6 +132,11 @@ class Convolution(eqx.Module):
 
     def sample(self, y: Rows) -> Rows:
         return y.part(*self.place) - self.reference
+
+
+@one_loop
+def _parts(values: Array) -> list[Array]:
+    return [values.real, values.imag]
 
 
 def _product(matrix: np.ndarray, by_level: Array) -> ByLevel:

@@ -87,7 +87,7 @@ def real_form(values: np.ndarray) -> Float[np.ndarray, "mode *rest"]:
     return np.concatenate([values.real, values.imag]) if np.iscomplexobj(values) else values
 
 
-class Fit(NamedTuple):
+class Projection(NamedTuple):
     """weights = to_weights @ (of_values @ K(times)), or with of_transform @ real_form(K^(nodes)).
 
     The two factors are kept apart because their product would lose most digits.
@@ -101,7 +101,7 @@ class Fit(NamedTuple):
 
 
 @functools.lru_cache(maxsize=16)
-def fit_on(ladder: FittedLadder) -> Fit:
+def fit_on(ladder: FittedLadder) -> Projection:
     """For times from 1 to the ladder's steps, with each factor in time counting alike."""
     even = np.linspace(0, 1, 5 * len(real_form(ladder.rates)) // 2)
     times = ladder.steps ** ((even + np.sin(even * np.pi / 2) ** 2) / 2)
@@ -115,7 +115,7 @@ def fit_on(ladder: FittedLadder) -> Fit:
     nodes, factors = _contour(ladder, ladder.steps)
     inverse = _real_part(np.exp(np.outer(times, nodes)) * factors)
     of_values = right * emphasis
-    return Fit(times, nodes, of_values, of_values @ inverse, left * damped / sizes[:, None])
+    return Projection(times, nodes, of_values, of_values @ inverse, left * damped / sizes[:, None])
 
 
 @functools.lru_cache(maxsize=32)

@@ -38,7 +38,7 @@ from ppjax.engine.loop.block import BlockCarry, Steps, steps_per_kernel
 from ppjax.engine.schemes.methods import adams, extrapolation
 from ppjax.engine.schemes.operators import IntegralEquation
 from ppjax.engine.setup.problem import Problem
-from ppjax.model.model import FEW_STATES
+from ppjax.model.definition import FEW_STATES
 
 # On a GPU. With this many, no kernel of the reverse pass spills its registers.
 _REVERSED_PER_KERNEL = 3

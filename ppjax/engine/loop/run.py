@@ -54,7 +54,9 @@ class _Run(members.Kernel):
         self.structure = structure
         self.records = False
         problem, kept = jax.tree.unflatten(structure, operands)
-        self.tile = cpu_tile(problem.initial.size, problem.program.modes)
+        self.tile = cpu_tile(
+            problem.initial.size, problem.program.modes, problem.definition.is_community
+        )
 
         def shapes(operands: Arrays) -> tuple[Outcome, Carry]:
             one, _ = jax.tree.unflatten(structure, [x[..., None] for x in operands])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ppjax.engine.backend.closure import Closure
-from ppjax.engine.backend.cpu.fusion import as_step
+from ppjax.engine.backend.cpu.fusion import as_step, one_loop
 from ppjax.engine.backend.rows import Row, Rows, each_row, where
 from ppjax.engine.history.memory import Index, LagTerm
 from ppjax.engine.history.rules import L1_2, Rule
@@ -119,7 +119,7 @@ def take_step(
         lag_term = terms.lag_terms[len(method.rules) + place]
         newer, own = [sample.convolved[place] for sample in samples], lag_term.lags[0]
         past = _past_sum(each.memory.rule, lag_term, recent.older_convolved[place], newer)
-        convolved.append((past - own * each.reference, own))
+        convolved.append((_as_one(past - own * each.reference), own))
     # L1-2 has no increment before the first, so its first step is linear.
     linear_start = (terms.number == 1) if L1_2 in method.rules else None
     sums = []
@@ -179,7 +179,7 @@ def take_step(
             failure = jnp.where(failure == 0, earned, failure)
             spoilt = jnp.where(failure > 0, jnp.nan, jnp.ones_like(failure))
             y, stored, sample = y * spoilt, stored * spoilt, sample * spoilt
-    of_states = [each.sample(y) for each in problem.convolutions]
+    of_states = _as_one([each.sample(y) for each in problem.convolutions])
     if problem.program.has_feedback and switched is not None:
         # A pulse moves the initial value, which the derivative leaves out.
         of_states[-1] -= Rows.of(switched.pulses)
@@ -294,3 +294,4 @@ def _close(inputs: _Inputs) -> tuple[Rows, Rows, Rows | None]:
 
 
 _closed = as_step(_close)
+_as_one = one_loop(lambda rows: rows)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from ppjax.engine.backend.rows import Packed, Rows
 from ppjax.model.model import Model, Point, internals
+from ppjax.model.sections import Section
 
 
 def as_point(y: Rows) -> Point:
@@ -19,8 +20,11 @@ def as_point(y: Rows) -> Point:
 def rates_at_point(
     model: Model, t: Array, y: Rows, delayed: Sequence[Array], position: Mapping[str, Array]
 ) -> list[Array]:
-    """As the arrays that `y` holds."""
-    return jax.tree.leaves(internals(model).point_rates(t, as_point(y), delayed, position))
+    """As `y.like` takes them."""
+    equations = internals(model).definition.equations
+    is_apart = isinstance(equations, Section) and equations.is_one_by_one
+    point = list(y) if is_apart else as_point(y)
+    return jax.tree.leaves(internals(model).point_rates(t, point, delayed, position))
 
 
 def in_cells(model: Model, function: Callable[..., Any], dtype: Any) -> Callable[..., Any]:

@@ -9,6 +9,7 @@ real rates can follow. So P is split into a high part, within 1 of the highest o
 where `above` is the part of P with orders above 1. B * u is the feedback.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -25,6 +26,7 @@ from ppjax.engine.kernels.transform import Transform
 from ppjax.engine.schemes.grid import Clock
 from ppjax.engine.setup.plan import LONGEST_BLOCK, Program
 from ppjax.model import ranges
+from ppjax.model.derivative import OperatorTerm
 from ppjax.model.model import Model, internals
 
 # A term passes from the high part to the low over this much more than 1, to keep results smooth.
@@ -48,24 +50,35 @@ def build_operator(
 ) -> FittedOperator:
     """`top` is the order, or the highest of several."""
     inner, definition = internals(model), internals(model).definition
-    orders, weights, in_range = top[..., None], jnp.ones(1, top.dtype), []
+    groups, in_range = [SeveralOrders(top[..., None], jnp.ones(1, top.dtype))], []
     if definition.operator_terms:
-        columns = zip(*definition.operator_terms, strict=True)
-        orders, weights = (inner.constants(column).astype(top.dtype) for column in columns)
-        in_range += [ranges.term_order_in_range(definition, orders), weights >= 0]
+        # Terms that no member changes stay apart, so that their powers of s are computed once.
+        by_names: dict[frozenset[str], list[OperatorTerm]] = {}
+        for term in definition.operator_terms:
+            by_names.setdefault(term.order.names, []).append(term)
+        groups = [
+            SeveralOrders(*(inner.constants(x).astype(top.dtype) for x in zip(*terms, strict=True)))
+            for terms in by_names.values()
+        ]
+        in_range += [ranges.term_order_in_range(definition, a) & (w >= 0) for a, w in groups]
     rate = None
     if definition.tempering:
         rate = inner.constants(definition.tempering).astype(top.dtype)
         rate = rate.reshape(-1, *top.shape[1:])
         in_range.append(rate >= 0)
 
-    def symbol(share: Any) -> Transform:
-        derivative = SeveralOrders(orders, share * weights)
+    def symbol(share: Callable[[Array], Any]) -> Transform:
+        def derivative(s: Array) -> Any:
+            return sum(SeveralOrders(a, share(a) * w)(s) for a, w in groups)
+
         return derivative if rate is None else Tempered(derivative, rate)
 
-    beyond = jnp.clip((top[..., None] - orders - 1) / _BLEND, 0, 1)
-    share_of_low = beyond**3 * (10 + beyond * (6 * beyond - 15)) if program.has_feedback else 0
-    high, low, above = symbol(1 - share_of_low), symbol(share_of_low), symbol(orders > 1)
+    def share_of_low(orders: Array) -> Array:
+        beyond = jnp.clip((top[..., None] - orders - 1) / _BLEND, 0, 1)
+        return beyond**3 * (10 + beyond * (6 * beyond - 15))
+
+    high = symbol(lambda orders: 1 - share_of_low(orders) if program.has_feedback else 1)
+    low, above = symbol(share_of_low), symbol(lambda orders: orders > 1)
     levels, rules = levels_of(program.ladder, clock, initial.ndim), program.method.rules
     free = None
     if slopes is not None:
@@ -75,7 +88,9 @@ def build_operator(
         for rule in rules
     )
     if not program.has_feedback:
-        return FittedOperator(memories, None, [*in_range, beyond * weights < 1e-6 * weights.max()])
+        return FittedOperator(
+            memories, None, in_range + [share_of_low(a) * (w > 0) < 1e-9 for a, w in groups]
+        )
     nothing = jnp.zeros_like(initial)
     memory = FittedExponentials.of(
         lambda s: low(s) / high(s), levels, rules[0], LONGEST_BLOCK, nothing

@@ -49,8 +49,8 @@ from ppjax.engine.setup.plan import LONGEST_BLOCK, Program
 from ppjax.engine.setup.switches import SwitchedRates
 from ppjax.engine.status import Status
 from ppjax.model import ranges
-from ppjax.model.definition import Definition
-from ppjax.model.model import FEW_STATES, Model, internals
+from ppjax.model.definition import FEW_STATES, Definition
+from ppjax.model.model import Model, internals
 
 
 class Switches(eqx.Module):

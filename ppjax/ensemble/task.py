@@ -90,7 +90,7 @@ class Task:
         """On the device, with room for the compiler's copies."""
         program, size = self.plan.program(self.typical_steps), state_size(self.model)
         schedule = program.schedule
-        past = program.modes or self.plan.has_memory * schedule.steps
+        past = program.modes * (1 + program.has_feedback) or self.plan.has_memory * schedule.steps
         definition, for_averages = (
             internals(self.model).definition,
             mode_count(program.average_ladder),

@@ -68,7 +68,7 @@ class Program:
     @property
     def modes(self) -> int:
         """Of each state, under the operator."""
-        return mode_count(self.ladder) * (1 + self.has_feedback)
+        return mode_count(self.ladder)
 
 
 @dataclass(frozen=True)

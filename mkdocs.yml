@@ -16,7 +16,9 @@ theme:
 nav:
   - index.md
   - model-file.md
+  - communities.md
   - operators.md
+  - pasts.md
   - switches.md
   - accuracy.md
   - sweeps.md

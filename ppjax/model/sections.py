@@ -88,7 +88,10 @@ class Section(tuple[Formula, ...]):
         """Each formula as it was written, and how many states it serves."""
         runs: list[tuple[Formula, int]] = []
         for earlier, formula in zip((None, *self), self, strict=False):
-            if formula.place or (formula is earlier and not formula.shape):
+            is_same = formula is earlier or (
+                formula == earlier and isinstance(formula.source, float)
+            )
+            if formula.place or (is_same and not formula.shape):
                 runs[-1] = (runs[-1][0], runs[-1][1] + 1)
             else:
                 runs.append((formula.whole, 1))

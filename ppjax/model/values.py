@@ -11,7 +11,8 @@ import numpy as np
 
 from ppjax.errors import InputError
 from ppjax.model.arrays import Shape, in_words
-from ppjax.model.definition import Arguments, Definition, define
+from ppjax.model.checking import define
+from ppjax.model.definition import Arguments, Definition
 from ppjax.model.vocabulary import finite_number
 
 _ON_ARRAYS = re.compile(r"@|\w\s*\[|\bsum\s*\(")

@@ -63,6 +63,14 @@ def test_the_gradient_in_long_blocks():
     agree(lambda: jax.jit(jax.vmap(jax.grad(lambda r: jnp.sum(solved(r) ** 2))))(RATES), 1e-7)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["adams", "adams6"])
+def test_fitted_kernels_and_packed_states(method):
+    operator = pp.Operator(terms=[{"order": "a + 0.8"}, {"order": 0.2}])
+    system = model("r * (1 - past(n, 0.3, 6)) - sum(n) / 9", [0.2] * 8, operator=operator)
+    agree(lambda: summaries(system, method=method, step=0.05), 1e-6)
+
+
 def test_newton_on_each_budget_and_on_none():
     """These need two iterations, about six, and over ten. The last blows up."""
     system = model("-r * n^3", 1.0, method="trapezoid")

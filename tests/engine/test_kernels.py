@@ -100,13 +100,19 @@ def test_bagley_torvik():
     ("terms", "slope", "order"),
     [
         ([(0.8, 1), (0.3, 2)], 0, 1.8),
-        pytest.param([(1.0, 1e-2), (0.5, 1), (0, 0.5)], 0, 1.9, marks=pytest.mark.slow),
+        pytest.param([(1.0, 1e-2), (0.5, 1), (0.01, 0.5)], 0, 1.9, marks=pytest.mark.slow),
         ([(2, 1), (1.4, 0.3), (0.97, 0.2), (0.1, 2)], -0.7, 2),
     ],
 )
 def test_several_orders_against_laplace_inversion(terms, slope, order):
     model, exact = several(*terms, slope=slope), [several_decay(terms, slope)]
     assert order_of(model, exact, 256) == pytest.approx(order, abs=0.3)
+
+
+def test_a_term_of_order_zero_says_what_it_means():
+    with pytest.warns(pp.PpjaxWarning, match="minus its initial value"):
+        model = several((1, 1), (0, 2))
+        assert errors(model, [2 / 3 + np.exp(-3 * END) / 3], [256]) < 1e-5
 
 
 @pytest.mark.slow
@@ -282,3 +288,14 @@ def test_kernels_in_space_and_in_single_precision():
 def test_bad_operators_name_the_cause(operator, words):
     with pytest.raises(pp.InputError, match=words):
         pp.solve(pp.Model({"y": "-y"}, {"y": 1}, operator=operator), end=1, step=0.1)
+
+
+@pytest.mark.slow
+def test_an_average_that_has_no_effect_changes_no_path():
+    """It makes an ordinary model run in blocks, whose noise and pulses must be the same."""
+    settings = {"process_noise": {"n": "0.2 * n"}, "pulses": [pp.Pulse(0.55, {"n": "-n / 2"})]}
+    models = [
+        pp.Model({"n": f"n * (1 - n){more}"}, {"n": 0.5}, {"k": 0}, end=3, step=0.1, **settings)
+        for more in ("", " + k * past(n, 1, 2)")
+    ]
+    np.testing.assert_allclose(*(pp.solve(model).ys for model in models), rtol=1e-12)

@@ -103,5 +103,6 @@ def test_the_gradient_of_a_community_in_its_whole_matrix():
         return pp.solve(model.with_values(A=matrix), times=[3]).ys.sum()
 
     direction = RANDOM.normal(size=A.shape)
-    difference = (total(A + 1e-6 * direction) - total(A - 1e-6 * direction)) / 2e-6
-    assert (jax.grad(total)(A) * direction).sum() == pytest.approx(float(difference), rel=1e-6)
+    ends, slopes = jax.vmap(jax.value_and_grad(total))(A + 1e-6 * np.stack([direction, -direction]))
+    difference = (ends[0] - ends[1]) / 2e-6
+    assert (slopes.mean(axis=0) * direction).sum() == pytest.approx(float(difference), rel=1e-6)

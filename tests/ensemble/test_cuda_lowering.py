@@ -37,6 +37,21 @@ def test_a_sweep_and_its_gradient_lower_for_cuda(case, lowered_for_cuda):
     assert bool(products) == (case in ("caputo", "variable order", "atangana-baleanu", "space"))
 
 
+@pytest.mark.slow
+def test_a_community_with_every_kind_of_past_lowers_for_cuda(lowered_for_cuda):
+    model = pp.Model(
+        {"x": "x * (1 - A @ past(x, 1, 6) - x(t - k * x[0]))"},
+        {"x": [0.1] * 12},
+        {"A": np.eye(12), "k": 1},
+        operator=pp.Operator("caputo", 0.8, tempering="k"),
+    )
+
+    def total(ks):
+        return jax.vmap(lambda k: pp.solve(model.with_values(k=k), end=2, step=0.1).ys)(ks).sum()
+
+    assert lowered_for_cuda(jax.value_and_grad(total), np.ones(64))
+
+
 def test_a_solve_under_a_tolerance_lowers_for_cuda():
     """Not by `export`, which refuses the eigenvalues that stiff runs are checked by."""
     model = pp.load_model("lotka-volterra")

@@ -175,6 +175,7 @@ def test_arrays_that_vmap_maps_over_are_members():
         ({"x": "-x"}, {"x": [1.0] * 2001}, "limit of 2,000"),
         ({"x": "+".join(["sin(x)"] * 600)}, {"x": [1.0, 2]}, "whole vectors"),
         ({"x": ["+".join(["t"] * 4000)] * 60}, {"x": [1.0] * 60}, "over 200,000 operations"),
+        ({"x": "-x"}, {"x": ["+".join(["1"] * 4000)] * 7}, "25,000 operations in all"),
     ],
 )
 def test_what_is_past_a_limit_is_refused(equations, states, words):

@@ -66,7 +66,10 @@ def _mapped(equation: Any, inputs: list[Any], values: dict[Any, Array], wide: An
         settings = {key: options[key] for key in ("mode", "fill_value")}
         return [lax.gather(arrays[0], places, numbers, (1, shape[-1]), **settings)]
     if name in _BY_ELEMENT:
-        arrays = [jnp.broadcast_to(array, shape) for array in arrays]
+        inputs = [
+            x for x in dict.fromkeys(variables(equation.invars)) if x in inputs or x.aval.ndim
+        ]
+        arrays = [jnp.broadcast_to(wide(x), shape) for x in inputs]
     results = jax.vmap(functools.partial(_one, equation, inputs, values), -1, -1)(*arrays)
     return [as_laid_out(results[0])] if name == "dot_general" else results
 

@@ -52,7 +52,7 @@ class FittedLadder:
         digits = math.log(1 / tolerance)
         angle = 0.0 if sharpness <= _SHARPEST_ON_REAL_RATES else _angle_of_growth(sharpness)
         angles = np.linspace(max(angle, 0.01), 1.55, 200)
-        needed = digits + (-0.5 if sharpness else -4) - sharpness * np.log(np.sin(angles))
+        needed = digits + _spare(sharpness, angle) - sharpness * np.log(np.sin(angles))
         spacing = (2 if angle else 1) * (np.pi * (np.pi / 2 - angles) / needed).max()
         if ratio is not None:
             spacing = math.log(ratio) / math.ceil(math.log(ratio) / spacing)
@@ -149,6 +149,11 @@ def _contour(
     reach = math.acosh(1 + digits * last / scale / math.sin(opening))
     angles = 1j * spacing * np.arange(0.5, reach / spacing + 1) - opening
     return scale / last * (1 + np.sin(angles)), scale / last * spacing / math.pi * np.cos(angles)
+
+
+def _spare(sharpness: float, angle: float) -> float:
+    """Measured: a finite run needs fewer factors of e than the bound for all times."""
+    return -4 if not sharpness else -2 if angle else -0.5
 
 
 def _angle_of_growth(sharpness: float) -> float:

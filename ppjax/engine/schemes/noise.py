@@ -62,7 +62,7 @@ class Noise(eqx.Module):
     ) -> "Noise":
         key, inverse_root = draws.stream(origin, draws.NOISE), 1 / jnp.sqrt(step)
         if order is None:
-            return cls(factors, key, inverse_root, step[None, None], None, states)
+            return cls(factors, key, inverse_root, jnp.broadcast_to(step, (block, 1)), None, states)
         lags = power(step, order) * near_weights(HELD, block, order)
         # A state without noise may have a low order. The sign keeps this smooth through order 1.
         excess = (1 - order) / jnp.sqrt(jnp.where(order > 0.5, 2 * order - 1, 1))

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ppjax.engine.backend.rows import Packed, Rows
-from ppjax.model.model import Model, Point, internals
+from ppjax.model.functions import Point
+from ppjax.model.model import Model, internals
 from ppjax.model.sections import Section
 
 

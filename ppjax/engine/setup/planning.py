@@ -1,6 +1,7 @@
 """Checking a request, and settling everything about a run that must be known before tracing."""
 
 import math
+import warnings
 from collections.abc import Collection
 
 import jax
@@ -14,7 +15,7 @@ from ppjax.engine.setup.inputs import check_inputs, substeps_for_inputs
 from ppjax.engine.setup.plan import FINEST_KERNEL, Plan
 from ppjax.engine.setup.support import choose_methods
 from ppjax.engine.setup.tolerance import kernel_tolerance, make_tolerance
-from ppjax.errors import InputError, located
+from ppjax.errors import InputError, PpjaxWarning, located
 from ppjax.model.arrays import in_words
 from ppjax.model.model import Model, check_is_model, internals
 from ppjax.model.parts import choice
@@ -25,6 +26,10 @@ PRECISIONS = ("float32", "float64")
 MAX_FULL_SUM_STEPS = 200_000
 # The rows of a model that gives no step.
 _DEFAULT_ROWS = 1000
+_ORDER_ZERO = (
+    "operator.terms: a term of order 0 is the state minus its initial value. If you mean the state "
+    "itself, move that term to the right side of the equations."
+)
 
 
 def make_plan(
@@ -127,6 +132,9 @@ def _check_for_noise(has_tolerance: bool, memory_tolerance: float) -> None:
 
 
 def _check_orders(model: Model, method: Method) -> None:
+    for term in internals(model).definition.operator_terms:
+        if term.order.source == 0:
+            warnings.warn(_ORDER_ZERO, PpjaxWarning, stacklevel=4)
     for formula in internals(model).definition.orders if method.on_derivative else ():
         order = formula.concrete(model.values)
         if order is not None and order > 1:

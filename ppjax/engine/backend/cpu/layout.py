@@ -37,7 +37,9 @@ def cpu_tile(numbers_per_state: int, modes: int, is_community: bool = False) -> 
     width = _TILE_NUMBERS // (numbers_per_state * max(modes, _FEWEST_MODES))
     if is_community:
         # A product with its matrix is slow on few members, whatever the cache holds.
-        width = max(width, _NARROWEST_COMMUNITY, _TILE_NUMBERS // (numbers_per_state * (modes + 1)))
+        width = max(
+            width, _NARROWEST_COMMUNITY, 2 * _TILE_NUMBERS // (numbers_per_state * (2 * modes + 3))
+        )
     width = min(width, _WIDEST_TILE)
     if width < NARROWEST_JOINED + 8:
         return max(1, padded_width(width))

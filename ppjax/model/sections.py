@@ -21,7 +21,7 @@ MOST_WRITTEN_OUT = 1_500
 # Of a section, with its terms written out.
 MAX_SECTION_OPERATIONS = 200_000
 MAX_ARRAY_OPERATIONS = 1_000
-MAX_GROUPS = 500
+MAX_GROUPS = 1_000
 
 
 class Section(tuple[Formula, ...]):
@@ -124,7 +124,7 @@ class Section(tuple[Formula, ...]):
         if self._bulk and len(self._bulk.groups) > MAX_GROUPS:
             raise InputError(
                 f"the expressions are too long and too varied to compile: they hold over the limit "
-                f"of {MAX_GROUPS} kinds of operation, counting each depth apart. Simplify them."
+                f"of {MAX_GROUPS:,} kinds of operation, counting each depth apart. Simplify them."
             )
 
 

@@ -55,7 +55,7 @@ def as_one_function(function: Callable[[Arrays], Arrays], operands: Arrays) -> A
         triples = zip(kinds, flats, groups, strict=True)
         parts = {kind: iter(_unpacked(flat, group)) for kind, flat, group in triples}
         # With these the call also has two results or more. A lone one would be split among threads.
-        witnesses = [-flat[:1] for flat in flats]
+        witnesses = [~flat[:1] if flat.dtype == bool else -flat[:1] for flat in flats]
         return run(*(next(parts[x.dtype]) for x in operands)), witnesses
 
     flats = [

@@ -71,7 +71,12 @@ def value_and_slope(model, values):
     return np.array(jax.jit(jax.vmap(jax.value_and_grad(end)))(values))
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("PPJAX_RANDOM_MODELS", 3))))
+SEEDS = range(int(os.environ.get("PPJAX_RANDOM_MODELS", 3)))
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(k, marks=[pytest.mark.slow] * (k > 1)) for k in SEEDS]
+)
 def test_random_models_are_solved_and_differentiated_narrow_and_wide(seed):
     model, values = random_model(seed), np.append(0.8137 + np.array([0, -1e-6, 1e-6]), WIDE)
     wide, narrow = value_and_slope(model, values), value_and_slope(model, values[:1])

@@ -202,10 +202,10 @@ def _in_tiles(*operands: Array, kernel: Kernel) -> Arrays:
         return one_function.as_one_function(
             lambda all: kernel(all, Tile(width, True, whole=True)), operands
         )
-    if width <= kernel.tile and (width % CACHE_STRIDE or not width):
+    if width in (0, kernel.tile) or (width < kernel.tile and width % CACHE_STRIDE):
         return _in_one_piece(*operands, kernel=kernel, on_cpu=True)
     count = math.ceil(width / kernel.tile)
-    tile = padded_width(math.ceil(width / count))
+    tile = min(padded_width(math.ceil(width / count)), kernel.tile)
     own = [position for position, operand in enumerate(operands) if operand.shape[-1] > 1]
 
     def tiled(array: Array) -> Array:

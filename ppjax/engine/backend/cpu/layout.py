@@ -9,7 +9,7 @@ _LONGEST_UNROLLED = 150
 # A tile of this many numbers, in all the memory's modes, fits a core's L2 cache. XLA would also
 # split the update of any more among threads, at ten times the cost.
 _TILE_NUMBERS, _FEWEST_MODES = 19_400, 31
-_WIDEST_TILE, _NARROWEST_BESIDE, _NARROWEST_COMMUNITY = 208, 40, 24
+_WIDEST_TILE, _NARROWEST_BESIDE, _PRODUCT_WIDTH = 208, 40, 32
 # Rows whose length is a multiple of this fall on the same lines of the cache.
 CACHE_STRIDE = 32
 # XLA keeps to 256 bits by default. And a sweep has a tile on every core already, so handing part
@@ -34,13 +34,11 @@ def unrolls(operations: int, width: int, on_cpu: bool) -> bool:
 
 def cpu_tile(numbers_per_state: int, modes: int, is_community: bool = False) -> int:
     """How many members to run together on one core."""
-    width = _TILE_NUMBERS // (numbers_per_state * max(modes, _FEWEST_MODES))
     if is_community:
-        # A product with its matrix is slow on few members, whatever the cache holds.
-        width = max(
-            width, _NARROWEST_COMMUNITY, 2 * _TILE_NUMBERS // (numbers_per_state * (2 * modes + 3))
-        )
-    width = min(width, _WIDEST_TILE)
+        # A product with its matrix works on this many members at once, whatever the cache holds.
+        fitting = _TILE_NUMBERS / (numbers_per_state * (modes + 1.5))
+        return _PRODUCT_WIDTH * max(1, round(min(fitting, _WIDEST_TILE) / _PRODUCT_WIDTH))
+    width = min(_WIDEST_TILE, _TILE_NUMBERS // (numbers_per_state * max(modes, _FEWEST_MODES)))
     if width < NARROWEST_JOINED + 8:
         return max(1, padded_width(width))
     width -= width % 8

@@ -49,7 +49,6 @@ def lyapunov(
     end: float | None = None,
     step: float | None = None,
     method: str | None = None,
-    max_delay: float | None = None,
     transient: float | None = None,
     seed: int = 0,
 ) -> Exponents:
@@ -62,7 +61,6 @@ def lyapunov(
         count: how many. By default all, or with delays, memory or space the leading three.
         end, method: replace the model's own.
         step: replaces the model's own, and its tolerance. A fixed step is needed.
-        max_delay: as in `solve`. Each exponent keeps a past of this length.
         transient: how long after the start the averages begin. Default: half the run.
         seed: of process noise and of random initial values.
 
@@ -71,7 +69,7 @@ def lyapunov(
 
     Raises:
         InputError: as `solve` does, without a fixed step, for too short a run, and with `past`,
-            tempering or several orders.
+            a delay that varies, tempering or several orders.
         ComputationError: if the run fails.
 
     Example:
@@ -83,7 +81,7 @@ def lyapunov(
     check_is_model(model)
     if step is not None:
         model = model.with_settings(rtol=None, atol=None)
-    plan = make_plan(model, end=end, step=step, method=method, max_delay=max_delay, changing=())
+    plan = make_plan(model, end=end, step=step, method=method, changing=())
     with located(internals(model).source):
         plan = dataclasses.replace(plan, transient=checked_transient(plan.grid, transient))
         count = _checked_count(model, count)

@@ -299,3 +299,10 @@ def test_an_average_that_has_no_effect_changes_no_path():
         for more in ("", " + k * past(n, 1, 2)")
     ]
     np.testing.assert_allclose(*(pp.solve(model).ys for model in models), rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_history_too_rough_for_its_quadrature_does_not_pass_for_accurate():
+    model = pp.Model({"y": "-past(y, 1, 1)"}, {"y": 1}, history={"y": "where(t < -0.7, 0, 1)"})
+    solution = pp.solve(model, end=END, rtol=1e-7, method="adams6", max_steps=8192, times=[END])
+    assert pp.Status(int(solution.status)).missed_tolerance

@@ -27,7 +27,6 @@ def lyapunov(
     end: options.End = None,
     step: options.Step = None,
     method: options.Method = None,
-    max_delay: options.MaxDelay = None,
     transient: options.Transient = None,
     seed: options.Seed = 0,
     no_check: options.NoCheck = False,
@@ -44,7 +43,6 @@ def lyapunov(
     model = options.chosen_model(name, values, start=start, end=end, method=method)
     length = options.optional_number("--transient", transient)
     settings = {"step": options.optional_number("--step", step), "transient": length}
-    settings["max_delay"] = options.optional_number("--max-delay", max_delay)
     note("Following the run and its tangents.")
     with computing():
         found = ppjax.lyapunov(model, count=count, seed=seed, **settings)  # type: ignore[arg-type]

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from ppjax.analysis.stability import stability as stability
     from ppjax.analysis.stability_map import stability_map as stability_map
     from ppjax.analysis.well_posedness import well_posedness as well_posedness
-    from ppjax.calibration.data import read_data as read_data
+    from ppjax.calibration.data.reading import read_data as read_data
     from ppjax.calibration.density import log_density as log_density
     from ppjax.calibration.fit import fit as fit
     from ppjax.engine.control.step_error import step_error as step_error
@@ -72,7 +72,7 @@ _HOMES = {
     "basins": "analysis.basins",
     "portrait": "analysis.portrait",
     "fit": "calibration.fit",
-    "read_data": "calibration.data",
+    "read_data": "calibration.data.reading",
     "log_density": "calibration.density",
     "train_surrogate": "surrogate.training",
     "load_surrogate": "surrogate.surrogate",

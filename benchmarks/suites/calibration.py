@@ -16,8 +16,8 @@ from scipy.optimize import least_squares
 import ppjax as pp
 from benchmarks.harness import Figure, field_data, timed, timed_in_turns
 from benchmarks.peers import full_sum, ordinary
-from ppjax.calibration.problem import pose, timed_for
-from ppjax.calibration.search import spread_starts
+from ppjax.calibration.search.starts import spread_starts
+from ppjax.calibration.solving.problem import pose, timed_for
 from ppjax.engine.backend.members import usable_cores
 
 

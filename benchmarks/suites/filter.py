@@ -16,7 +16,7 @@ from benchmarks.peers.laplace import laplace, sampled
 from benchmarks.series import OBSERVATION_NOISE, TRUTH, simulated
 from ppjax.calibration.batches import full_width
 from ppjax.calibration.filtering import likelihood, posing, stepping
-from ppjax.calibration.problem import pose, timed_for
+from ppjax.calibration.solving.problem import pose, timed_for
 
 _STEP = 1 / 8
 

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ppjax.calibration.cohorts import cohorts, over_members, solution_at
 from ppjax.calibration.filtering import likelihood, posing, stepping
 from ppjax.calibration.filtering.process import allows_for_noise, names_of_noise
-from ppjax.calibration.gaussian import DetectionLimit
-from ppjax.calibration.problem import InverseProblem, chosen_names, pose, timed_for
-from ppjax.calibration.sampling import flattened
-from ppjax.calibration.unknowns import Bounds
+from ppjax.calibration.likelihood.gaussian import DetectionLimit
+from ppjax.calibration.solving.cohorts import cohorts, over_members, solution_at
+from ppjax.calibration.solving.problem import InverseProblem, chosen_names, pose, timed_for
+from ppjax.calibration.solving.sampling import flattened
+from ppjax.calibration.unknowns.coordinates import Bounds
 from ppjax.engine.solve import solve
 from ppjax.errors import InputError
 from ppjax.model.chance import without_noise

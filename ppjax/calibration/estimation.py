@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppjax.calibration.accuracy import Requirement, accuracy_at, at_fixed_step, suffices
-from ppjax.calibration.cautions import relative_bias, step_bias
-from ppjax.calibration.covariance import Optimum
 from ppjax.calibration.filtering import anchoring, stepping
-from ppjax.calibration.guidance import guided_search
-from ppjax.calibration.memory import at_order, search_at_order_one
-from ppjax.calibration.objective import warm_up
-from ppjax.calibration.problem import InverseProblem
-from ppjax.calibration.search import Minima, search
-from ppjax.calibration.unknowns import Points, Vector
+from ppjax.calibration.search.accuracy import Requirement, accuracy_at, at_fixed_step, suffices
+from ppjax.calibration.search.guidance import guided_search
+from ppjax.calibration.search.objective import warm_up
+from ppjax.calibration.search.starts import Minima, search
+from ppjax.calibration.solving.problem import InverseProblem
+from ppjax.calibration.uncertainty.cautions import relative_bias, step_bias
+from ppjax.calibration.uncertainty.covariance import Optimum
+from ppjax.calibration.uncertainty.memory import at_order, search_at_order_one
+from ppjax.calibration.unknowns.coordinates import Points, Vector
 
 _MOST_REFINEMENTS, _MOST_ANCHORS = 5, 4
 # In coordinates. What the anchor misses is of second order in this.

@@ -9,18 +9,18 @@ import jax
 import numpy as np
 
 from ppjax.calibration import estimation
-from ppjax.calibration import memory as comparison
-from ppjax.calibration.cautions import cautions
-from ppjax.calibration.descent import MOST_ITERATIONS
 from ppjax.calibration.filtering import posing
 from ppjax.calibration.filtering.process import allows_for_noise, names_of_noise
-from ppjax.calibration.gaussian import DetectionLimit
-from ppjax.calibration.noise import CONTINUOUS
-from ppjax.calibration.objective import log_likelihood
-from ppjax.calibration.problem import InverseProblem, chosen_names, pose, timed_for
+from ppjax.calibration.likelihood.gaussian import DetectionLimit
+from ppjax.calibration.likelihood.noise import CONTINUOUS
 from ppjax.calibration.result import Fit, ProcessNoiseFit
-from ppjax.calibration.search import spread_starts
-from ppjax.calibration.unknowns import Bounds, Points
+from ppjax.calibration.search.descent import MOST_ITERATIONS
+from ppjax.calibration.search.objective import log_likelihood
+from ppjax.calibration.search.starts import spread_starts
+from ppjax.calibration.solving.problem import InverseProblem, chosen_names, pose, timed_for
+from ppjax.calibration.uncertainty import memory as comparison
+from ppjax.calibration.uncertainty.cautions import cautions
+from ppjax.calibration.unknowns.coordinates import Bounds, Points
 from ppjax.engine.status import Status
 from ppjax.errors import InputError, PpjaxWarning
 from ppjax.model.arguments import MAX_SEED, whole_number

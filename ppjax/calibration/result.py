@@ -11,13 +11,13 @@ import numpy as np
 import xarray
 from jaxtyping import Float
 
-from ppjax.calibration import refits
-from ppjax.calibration.covariance import Optimum
-from ppjax.calibration.data import Data
+from ppjax.calibration.data.reading import Data
 from ppjax.calibration.filtering.forecast import OneStepError, filtered_curves, one_step_errors
-from ppjax.calibration.memory import MemoryComparison
-from ppjax.calibration.noise import CONTINUOUS, SHARED
-from ppjax.calibration.prediction import trace
+from ppjax.calibration.likelihood.noise import CONTINUOUS, SHARED
+from ppjax.calibration.solving.prediction import trace
+from ppjax.calibration.uncertainty import refits
+from ppjax.calibration.uncertainty.covariance import Optimum
+from ppjax.calibration.uncertainty.memory import MemoryComparison
 from ppjax.errors import InputError, PpjaxWarning, unknown
 from ppjax.model.arguments import MAX_SEED, whole_number
 from ppjax.model.arrays import element_name, split_name

@@ -8,14 +8,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ppjax.calibration.gaussian import GaussianNoise
+from ppjax.calibration.likelihood.gaussian import GaussianNoise
 from ppjax.plots.style import MOST_STATES, colour, listed, panels
 
 if TYPE_CHECKING:
     import xarray
 
-    from ppjax.calibration.refits import Profile
     from ppjax.calibration.result import Fit
+    from ppjax.calibration.uncertainty.refits import Profile
 
 _MOST_PROFILES = 24
 

@@ -14,10 +14,15 @@ import scipy.optimize
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from ppjax.calibration.noise import check_positive, noise_kind
-from ppjax.calibration.problem import timed_for
-from ppjax.calibration.sampling import Sampling, flattened, terms_in
-from ppjax.calibration.unknowns import Bounds, choose_unknowns, free_names, room_for_past
+from ppjax.calibration.likelihood.noise import check_positive, noise_kind
+from ppjax.calibration.solving.problem import timed_for
+from ppjax.calibration.solving.sampling import Sampling, flattened, terms_in
+from ppjax.calibration.unknowns.coordinates import (
+    Bounds,
+    choose_unknowns,
+    free_names,
+    room_for_past,
+)
 from ppjax.engine.setup.planning import make_plan
 from ppjax.engine.solve import solve
 from ppjax.errors import ComputationError, InputError, PpjaxWarning

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ppjax.calibration.noise import noise_kind
+from ppjax.calibration.likelihood.noise import noise_kind
 from ppjax.errors import InputError, shorten, unknown
 from ppjax.model.arguments import Numbers
 from ppjax.surrogate.box import library

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import ppjax as pp
-from ppjax.calibration.cohorts import cohorts
 from ppjax.calibration.filtering import posing
-from ppjax.calibration.problem import pose, timed_for
+from ppjax.calibration.solving.cohorts import cohorts
+from ppjax.calibration.solving.problem import pose, timed_for
 from ppjax.files import write_csv
 
 INF = math.inf

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import ppjax as pp
-from ppjax.calibration import prediction
+from ppjax.calibration.solving import prediction
 
 CASES = Path(__file__).parents[1] / "cases/data"
 LINE = pp.Model({"y": "a + b * T"}, {"y": 1.0}, {"a": 1.0, "b": 0.5, "T": 0.0}, step=0.25)

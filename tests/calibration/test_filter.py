@@ -9,7 +9,7 @@ import ppjax as pp
 from ppjax.calibration.filtering import evidence, likelihood, posing, stepping
 from ppjax.calibration.filtering.forecast import filtered_curves
 from ppjax.calibration.filtering.process import names_of_noise
-from ppjax.calibration.problem import pose, timed_for
+from ppjax.calibration.solving.problem import pose, timed_for
 
 RATE = 0.4
 RELAXING = pp.Model(

@@ -10,7 +10,7 @@ import pytest
 from scipy import optimize, stats
 
 import ppjax as pp
-from ppjax.calibration.counts import log_probability
+from ppjax.calibration.likelihood.counts import log_probability
 from ppjax.plots.fit import plot_fit
 
 CASES = Path(__file__).parents[1] / "cases/data"

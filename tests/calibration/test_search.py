@@ -5,8 +5,8 @@ import pytest
 
 import ppjax as pp
 from ppjax.calibration.batches import full_width
-from ppjax.calibration.differences import Neighbours
-from ppjax.calibration.unknowns import Unknowns
+from ppjax.calibration.unknowns.coordinates import Unknowns
+from ppjax.calibration.unknowns.differences import Neighbours
 
 CASES = Path(__file__).parents[1] / "cases" / "data"
 

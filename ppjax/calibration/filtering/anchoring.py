@@ -7,8 +7,8 @@ import numpy as np
 from ppjax.calibration.filtering.likelihood import innovations
 from ppjax.calibration.filtering.restriction import Restriction
 from ppjax.calibration.filtering.stepping import with_filter
-from ppjax.calibration.problem import InverseProblem
-from ppjax.calibration.unknowns import Vector
+from ppjax.calibration.solving.problem import InverseProblem
+from ppjax.calibration.unknowns.coordinates import Vector
 
 # In coordinates, for the derivative of the estimates' covariance by a variance.
 _NUDGE = 1e-3

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ppjax.calibration.differences import Neighbours
-from ppjax.calibration.experiments import Experiment
 from ppjax.calibration.filtering.kalman import DRAW
 from ppjax.calibration.filtering.likelihood import forecasts, slots_of
 from ppjax.calibration.filtering.posing import previous_observations
 from ppjax.calibration.filtering.schedule import Looks, itinerary, quantity_indices, room
-from ppjax.calibration.noise import COUNTS, Values
-from ppjax.calibration.problem import InverseProblem
-from ppjax.calibration.unknowns import Vector
+from ppjax.calibration.likelihood.noise import COUNTS, Values
+from ppjax.calibration.solving.experiments import Experiment
+from ppjax.calibration.solving.problem import InverseProblem
+from ppjax.calibration.unknowns.coordinates import Vector
+from ppjax.calibration.unknowns.differences import Neighbours
 from ppjax.model.model import internals
 
 # Without an end of its own, the forecast goes this share of the series beyond it.

@@ -18,13 +18,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ppjax.calibration.batches import BatchProgram, full_width
-from ppjax.calibration.differences import Neighbours
-from ppjax.calibration.experiments import Experiment
 from ppjax.calibration.filtering.kalman import FilterMembers, FilterProgram, run_filter
 from ppjax.calibration.filtering.schedule import Itinerary, itinerary
-from ppjax.calibration.noise import COUNTS, Values
-from ppjax.calibration.problem import InverseProblem
-from ppjax.calibration.unknowns import Points
+from ppjax.calibration.likelihood.noise import COUNTS, Values
+from ppjax.calibration.solving.experiments import Experiment
+from ppjax.calibration.solving.problem import InverseProblem
+from ppjax.calibration.unknowns.coordinates import Points
+from ppjax.calibration.unknowns.differences import Neighbours
 from ppjax.engine.execute import untimed
 from ppjax.model.model import internals
 

@@ -8,9 +8,9 @@ from jaxtyping import Bool, Float
 
 from ppjax.calibration.filtering.process import LEAST_ORDER, ProcessNoise, names_of_noise
 from ppjax.calibration.filtering.stepping import MOST_STEPS
-from ppjax.calibration.noise import COUNTS, SHARED
-from ppjax.calibration.problem import InverseProblem
-from ppjax.calibration.unknowns import Points, Unknowns, Vector
+from ppjax.calibration.likelihood.noise import COUNTS, SHARED
+from ppjax.calibration.solving.problem import InverseProblem
+from ppjax.calibration.unknowns.coordinates import Points, Unknowns, Vector
 from ppjax.engine.setup.inputs import steps_for_inputs
 from ppjax.errors import InputError
 from ppjax.model.arrays import whole_name

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from ppjax.calibration.unknowns import Points, Unknowns, Vector
+from ppjax.calibration.unknowns.coordinates import Points, Unknowns, Vector
 
 _FEWEST_DEGREES = 3.0
 

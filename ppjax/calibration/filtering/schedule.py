@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ppjax.calibration.experiments import Experiment
 from ppjax.calibration.filtering.kalman import LOOK, OBSERVE, Stages
 from ppjax.calibration.filtering.modes import KernelModes
-from ppjax.calibration.gaussian import GaussianNoise
-from ppjax.calibration.problem import InverseProblem
+from ppjax.calibration.likelihood.gaussian import GaussianNoise
+from ppjax.calibration.solving.experiments import Experiment
+from ppjax.calibration.solving.problem import InverseProblem
 
 _LEAST_SPARE = 64
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ppjax.calibration.filtering.likelihood import innovations
-from ppjax.calibration.problem import InverseProblem
-from ppjax.calibration.unknowns import Points
+from ppjax.calibration.solving.problem import InverseProblem
+from ppjax.calibration.unknowns.coordinates import Points
 
 MOST_STEPS = 2**17
 _MOST_HALVINGS = 8

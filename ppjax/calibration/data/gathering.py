@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ppjax.calibration.roles import Roles, Series
+from ppjax.calibration.data.roles import Roles, Series
 from ppjax.errors import InputError, shorten
 from ppjax.tables.dates import on_clock
 from ppjax.tables.selection import where_flag

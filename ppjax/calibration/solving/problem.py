@@ -10,14 +10,14 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from ppjax.calibration.counts import CountNoise
-from ppjax.calibration.data import Data, read_data
-from ppjax.calibration.experiments import Experiment, joint_unknowns, split, unknown_names
+from ppjax.calibration.data.reading import Data, read_data
 from ppjax.calibration.filtering.process import ProcessNoise
-from ppjax.calibration.gaussian import DetectionLimit, GaussianNoise
-from ppjax.calibration.noise import CONTINUOUS, COUNTS, ObservationNoise, noise_kind
-from ppjax.calibration.sampling import terms_in
-from ppjax.calibration.unknowns import Bounds, Room, Unknowns, Vector, free_names
+from ppjax.calibration.likelihood.counts import CountNoise
+from ppjax.calibration.likelihood.gaussian import DetectionLimit, GaussianNoise
+from ppjax.calibration.likelihood.noise import CONTINUOUS, COUNTS, ObservationNoise, noise_kind
+from ppjax.calibration.solving.experiments import Experiment, joint_unknowns, split, unknown_names
+from ppjax.calibration.solving.sampling import terms_in
+from ppjax.calibration.unknowns.coordinates import Bounds, Room, Unknowns, Vector, free_names
 from ppjax.engine.schemes.grid import make_grid
 from ppjax.engine.setup.plan import Plan
 from ppjax.engine.setup.planning import make_plan

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from ppjax.calibration.data import Data, Observed
+from ppjax.calibration.data.reading import Data, Observed
 from ppjax.errors import InputError
 from ppjax.model.model import Model, internals
 from ppjax.model.parts import Axis

@@ -8,16 +8,16 @@ so has no such trap. It finds the rates; its process noise is then taken away by
 import numpy as np
 from scipy import stats
 
-from ppjax.calibration.descent import descend
 from ppjax.calibration.filtering import posing, stepping
 from ppjax.calibration.filtering.forecast import filtered
 from ppjax.calibration.filtering.process import obstacle
 from ppjax.calibration.filtering.schedule import Looks
-from ppjax.calibration.objective import evaluate
-from ppjax.calibration.prediction import predict_one
-from ppjax.calibration.problem import InverseProblem
-from ppjax.calibration.search import Minima, leaders, search
-from ppjax.calibration.unknowns import Points, Vector
+from ppjax.calibration.search.descent import descend
+from ppjax.calibration.search.objective import evaluate
+from ppjax.calibration.search.starts import Minima, leaders, search
+from ppjax.calibration.solving.prediction import predict_one
+from ppjax.calibration.solving.problem import InverseProblem
+from ppjax.calibration.unknowns.coordinates import Points, Vector
 from ppjax.errors import InputError
 
 # Independent residuals show a pattern this often, which only costs time.

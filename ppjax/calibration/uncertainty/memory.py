@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ppjax.calibration.covariance import Optimum
 from ppjax.calibration.filtering.process import LEAST_ORDER, obstacle
-from ppjax.calibration.objective import log_likelihood
-from ppjax.calibration.problem import InverseProblem
-from ppjax.calibration.refits import critical_deviance, profiles
-from ppjax.calibration.search import Minima, search
-from ppjax.calibration.unknowns import Points
+from ppjax.calibration.search.objective import log_likelihood
+from ppjax.calibration.search.starts import Minima, search
+from ppjax.calibration.solving.problem import InverseProblem
+from ppjax.calibration.uncertainty.covariance import Optimum
+from ppjax.calibration.uncertainty.refits import critical_deviance, profiles
+from ppjax.calibration.unknowns.coordinates import Points
 from ppjax.errors import InputError
 from ppjax.model.model import Model, internals
 

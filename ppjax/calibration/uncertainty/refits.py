@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import stats
 
-from ppjax.calibration.covariance import LEVEL, Optimum
-from ppjax.calibration.descent import descend
 from ppjax.calibration.filtering.forecast import drawn_paths
+from ppjax.calibration.search.descent import descend
+from ppjax.calibration.uncertainty.covariance import LEVEL, Optimum
 from ppjax.errors import ComputationError
 
 # Each round goes this much further out, in units of the first-order interval's half width.

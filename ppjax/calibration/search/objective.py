@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ppjax.calibration.filtering import likelihood
-from ppjax.calibration.prediction import predict, predict_one
-from ppjax.calibration.problem import InverseProblem
-from ppjax.calibration.unknowns import Points
+from ppjax.calibration.solving.prediction import predict, predict_one
+from ppjax.calibration.solving.problem import InverseProblem
+from ppjax.calibration.unknowns.coordinates import Points
 from ppjax.engine.status import Status
 
 # Failures beyond the solver's own.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ppjax.calibration.unknowns import Points, Unknowns
+from ppjax.calibration.unknowns.coordinates import Points, Unknowns
 
 # In coordinates. They balance truncation against rounding, at about 1e-9 and 1e-6.
 _SECOND_ORDER_STEP, _FIRST_ORDER_STEP = 1e-5, 2e-7

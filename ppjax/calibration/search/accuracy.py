@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ppjax.calibration.experiments import Experiment
-from ppjax.calibration.problem import InverseProblem
-from ppjax.calibration.unknowns import Vector
+from ppjax.calibration.solving.experiments import Experiment
+from ppjax.calibration.solving.problem import InverseProblem
+from ppjax.calibration.unknowns.coordinates import Vector
 from ppjax.engine.setup.planning import make_plan
 from ppjax.engine.solve import solve
 from ppjax.engine.status import Status

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ppjax.calibration.objective import Local, Targets, evaluate
-from ppjax.calibration.problem import InverseProblem
-from ppjax.calibration.unknowns import Points
+from ppjax.calibration.search.objective import Local, Targets, evaluate
+from ppjax.calibration.solving.problem import InverseProblem
+from ppjax.calibration.unknowns.coordinates import Points
 
 MOST_ITERATIONS = 200
 # The log likelihood that is left to gain. Half of x^2 is x standard errors from the optimum.

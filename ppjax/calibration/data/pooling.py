@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ppjax.calibration.gathering import Gathered, Grouping
-from ppjax.calibration.roles import Roles
+from ppjax.calibration.data.gathering import Gathered, Grouping
+from ppjax.calibration.data.roles import Roles
 from ppjax.errors import shorten
 from ppjax.tables.clocks import time_parts
 from ppjax.tables.headings import label_key, matching

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
 
-from ppjax.calibration.data import Data, Observed
-from ppjax.calibration.noise import (
+from ppjax.calibration.data.reading import Data, Observed
+from ppjax.calibration.likelihood.noise import (
     Bands,
     ByGroup,
     Curves,

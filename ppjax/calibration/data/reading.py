@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from ppjax.calibration.gathering import Observed as Observed
-from ppjax.calibration.gathering import find_groups, gather
-from ppjax.calibration.pooling import pooling_cautions
-from ppjax.calibration.request import ColumnRequest, column_request
-from ppjax.calibration.roles import assign_roles
+from ppjax.calibration.data.gathering import Observed as Observed
+from ppjax.calibration.data.gathering import find_groups, gather
+from ppjax.calibration.data.pooling import pooling_cautions
+from ppjax.calibration.data.request import ColumnRequest, column_request
+from ppjax.calibration.data.roles import assign_roles
 from ppjax.errors import InputError, PpjaxWarning, located, shorten
 from ppjax.tables.dates import checked_unit
 from ppjax.tables.reading import read_table, source_name

@@ -15,10 +15,17 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ppjax.calibration.batches import BatchProgram, full_width
-from ppjax.calibration.cohorts import Cohort, cohorts, halved, over_members, shortened, solution_at
-from ppjax.calibration.differences import Neighbours
-from ppjax.calibration.problem import InverseProblem
-from ppjax.calibration.unknowns import Points, Vector
+from ppjax.calibration.solving.cohorts import (
+    Cohort,
+    cohorts,
+    halved,
+    over_members,
+    shortened,
+    solution_at,
+)
+from ppjax.calibration.solving.problem import InverseProblem
+from ppjax.calibration.unknowns.coordinates import Points, Vector
+from ppjax.calibration.unknowns.differences import Neighbours
 from ppjax.engine.backend.cpu.fusion import NARROWEST_JOINED
 from ppjax.engine.backend.cpu.product import NARROW_PRODUCT
 from ppjax.engine.backend.members import usable_cores

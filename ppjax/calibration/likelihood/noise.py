@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.optimize import elementwise
 
-from ppjax.calibration.data import Data, Observed
+from ppjax.calibration.data.reading import Data, Observed
 from ppjax.errors import InputError, located
 from ppjax.model.parts import choice
 

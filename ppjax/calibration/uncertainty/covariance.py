@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import stats
 
-from ppjax.calibration.data import Observed
+from ppjax.calibration.data.reading import Observed
 from ppjax.calibration.filtering.likelihood import innovations
-from ppjax.calibration.noise import COUNTS, Scatter
-from ppjax.calibration.prediction import Predicted, predict_one
-from ppjax.calibration.problem import InverseProblem
-from ppjax.calibration.unknowns import Vector
+from ppjax.calibration.likelihood.noise import COUNTS, Scatter
+from ppjax.calibration.solving.prediction import Predicted, predict_one
+from ppjax.calibration.solving.problem import InverseProblem
+from ppjax.calibration.unknowns.coordinates import Vector
 
 LEVEL = 0.95
 # A direction along which the fit changes by less than this share is no better than rounding.

@@ -12,10 +12,10 @@ import numpy as np
 import optax
 from scipy.stats import qmc
 
-from ppjax.calibration.descent import Descent, Held, descend
-from ppjax.calibration.objective import evaluate, failure_message
-from ppjax.calibration.problem import InverseProblem
-from ppjax.calibration.unknowns import Points, Vector
+from ppjax.calibration.search.descent import Descent, Held, descend
+from ppjax.calibration.search.objective import evaluate, failure_message
+from ppjax.calibration.solving.problem import InverseProblem
+from ppjax.calibration.unknowns.coordinates import Points, Vector
 from ppjax.errors import ComputationError
 
 _WINDOWS = (1 / 8, 1 / 4, 1 / 2)

@@ -15,8 +15,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ppjax.calibration.problem import InverseProblem
-from ppjax.calibration.sampling import flattened
+from ppjax.calibration.solving.problem import InverseProblem
+from ppjax.calibration.solving.sampling import flattened
 from ppjax.engine.execute import execute, untimed
 from ppjax.engine.schemes.grid import Extent
 from ppjax.engine.setup.output import Output, plan_output

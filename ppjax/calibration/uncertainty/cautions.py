@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ppjax.calibration.covariance import Optimum
 from ppjax.calibration.filtering.likelihood import innovations
 from ppjax.calibration.filtering.process import obstacle
 from ppjax.calibration.filtering.stepping import at_half_step
-from ppjax.calibration.prediction import predict_one
-from ppjax.calibration.unknowns import Vector
+from ppjax.calibration.solving.prediction import predict_one
+from ppjax.calibration.uncertainty.covariance import Optimum
+from ppjax.calibration.unknowns.coordinates import Vector
 from ppjax.errors import listed
 from ppjax.model.arrays import whole_name
 from ppjax.model.evaluation import DRAW

@@ -4,7 +4,7 @@ import shlex
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from ppjax.calibration.request import ColumnRequest
+from ppjax.calibration.data.request import ColumnRequest
 from ppjax.errors import InputError, shorten, unknown
 from ppjax.model.arrays import split_name
 from ppjax.tables.cells import is_missing

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Int
 
-from ppjax.calibration.data import Data
-from ppjax.calibration.sampling import Sampling
-from ppjax.calibration.unknowns import (
+from ppjax.calibration.data.reading import Data
+from ppjax.calibration.solving.sampling import Sampling
+from ppjax.calibration.unknowns.coordinates import (
     MAX_FREE,
     Bounds,
     Room,

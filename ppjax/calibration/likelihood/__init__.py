@@ -1,0 +1,1 @@
+"""One log-probability for each kind of noise on the observations."""

@@ -1,0 +1,1 @@
+"""How far estimates can be trusted: covariance, profiles, the bootstrap, cautions."""

@@ -1,0 +1,1 @@
+"""The numbers being fitted: their names, bounds and coordinates."""

@@ -1,21 +1,26 @@
 """A model's structure, checked and hashable: everything about it but the named numbers."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
+from jaxtyping import Float
 
 from ppjax.model.arrays import Shape, element_names
 from ppjax.model.derivative import OperatorTerm
 from ppjax.model.evaluation import DRAW
 from ppjax.model.formula import Delay, Formula, Quantity
-from ppjax.model.parts import Input, Operator, Pulse, Space
+from ppjax.model.parts import Axis, Input, Operator, Pulse, Space
 from ppjax.model.sections import Section
 
 # Up to this many states, each is best computed on its own. More are held as one array.
 FEW_STATES = 6
 
 Equations = Mapping[str, Any] | Callable[..., Any]
+# A formula, several, or the function that gives the rates. None stands for a part that is absent.
+Part = Formula | Sequence[Formula | None] | Callable[..., Any] | None
 
 
 @dataclass(frozen=True)
@@ -128,6 +133,25 @@ class Definition:
         return tuple(each)
 
     @property
+    def parts(self) -> dict[str, Part]:
+        """Everything that is computed from the named values, by its key in a model file."""
+        return {
+            "states": self.initial,
+            "equations": self.equations,
+            "operator.order": self.orders,
+            "operator.fractal": self.fractal,
+            "operator.normalization": self.normalization,
+            "operator.tempering": self.tempering,
+            "operator.terms": [formula for term in self.operator_terms for formula in term],
+            "slopes": self.slopes,
+            "delays": [f for delay in self.whole_delays for f in (delay.lag, delay.gamma_shape)],
+            "history": self.history,
+            "diffusion": self.diffusion,
+            "pulses": [f for pulse in self.pulses for f in (pulse.at, pulse.every, *pulse.changes)],
+            "process_noise": self.noise_factors,
+        }
+
+    @property
     def noise(self) -> tuple[tuple[str, Formula], ...]:
         return tuple(zip(self.noisy, self.noise_factors, strict=True))
 
@@ -155,3 +179,17 @@ class Definition:
     @property
     def space_shape(self) -> tuple[int, ...]:
         return self.space.shape if self.space else ()
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        """Those of space. Like the next two, it is empty for a model without space."""
+        return self.space.axes if self.space else ()
+
+    @property
+    def axis_names(self) -> tuple[str, ...]:
+        return tuple(axis.name for axis in self.axes)
+
+    @property
+    def mesh(self) -> dict[str, Float[np.ndarray, "*space"]]:
+        """Each axis's coordinate in every cell."""
+        return self.space.mesh if self.space else {}

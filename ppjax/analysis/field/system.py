@@ -19,6 +19,8 @@ from ppjax.engine.setup.planning import check_shapes
 from ppjax.engine.setup.support import check_combination
 from ppjax.errors import InputError, located, unknown
 from ppjax.model.arrays import assigned, split_name, whole_name
+from ppjax.model.definition import Part
+from ppjax.model.dependence import Dependence, dependence, dependence_at_values
 from ppjax.model.formula import Formula
 from ppjax.model.model import Allowance, Internals, Model, check_is_model, internals
 from ppjax.model.ranges import check_ranges
@@ -71,8 +73,7 @@ class System:
         start, end = self.definition.start, self.definition.end
         self.span = (start, start + _SPAN_WITHOUT_END if end is None else end)
         self.time = start if at is None else at
-        space = self.definition.space
-        self.lengths = np.array([axis.length for axis in space.axes] if space else [])
+        self.lengths = np.array([axis.length for axis in self.definition.axes])
         with located(internals(model).source):
             self._check()
         self.typical = _typical(model)
@@ -96,6 +97,18 @@ class System:
             self._constants = jax.device_put((numbers, arrays))
         self._width = int(np.clip(2**16 // (self.size * (self.size + len(self.delayed))), 1, 128))
 
+    @functools.cached_property
+    def rate_dependence(self) -> Dependence:
+        """A time or a place counts only where the model's numbers give it an effect."""
+        found = dependence(self.model, self.definition.equations)
+        return self._at_values(self.definition.equations) if found.time or found.place else found
+
+    @functools.cached_property
+    def lag_dependence(self) -> Dependence:
+        """Of the delays that may vary, at the model's numbers."""
+        lags = [delay.lag for delay in self.definition.whole_delays if delay.varies]
+        return self._at_values(lags) if lags else dependence(self.model)
+
     def evaluate(
         self,
         y: States,
@@ -113,10 +126,9 @@ class System:
             table[undefined] = self._limits(points[undefined], table[undefined])
         return Derivatives(table[..., 0], table[..., 1:-1], table[..., -1])
 
-    def lags(self, y: States, values: Values, **where: np.ndarray) -> Lags:
-        """With the states held at `y` for all the past. `where` may hold `t` and `position`."""
-        points = self._points(y, values, **where)
-        return self._run(self._programs.lags, points, (len(self.delayed),))
+    def lags(self, y: States, values: Values) -> Lags:
+        """With the states held at `y` for all the past."""
+        return self._run(self._programs.lags, self._points(y, values), (len(self.delayed),))
 
     def frozen_lags(self, y: States | None, values: Values) -> Lags:
         """At equilibria, and NaN where one jumps there. Without `y`, any that varies is 1."""
@@ -153,6 +165,10 @@ class System:
 
     def named(self, y: Float[np.ndarray, " state"]) -> dict[str, float]:
         return dict(zip(self.model.states, y.tolist(), strict=True))
+
+    def _at_values(self, part: Part) -> Dependence:
+        span = min(self.span[0], self.time), max(self.span[1], self.time)
+        return dependence_at_values(self.model, part, varied=self.names, span=span)
 
     def _traced(self, formula: Formula, own: Mapping[str, Any], count: int) -> np.ndarray:
         def one(member: dict[str, Array]) -> Array:
@@ -296,7 +312,7 @@ def _programs(
     definition = internals(bare).definition
     size = len(definition.states)
     known = size + len(definition.delays)
-    axes = [axis.name for axis in definition.space.axes] if definition.space else []
+    axes = definition.axis_names
 
     def member(numbers: Array, arrays: Any, first: Array, second: Array) -> Internals:
         given, chosen = numbers

@@ -2,26 +2,39 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jax import lax
+from jax.extend.core import JaxprEqn, Var
+from jaxtyping import Array, PyTree, PyTreeDef
 
-from ppjax.engine.backend.cpu.fusion import apart
 from ppjax.engine.backend.cpu.jacobian import repays_slopes, through_slopes
-from ppjax.engine.backend.jaxprs import all_equations, evaluate, read, variables
-from ppjax.engine.backend.member_axis import SCALAR_CALLS, members_last
+from ppjax.engine.backend.cpu.quotient import evaluate_with_quotients
+from ppjax.engine.backend.member_axis import keep_calls_apart, members_last
 from ppjax.engine.backend.members import each_member
+from ppjax.model.jaxprs import (
+    Atom,
+    Sources,
+    all_equations,
+    follow,
+    read,
+    sources_of,
+    type_of,
+    variables,
+)
+
+_CAPTURED, _VARYING = frozenset({"captured"}), frozenset({"varying"})
+_ON_VECTORS = {lax.dot_general_p, lax.gather_p}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _Program:
-    inputs: Sequence[Any]
-    equations: Sequence[Any]
-    outputs: Sequence[Any]
-    structure: Any
+    inputs: Sequence[Var]
+    equations: Sequence[JaxprEqn]
+    outputs: Sequence[Atom]
+    structure: PyTreeDef
 
 
 class Closure(eqx.Module):
@@ -40,21 +53,18 @@ class Closure(eqx.Module):
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
         jaxpr = traced.jaxpr
         values = dict(zip(jaxpr.constvars, map(jnp.asarray, traced.consts), strict=True))
-        varying, named, repeated = set(jaxpr.invars), set(values), []
+        effects = [result for each in jaxpr.eqns if each.effects for result in each.outvars]
+        given = dict.fromkeys(values, _CAPTURED) | dict.fromkeys(jaxpr.invars + effects, _VARYING)
+        sources, repeated = follow(jaxpr.eqns, given), []
         for equation in jaxpr.eqns:
-            reads = variables(equation.invars)
-            if equation.effects or varying.intersection(reads):
-                varying.update(equation.outvars)
-                repeated.append(equation)
-                continue
-            evaluate(equation, values)
-            if named.intersection(reads):
-                named.update(equation.outvars)
-            else:
-                # Arithmetic on literals stays where the compiler can fold it.
+            own = _VARYING if equation.effects else sources_of(equation.invars, sources)
+            if own <= _CAPTURED:
+                evaluate_with_quotients(equation, values)
+            # Arithmetic on literals is repeated too, so that the compiler can fold it.
+            if own != _CAPTURED:
                 repeated.append(equation)
         reads = [atom for equation in repeated for atom in equation.invars] + list(jaxpr.outvars)
-        kept = [variable for variable in dict.fromkeys(variables(reads)) if variable in named]
+        kept = [each for each in dict.fromkeys(variables(reads)) if sources[each] == _CAPTURED]
         inputs = [*kept, *jaxpr.invars]
         program = _Program(inputs, repeated, jaxpr.outvars, jax.tree.structure(shapes))
         return cls([values[variable] for variable in kept], program)
@@ -64,40 +74,35 @@ class Closure(eqx.Module):
         """How many operations one call takes."""
         return sum(1 for _ in all_equations(self.program.equations))
 
-    @property
-    def reads(self) -> list[set[int]]:
-        """For each result, the places of the inputs that it needs: the captured ones come first."""
-        needs = {variable: {place} for place, variable in enumerate(self.program.inputs)}
-        for equation in self.program.equations:
-            needed = set().union(*(needs[variable] for variable in variables(equation.invars)))
-            needs |= dict.fromkeys(equation.outvars, needed)
-        return [set().union(*map(needs.get, variables([atom]))) for atom in self.program.outputs]  # type: ignore[arg-type]
-
-    @property
-    def is_on_vectors(self) -> bool:
-        return any(eq.primitive.name in ("dot_general", "gather") for eq in self.program.equations)
-
     def on_members(self, width: int, *arguments: PyTree) -> list[Array]:
         """Its results as a list, where every leaf ends in a member axis."""
-        leaves, structure = jax.tree.flatten((self, arguments))
+        program, (leaves, structure) = self.program, jax.tree.flatten((self, arguments))
+        is_elementwise = all(leaf.ndim == 1 for leaf in leaves)
+        if not is_elementwise and any(each.primitive in _ON_VECTORS for each in program.equations):
+            return members_last(program.inputs, program.equations, program.outputs, leaves, width)
 
         def flat(leaves: Sequence[Array]) -> list[Array]:
-            if not is_elementwise and self.is_on_vectors:
-                return members_last(self.program, leaves, width)
             closure, own = jax.tree.unflatten(structure, leaves)
             return list(each_member(lambda f, *at: f(*at), width, closure, *own))
 
-        is_elementwise = all(leaf.ndim == 1 for leaf in leaves)
-        if self.directions and is_elementwise and repays_slopes(self.directions, self.reads):
-            return list(through_slopes(flat, self.reads, len(self.captured))(leaves))
+        if self.directions and is_elementwise:
+            reads = self._reads()
+            if repays_slopes(self.directions, reads):
+                return list(through_slopes(flat, reads, len(self.captured))(leaves))
         return flat(leaves)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         program = self.program
         values = dict(zip(program.inputs, jax.tree.leaves((self.captured, arguments)), strict=True))
         for equation in program.equations:
-            evaluate(equation, values)
-            if equation.primitive.name in SCALAR_CALLS:
-                values[equation.outvars[0]] = apart(values[equation.outvars[0]])
-        results = [jnp.asarray(read(atom, values), atom.aval.dtype) for atom in program.outputs]
+            evaluate_with_quotients(equation, values)
+            keep_calls_apart(equation, values)
+        results = [jnp.asarray(read(atom, values), type_of(atom).dtype) for atom in program.outputs]
         return jax.tree.unflatten(program.structure, results)
+
+    def _reads(self) -> list[Sources]:
+        """For each result, the places of the inputs that it needs: the captured ones come first."""
+        program = self.program
+        places = {each: frozenset({place}) for place, each in enumerate(program.inputs)}
+        sources = follow(program.equations, places)
+        return [sources_of([atom], sources) for atom in program.outputs]

@@ -2,16 +2,13 @@
 
 import math
 
-import jax
-import numpy as np
-
-from ppjax.engine.backend.jaxprs import all_equations
 from ppjax.engine.schemes.grid import MAX_STEPS, Grid
 from ppjax.engine.schemes.methods import Method
 from ppjax.engine.setup.inputs import steps_for_inputs
 from ppjax.engine.setup.plan import FINEST_KERNEL, Tolerance
 from ppjax.errors import InputError, located
 from ppjax.model.arguments import not_negative, whole_number
+from ppjax.model.dependence import is_smooth
 from ppjax.model.model import Model, internals
 from ppjax.model.vocabulary import finite_number
 
@@ -21,10 +18,6 @@ DEFAULT_MAX_STEPS = 2**20
 _FEWEST_MAX_STEPS = 256
 # By default, one run of a large field takes no more steps times numbers than this.
 _MOST_WORK = 2**32
-# Operations that put a jump or a kink into the rates.
-_NOT_SMOOTH = frozenset(
-    {"lt", "le", "gt", "ge", "abs", "min", "max", "clamp", "sign", "floor", "ceil", "round", "rem"}
-)
 
 
 def make_tolerance(
@@ -77,25 +70,3 @@ def kernel_tolerance(tolerance: Tolerance, method: Method) -> float:
     """
     wanted = tolerance.rtol * (1e-2 if method.graded else 1e-4)
     return max(FINEST_KERNEL, 10.0 ** (2 * math.floor(math.log10(wanted) / 2 + 1e-9)))
-
-
-def is_smooth(model: Model) -> bool:
-    """A delay has a kink where the history meets the solution, and an input at each point."""
-    inner = internals(model)
-    definition = inner.definition
-    is_delayed = any(not delay.gamma_shape for delay in definition.whole_delays)
-    if is_delayed or definition.inputs or definition.pulses:
-        return False
-    position = {axis.name: 0.0 for axis in definition.space.axes} if definition.space else {}
-
-    def everything(t: jax.Array, y: jax.Array) -> object:
-        return inner.rate_vector(t, y, None, position), inner.orders(t)
-
-    jaxpr = jax.make_jaxpr(everything)(0.0, np.zeros(len(model.states))).jaxpr
-    varying = set(jaxpr.invars)
-    for equation in jaxpr.eqns:
-        if any(not hasattr(atom, "val") and atom in varying for atom in equation.invars):
-            varying.update(equation.outvars)
-            if any(each.primitive.name in _NOT_SMOOTH for each in all_equations([equation])):
-                return False
-    return True

@@ -15,17 +15,18 @@ from jaxtyping import Array
 
 from ppjax.engine.backend.cpu.fusion import together
 from ppjax.engine.backend.cpu.switch import HINTS
+from ppjax.model.jaxprs import Sources
 
 _FEWEST_DIRECTIONS, _MOST_SLOPES = 3, 64
 
 Function = Callable[[Sequence[Array]], Sequence[Array]]
 
 
-def repays_slopes(directions: int, reads: Sequence[set[int]]) -> bool:
+def repays_slopes(directions: int, reads: Sequence[Sources]) -> bool:
     return HINTS and directions >= _FEWEST_DIRECTIONS and sum(map(len, reads)) <= _MOST_SLOPES
 
 
-def through_slopes(function: Function, reads: Sequence[set[int]], first_state: int) -> Function:
+def through_slopes(function: Function, reads: Sequence[Sources], first_state: int) -> Function:
     """The same function, which works element by element. `reads` lists what each result needs.
 
     Its inputs before `first_state` are parameters.

@@ -21,7 +21,7 @@ from jaxtyping import Array
 
 from ppjax.engine.backend.cpu.product import NARROW_PRODUCT
 from ppjax.engine.backend.cpu.switch import HINTS
-from ppjax.engine.backend.jaxprs import all_equations
+from ppjax.model.jaxprs import all_equations
 
 NEEDED = HINTS and jax.__version_info__ < (0, 11)
 

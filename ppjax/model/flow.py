@@ -1,0 +1,169 @@
+"""The flow of data through a traced function: what each value is computed from, and where it jumps.
+
+A **switch** is a comparison or a floor of a real number that changes. Those are the jumps that the
+time loop can hold fixed and locate, so other kinds are written with them where that can be done.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+from jax import lax
+from jax.extend import source_info_util
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxprs_in_params, primitives
+from jaxtyping import Array, PyTree
+
+from ppjax.model import jumps
+from ppjax.model.jaxprs import (
+    Atom,
+    Sources,
+    all_equations,
+    is_real,
+    needed_for,
+    sources_of,
+    variables,
+)
+
+_CALLS = {primitives.jit_p, primitives.remat_p, primitives.closed_call_p, primitives.call_p}
+_IN_A_LOOP = "a comparison or rounding inside a loop, such as lax.scan, lax.while_loop or a search"
+_IN_A_RULE = "a comparison or rounding inside a function with a derivative rule of its own"
+_MOVE_IT = "Move it out, and write it with jnp.where"
+
+
+class Unlocated(NamedTuple):
+    """A jump that is no switch, in the words of a warning."""
+
+    cause: str
+    remedy: str
+
+
+class Flow:
+    """A traced function as one list of equations, with its calls written out.
+
+    Attributes:
+        sources: for each variable, the labels of the inputs that it is computed from. A variable
+            that has any is said to change.
+        constants: the values of the variables that the function closed over.
+    """
+
+    def __init__(self, traced: ClosedJaxpr | Jaxpr, labels: Sequence[Sources]) -> None:
+        self.inputs: list[Var] = list(getattr(traced, "jaxpr", traced).invars)
+        self.sources = dict(zip(self.inputs, labels, strict=True))
+        self.constants: dict[Var, Array] = {}
+        self.equations: list[JaxprEqn] = []
+        # The variables that change between jumps too, as a floor's result does not.
+        self._sliding = {variable for variable, own in self.sources.items() if own}
+        self.outputs = self._write_out(traced, self.inputs)
+
+    @classmethod
+    def of(cls, function: Callable[..., PyTree], *arguments: tuple[Sources, PyTree]) -> "Flow":
+        """Each argument is given as its labels and an example."""
+        labels = [own for own, example in arguments for _ in jax.tree.leaves(example)]
+        return cls(jax.make_jaxpr(function)(*(example for _, example in arguments)), labels)
+
+    def switches(self) -> dict[Var, JaxprEqn]:
+        """By their results, in order. `abs` counts on the way to another switch, since there it
+        may hide a short window."""
+        found, deciding = {}, set[Var]()
+        for equation in reversed(needed_for(self.outputs, self.equations)):
+            primitive, result = equation.primitive, equation.outvars[0]
+            decides = bool(deciding.intersection(equation.outvars))
+            is_hidden = primitive is lax.abs_p and decides
+            can_be_held = primitive in jumps.COMPARISONS or primitive is lax.floor_p or is_hidden
+            changes = can_be_held and self.sources[result] and is_real(equation.invars[0])
+            if changes and not jumps.is_continuous(equation):
+                found[result] = equation
+            if decides or result in found:
+                deciding.update(variables(equation.invars))
+        return dict(reversed(found.items()))
+
+    def unlocated(self) -> Iterator[Unlocated]:
+        """The jumps that cannot be written as switches."""
+        for equation in needed_for(self.outputs, self.equations):
+            primitive = equation.primitive
+            if primitive in jumps.COMPARISONS or primitive is lax.floor_p:
+                continue
+            if not self._slides(equation):
+                continue
+            if jumps.is_cut_off(equation):
+                cause, remedy = "jnp.interp with left or right", "Write the ends with jnp.where"
+            elif jumps.is_jump(equation) and not jumps.is_continuous(equation):
+                cause, remedy = f"the operation {primitive}", "Write it with jnp.where"
+            elif self._holds_jump(equation):
+                is_loop = primitive in (lax.scan_p, lax.while_p)
+                cause, remedy = _IN_A_LOOP if is_loop else _IN_A_RULE, _MOVE_IT
+            else:
+                continue
+            place = source_info_util.summarize(equation.source_info)
+            yield Unlocated(f"{cause}, at {place}" if place else cause, remedy)
+
+    def has_jumps(self) -> bool:
+        return bool(self.switches()) or any(self.unlocated())
+
+    def is_smooth(self) -> bool:
+        """Whether nothing that changes passes through a jump or a kink."""
+        changing = (each for each in self.equations if sources_of(each.invars, self.sources))
+        is_rough = any(each.primitive in jumps.ROUGH for each in all_equations(changing))
+        return not is_rough and not any(self.unlocated())
+
+    def _write_out(self, traced: ClosedJaxpr | Jaxpr, operands: Sequence[Atom]) -> list[Atom]:
+        """Append the equations of a call, with new variables since it may be made twice."""
+        jaxpr = getattr(traced, "jaxpr", traced)
+        self.constants.update(zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=False))
+        renamed = dict(zip(jaxpr.invars, operands, strict=True))
+
+        def rename(atoms: Sequence[Atom]) -> list[Atom]:
+            return [renamed.get(atom, atom) if isinstance(atom, Var) else atom for atom in atoms]
+
+        for written in jaxpr.eqns:
+            results = [Var(result.aval) for result in written.outvars]
+            equation = written.replace(invars=rename(written.invars), outvars=results)
+            if (inner := self._expansion(equation)) is None:
+                self._append(equation)
+            else:
+                results = self._write_out(inner, equation.invars)  # type: ignore[assignment]
+            renamed.update(zip(written.outvars, results, strict=True))
+        return rename(jaxpr.outvars)
+
+    def _append(self, equation: JaxprEqn) -> None:
+        self.equations.append(equation)
+        self.sources |= dict.fromkeys(equation.outvars, sources_of(equation.invars, self.sources))
+        if self._slides(equation) and equation.primitive is not lax.floor_p:
+            self._sliding.update(filter(is_real, equation.outvars))
+
+    def _expansion(self, equation: JaxprEqn) -> ClosedJaxpr | Jaxpr | None:
+        """The program to put in the equation's place, if any."""
+        primitive, rule = equation.primitive, jumps.as_floors(equation)
+        if primitive is lax.cond_p and not equation.effects and self._holds_jump(equation):
+            rule = jumps.as_selection(equation)
+        elif not (self._slides(equation) or primitive in (primitives.jit_p, lax.ceil_p)):
+            rule = None
+        if (rule is None and primitive not in _CALLS) or jumps.is_continuous(equation):
+            return None
+        if rule is None:
+            return next(x for x in equation.params.values() if isinstance(x, ClosedJaxpr | Jaxpr))
+        return jax.make_jaxpr(rule)(*(atom.aval for atom in equation.invars))
+
+    def _slides(self, equation: JaxprEqn) -> bool:
+        return not self._sliding.isdisjoint(variables(equation.invars))
+
+    def _holds_jump(self, equation: JaxprEqn) -> bool:
+        """Whether a program inside the equation jumps as the equation's operands change."""
+        programs = list(jaxprs_in_params(equation.params))
+        if not programs or not self._slides(equation) or jumps.is_continuous(equation):
+            return False
+        operands = equation.invars[1:] if equation.primitive is lax.cond_p else equation.invars
+        for inner in programs:
+            slides = [isinstance(atom, Var) and atom in self._sliding for atom in operands]
+            if len(slides) != len(inner.invars) or equation.primitive is lax.while_p:
+                slides = [True] * len(inner.invars)
+            # An input of a loop that is shaped like a result may be fed with it.
+            results = inner.outvars if equation.primitive is lax.scan_p else []
+            fed = {result.aval.str_short() for result in results}
+            labels = [
+                frozenset({"operand"} if own or variable.aval.str_short() in fed else ())
+                for own, variable in zip(slides, inner.invars, strict=True)
+            ]
+            if Flow(inner, labels).has_jumps():
+                return True
+        return False

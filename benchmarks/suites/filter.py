@@ -34,7 +34,7 @@ def _by_filter(
     targets = problem.noise.targets[None]
     timing = timed(lambda: likelihood.forecasts(problem, experiment, route, values, targets))
     cost = -timing.result[2][0, 0].sum()
-    return likelihood.log_likelihood(problem, cost), timing.seconds / full_width()
+    return problem.noise.log_likelihood(cost), timing.seconds / full_width()
 
 
 def run(quick: bool) -> Iterator[Figure]:

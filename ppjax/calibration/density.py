@@ -67,7 +67,7 @@ class LogDensity:
             each = problem.experiments[index]
             modelled = modelled.at[each.observations].set(each.sampling(flat))
             solved &= status == 0
-        total = problem.noise.log_density(jnp.where(solved, modelled, 1), vector[count:])
+        total = problem.noise.log_probability(jnp.where(solved, modelled, 1), vector[count:]).sum()
         return jnp.where(solved, total, -jnp.inf)
 
 
@@ -85,7 +85,7 @@ def _filtered_jvp(problem: InverseProblem, values: Any, changes: Any) -> tuple[A
 
 
 def _filter_likelihood(problem: InverseProblem, values: Array) -> Float[Array, ""]:
-    total = likelihood.log_likelihood(problem, likelihood.traced_cost(problem, values))
+    total = problem.noise.log_likelihood(likelihood.traced_cost(problem, values))
     return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
 

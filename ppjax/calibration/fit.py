@@ -15,7 +15,6 @@ from ppjax.calibration.likelihood.gaussian import DetectionLimit
 from ppjax.calibration.likelihood.noise import CONTINUOUS
 from ppjax.calibration.result import Fit, ProcessNoiseFit
 from ppjax.calibration.search.descent import MOST_ITERATIONS
-from ppjax.calibration.search.objective import log_likelihood
 from ppjax.calibration.search.starts import spread_starts
 from ppjax.calibration.solving.problem import InverseProblem, chosen_names, pose, timed_for
 from ppjax.calibration.uncertainty import memory as comparison
@@ -184,7 +183,7 @@ def _result(
         noise=noise.kind,
         noise_scales=dict(zip(noise.groups, optimum.scatter.scales.tolist(), strict=True)),
         process_noise=ProcessNoiseFit.of(optimum) if problem.process else None,
-        log_likelihood=log_likelihood(problem, costs[0]),
+        log_likelihood=float(noise.log_likelihood(costs[0])),
         aic=comparison.akaike(problem, costs[0]),
         residual_sum_of_squares=float(misses @ misses),
         censored=int(noise.censored.sum()),

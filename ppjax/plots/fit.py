@@ -8,7 +8,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ppjax.calibration.likelihood.gaussian import GaussianNoise
 from ppjax.plots.style import MOST_STATES, colour, listed, panels
 
 if TYPE_CHECKING:
@@ -83,7 +82,7 @@ def _draw_series(panel: Axes, fit: "Fit", curve: "xarray.Dataset", own: np.ndarr
     values, below, measured = data.values.copy(), own & noise.censored, own & ~noise.censored
     dots = {"fmt": "o", "color": "black", "markersize": 3, "label": "data"}
     panel.errorbar(data.times[measured], values[measured], data.errors[measured], **dots)  # type: ignore[arg-type]
-    if below.any() and isinstance(noise, GaussianNoise):
+    if below.any():
         values[below] = np.exp(noise.limits[below]) if by_factors else noise.limits[below]
         marks = {"color": "black", "fillstyle": "none", "markersize": 5}
         panel.plot(data.times[below], values[below], "v", label="below the limit", **marks)  # type: ignore[arg-type]

@@ -136,7 +136,7 @@ def filter_likelihood(problem, values, step):
     problem = stepping.with_filter(problem, step=step)
     point = problem.unknowns.coordinates(np.array(values, float))
     cost = likelihood.innovations(problem, point[None], sides=0).cost[0]
-    return likelihood.log_likelihood(problem, cost)
+    return problem.noise.log_likelihood(cost)
 
 
 @pytest.mark.parametrize("order", [0.65, 0.85, 1.3])

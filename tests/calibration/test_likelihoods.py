@@ -10,7 +10,7 @@ import pytest
 from scipy import optimize, stats
 
 import ppjax as pp
-from ppjax.calibration.likelihood.counts import log_probability
+from ppjax.calibration.likelihood.laws import log_count
 from ppjax.plots.fit import plot_fit
 
 CASES = Path(__file__).parents[1] / "cases/data"
@@ -121,7 +121,8 @@ def test_the_density(case):
     assert likelihood(values | {"K": -1.0}) == -np.inf
     # Without the solver, whose gradient is tested elsewhere and is slow to compile.
     noise, scales = case.fit._optimum.problem.noise, np.array(list(values.values())[2:])
-    both = jax.jit(jax.value_and_grad(lambda x: noise.log_density(logistic(0.7, 150) * x, scales)))
+    means = logistic(0.7, 150)
+    both = jax.jit(jax.value_and_grad(lambda x: noise.log_probability(means * x, scales).sum()))
     up, down = (float(both(x)[0]) for x in (1 + 1e-6, 1 - 1e-6))
     assert float(both(1.0)[1]) == pytest.approx((up - down) / 2e-6, rel=1e-5)
 
@@ -166,7 +167,7 @@ def test_count_probabilities_keep_their_digits(y, size):
         n, k, m = map(mpmath.mpf, (y, size, mean))
         ways = mpmath.loggamma(n + k) - mpmath.loggamma(k) - mpmath.loggamma(n + 1)
         wanted = ways + k * mpmath.log(k / (k + m)) + n * mpmath.log(m / (k + m))
-    assert log_probability(y, mean, 1 / size, np) == pytest.approx(float(wanted), abs=1e-10)
+    assert log_count(y, mean, 1 / size) == pytest.approx(float(wanted), abs=1e-10)
 
 
 def test_a_term_is_observed_as_a_state_is(command):

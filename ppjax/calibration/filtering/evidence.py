@@ -5,7 +5,6 @@ the mean and variance of u afterwards, and of all that is jointly normal with it
 filtering). With normal errors that is exactly Kalman's update.
 """
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,11 +12,11 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Array, Float
 
+from ppjax.calibration.likelihood import laws
+
 Members = Float[Array, " member"]
 
 _NODES, _NEWTON_STEPS = 11, 4
-# At this dispersion the negative binomial is the Poisson, to rounding.
-_POISSON = 1e-18
 
 
 class Evidence(NamedTuple):
@@ -27,16 +26,15 @@ class Evidence(NamedTuple):
 
 
 def of_value(value: Array, mean: Members, total: Members) -> Evidence:
-    """`total` is the variance of u and that of the error together."""
-    slope = (value - mean) / total
-    return Evidence(-(slope * (value - mean) + jnp.log(2 * math.pi * total)) / 2, slope, -1 / total)
+    """A value with a normal error. `total` is the variance of u and of that error together."""
+    return Evidence(laws.log_normal(value, mean, total), (value - mean) / total, -1 / total)
 
 
 def of_value_below(limit: Array, mean: Members, total: Members) -> Evidence:
-    z = (limit - mean) / jnp.sqrt(total)
-    log_share = special.log_ndtr(z)
-    hazard = jnp.exp(-(z**2 + math.log(2 * math.pi)) / 2 - log_share)
-    return Evidence(log_share, -hazard / jnp.sqrt(total), -hazard * (hazard + z) / total)
+    """A value known only to be below `limit`, where `total` includes its error's variance."""
+    log_share = laws.log_normal_below(limit, mean, total)
+    slope = -jnp.exp(laws.log_normal(limit, mean, total) - log_share)
+    return Evidence(log_share, slope, slope * ((limit - mean) / total - slope))
 
 
 def of_count(count: Array, mean: Members, variance: Members, dispersion: Members) -> Evidence:
@@ -60,27 +58,10 @@ def of_count(count: Array, mean: Members, variance: Members, dispersion: Members
     spread, narrowing = jnp.sqrt(variance + 1e-30), (1 - variance * bend) ** -0.5
     deviates = spread * pull + narrowing * nodes
     u = mean + spread * deviates
-    terms = _log_count(count, u, dispersion) + (nodes**2 - deviates**2) / 2
+    terms = (nodes**2 - deviates**2) / 2 - laws.count_shortfall(count, jnp.exp(u), dispersion)
     terms += np.log(weights / weights.sum()) + jnp.log(narrowing)
     total = special.logsumexp(terms, axis=0)
     shares, (slopes, bends) = jnp.exp(terms - total), derivatives(u)
     slope = (shares * slopes).sum(axis=0)
     bend = (shares * (bends + (slopes - slope) ** 2)).sum(axis=0)
-    return Evidence(total + _log_arrangements(count, dispersion), slope, bend)
-
-
-def _log_count(count: Array, u: Array, dispersion: Members) -> Array:
-    """The part of the log likelihood that depends on u."""
-    positive = jnp.maximum(dispersion, _POISSON)
-    return count * u - (count + 1 / positive) * jnp.log1p(positive * jnp.exp(u))
-
-
-def _log_arrangements(count: Array, dispersion: Members) -> Members:
-    """log of prod(1 + j dispersion for j < count) / count!, by Stirling's series near Poisson."""
-    size = 1 / jnp.maximum(dispersion, _POISSON)
-    small = jnp.minimum(size, 100)
-    exact = special.gammaln(count + small) - special.gammaln(small) - count * jnp.log(small)
-    series = (count + size - 0.5) * jnp.log1p(count / size) - count
-    for power, factor in ((1, 1 / 12), (3, -1 / 360)):
-        series += factor * ((1 / (count + size)) ** power - (1 / size) ** power)
-    return jnp.where(size < 100, exact, series) - special.gammaln(count + 1)
+    return Evidence(total + laws.log_count_at_own_mean(count, dispersion), slope, bend)

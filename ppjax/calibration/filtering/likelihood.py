@@ -88,12 +88,6 @@ def innovations(
     return Innovations(cost, gradient, means, variances, root.reshape(count, free, -1))
 
 
-def log_likelihood(problem: InverseProblem, cost: Any) -> Any:
-    """Of the observations themselves, not their logarithms, so that kinds can be compared."""
-    noise = problem.noise
-    return -cost - (noise.kind == "lognormal") * noise.targets[~noise.censored].sum()
-
-
 def traced_cost(problem: InverseProblem, values: Float[Array, " free"]) -> Float[Array, ""]:
     """The cost of one set of values, in JAX."""
     cost: Any = 0.0
@@ -172,7 +166,7 @@ def _shared(problem: InverseProblem, experiment: Experiment, route: Itinerary) -
         terms=problem.terms,
         logarithmic=kind != "normal",
         counts=kind in COUNTS,
-        censored=bool(np.isfinite(getattr(problem.noise, "limits", np.inf)).any()),
+        censored=bool(np.isfinite(problem.noise.limits).any()),
         own_noise=bool(internals(process.model).definition.noise),
     )
     return route.stages, route.modes, process.positive, untimed(process.model), program

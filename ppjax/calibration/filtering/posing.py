@@ -191,7 +191,9 @@ def _typical_changes(problem: InverseProblem) -> Float[np.ndarray, " group"]:
     noise, before = problem.noise, previous_observations(problem)
     values = np.log(noise.targets + 0.5) if noise.kind in COUNTS else noise.targets
     squares = np.where(before >= 0, values - values[before], 0) ** 2
-    changes = np.sqrt(noise.sums(squares)[:-1] / noise.counts)
+    changes = np.sqrt(
+        noise.sum_by_group(squares)[:-1] / noise.sum_by_group(np.ones(len(values)))[:-1]
+    )
     return np.where(changes > 0, changes, 0.1 * np.abs(values).max() or 1.0)
 
 

@@ -68,9 +68,6 @@ def itinerary(
     steps = np.ceil(gaps / process.step * 0.9).astype(np.int32)
     lengths = np.where(steps > 0, gaps / np.maximum(steps, 1), process.step)
     modes = KernelModes.covering(problem.plan.grid.span, process.step, process.has_memory)
-    count, sizes, limits = len(noise.targets), 1.0, -np.inf
-    if isinstance(noise, GaussianNoise):
-        sizes, limits = noise.sizes, noise.limits  # type: ignore[assignment]
     stages = Stages(
         used=np.int32(places[len(own) :].max() + 1 if is_look.any() else len(own)),
         start=ends - gaps,
@@ -78,10 +75,10 @@ def itinerary(
         length=lengths,
         absorption=modes.absorption(lengths),
         quantity=staged(quantity_indices(problem), looks.quantities).astype(np.int32),
-        action=staged(np.full(count, action), LOOK).astype(np.int32),
-        size=staged(np.full(count, sizes), 1.0),
+        action=staged(np.full(len(noise.targets), action), LOOK).astype(np.int32),
+        size=staged(noise.sizes, 1.0),
         scale=staged(noise.membership, 0).astype(np.int32),
-        limit=staged(np.full(count, limits), -np.inf),
+        limit=staged(noise.limits, -np.inf),
     )
     return Itinerary(
         stages, modes, places[: len(own)], places[len(own) :], _openings(problem, experiment)

@@ -1,38 +1,32 @@
 """Poisson and negative binomial noise, for whole counts."""
 
-import math
 from dataclasses import dataclass
-from typing import Any
 
-import jax.numpy as jnp
-import jax.scipy.special
 import numpy as np
-from jaxtyping import Array, Float
-from scipy import special, stats
+from jaxtyping import Float
+from scipy import stats
 
 from ppjax.calibration.data.reading import Data, Observed
+from ppjax.calibration.likelihood.laws import POISSON_SCALE, Reals, library, log_count
 from ppjax.calibration.likelihood.noise import (
     Bands,
     ByGroup,
+    Chosen,
     Curves,
     Jacobian,
     Misfit,
     ObservationNoise,
     Scatter,
     Values,
+    assign_groups,
     best_scales,
-    grouped,
 )
 from ppjax.errors import InputError
 
 MAX_COUNT = 1e15
-# At this scale the negative binomial is the Poisson, to rounding.
-POISSON_SCALE = 1e-10
-
 _SCALES_TRIED = np.array([POISSON_SCALE, 1e-7, 1e-5, 1e-3, 0.02, 0.1, 0.4, 1.5, 6, 100])
 # A count of 0 may have a mean of 0, or one that the solver's error puts just below it.
 _LEAST_MEAN, _UNDERSHOOT = 1e-10, 1e-6
-_SERIES_FROM = 15
 _TAILS = (0.025, 0.975)
 
 
@@ -52,18 +46,30 @@ class CountNoise(ObservationNoise):
                 "separate_noise: Poisson noise has no scale to separate. Leave it out "
                 "(--separate-noise), or use --noise negative-binomial."
             )
-        scaled = np.full(len(data.values), kind != "poisson")
-        return cls(kind, np.rint(data.values), *grouped(data, separate, scaled))
+        ones = np.ones(len(data.values))
+        groups, membership = assign_groups(data, separate, np.full(len(ones), kind != "poisson"))
+        return cls(
+            kind, np.rint(data.values), groups, membership, sizes=ones, limits=-np.inf * ones
+        )
+
+    def log_probability(
+        self, modelled: Reals, scales: Reals, chosen: Chosen = slice(None)
+    ) -> Reals:
+        xp = library(modelled, scales, chosen)
+        counts = xp.asarray(self.targets)[chosen]
+        dispersions = xp.asarray(self.by_observation(scales, 0))[..., chosen] ** 2
+        means, possible = _usable_means(modelled, counts)
+        return xp.where(possible, log_count(counts, means, dispersions), -np.inf)
 
     def misfit(self, values: Values, targets: Values, counted: Observed) -> Misfit:
-        means = np.where(_possible(values, targets), _means(values, targets, np), np.nan)
-
+        means, possible = _usable_means(values, targets)
+        means = np.where(possible, means, np.nan)
         members = [self.membership == k for k in range(len(self.groups) or 1)]
         parts = [(counted[own], targets[..., own], means[..., own]) for own in members]
 
         def costs(scales: ByGroup) -> ByGroup:
             each = [
-                log_probability(seen, mean, scales[..., k, None] ** 2, np) @ share
+                log_count(seen, mean, scales[..., k, None] ** 2) @ share
                 for k, (share, seen, mean) in enumerate(parts)
             ]
             return -np.stack(each, axis=-1)
@@ -71,38 +77,28 @@ class CountNoise(ObservationNoise):
         scales = np.full((*values.shape[:-1], len(parts)), POISSON_SCALE)
         if self.groups:
             scales = best_scales(costs, np.multiply.outer(_SCALES_TRIED, np.ones(scales.shape)))
-        weights = counted / (means + (self.each(scales) * means) ** 2)
+        weights = counted / (means + (self.by_observation(scales) * means) ** 2)
         cost, estimated = costs(scales).sum(axis=-1), scales[..., : len(self.groups)]
         return Misfit(cost, (means - targets) * weights, weights, estimated)
-
-    def log_likelihood(self, cost: float) -> float:
-        return -float(cost)
-
-    def log_density(self, modelled: Array, scales: Array) -> Float[Array, ""]:
-        possible = _possible(modelled, self.targets)
-        means = _means(jnp.where(possible, modelled, 1), self.targets, jnp)
-        extra = jnp.append(scales, 0)[self.membership] ** 2 + POISSON_SCALE**2
-        total = log_probability(self.targets, means, extra, jnp).sum()
-        return jnp.where(possible.all(), total, -jnp.inf)
 
     def first_scales(self) -> Float[np.ndarray, " group"]:
         return np.full(len(self.groups), 0.3)
 
     def scatter(self, values: Observed, jacobian: Jacobian) -> Scatter:
-        _, slopes, weights, scales = self.misfit(values, self.targets, np.ones(len(values)))
-        scales = np.where(scales > 2 * POISSON_SCALE, scales, 0)
-        deviations = weights**-0.5
-        return Scatter(scales, deviations, -slopes * deviations, weights, jacobian / deviations)
+        misfit = self.misfit(values, self.targets, np.ones(len(values)))
+        scales = np.where(misfit.scales > 2 * POISSON_SCALE, misfit.scales, 0)
+        deviations = misfit.weights**-0.5
+        return Scatter(scales, -misfit.slopes * deviations, misfit.weights, jacobian / deviations)
 
-    def simulated(
-        self, random: np.random.Generator, values: Observed, scatter: Scatter, count: int
+    def simulate(
+        self, random: np.random.Generator, values: Observed, scales: ByGroup, count: int
     ) -> Values:
-        extra = self.each(scatter.scales, 0) ** 2 + POISSON_SCALE**2
+        extra = self.by_observation(scales, 0) ** 2 + POISSON_SCALE**2
         rates = random.gamma(1 / extra, extra * values.clip(0), (count, len(values)))
         return random.poisson(rates).astype(float)
 
     def bands(self, fit: Curves, variance: Curves, scales: np.ndarray, quantile: float) -> Bands:
-        """The fit's is by factors. A new count is negative binomial, with both variances."""
+        """The fit's band is by factors. A new count is negative binomial, with both variances."""
         means = np.maximum(fit, _LEAST_MEAN)
         relative = np.where(fit > _LEAST_MEAN, variance / means**2, 0)
         factor = np.exp(quantile * np.sqrt(relative))
@@ -114,47 +110,12 @@ class CountNoise(ObservationNoise):
         return Bands(fit.clip(0) / factor, fit.clip(0) * factor, *ends)
 
 
-def log_probability(counts: Any, means: Any, extra: Any, library: Any) -> Any:
-    """Of the negative binomial with the variance m + a m^2, where a is `extra` and k = 1 / a:
-
-        log P(y) = log(1 + a (y - m) / (1 + a m)) / a - y log(1 + (y - m) / (m (1 + a y)))
-                   - log(2 pi y (1 + a y)) / 2 + d(y + k) - d(k) - d(y),
-
-    with d the error of Stirling's formula, and only the first term at y = 0. Unlike a difference
-    of log gamma functions, this keeps its digits for large counts and near the Poisson limit.
-    """
-    y, size = library.maximum(counts, 1), 1 / extra
-    first = library.log1p(extra * (counts - means) / (1 + extra * means)) * size
-    rest = -y * library.log1p((y - means) / (means * (1 + extra * y)))
-    rest -= library.log(2 * math.pi * y * (1 + extra * y)) / 2
-    rest += _stirling(y + size, library) - _stirling(size, library) - _stirling(y, library)
-    return first + library.where(counts > 0, rest, 0)
-
-
-def _stirling(x: Any, library: Any) -> Any:
-    """log gamma(x) - (x - 1/2) log x + x - log(2 pi) / 2."""
-    is_small = x < _SERIES_FROM
-    r = 1 / library.where(is_small, 1.0, x)
-    square = r * r
-    series = r * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680)))
-
-    def direct(x: Any, gammaln: Any) -> Any:
-        return gammaln(x) - (x - 0.5) * library.log(x) + x - math.log(2 * math.pi) / 2
-
-    if library is not np:
-        small = direct(jnp.where(is_small, x, 1.0), jax.scipy.special.gammaln)
-        return jnp.where(is_small, small, series)
-    series = np.array(series)
-    series[is_small] = direct(np.asarray(x)[is_small], special.gammaln)
-    return series
-
-
-def _possible(values: Any, counts: Any) -> Any:
-    return values > np.where(counts > 0, 0, -_UNDERSHOOT)
-
-
-def _means(values: Any, counts: Any, library: Any) -> Any:
-    return library.where((counts == 0) & (values < _LEAST_MEAN), _LEAST_MEAN, values)
+def _usable_means(values: Reals, counts: Reals) -> tuple[Reals, Reals]:
+    """Positive means for the model's values, and whether each value makes its count possible."""
+    xp = library(values, counts)
+    possible = (values > xp.where(counts > 0, 0, -_UNDERSHOOT)) & (values < np.inf)
+    means = xp.where((counts == 0) & (values < _LEAST_MEAN), _LEAST_MEAN, values)
+    return xp.where(possible, means, 1), possible
 
 
 def _check_counts(data: Data, kind: str) -> None:

@@ -4,25 +4,26 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import jax.numpy as jnp
-import jax.scipy.stats
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from scipy import special
 
 from ppjax.calibration.data.reading import Data, Observed
+from ppjax.calibration.likelihood import laws
+from ppjax.calibration.likelihood.laws import Reals
 from ppjax.calibration.likelihood.noise import (
     Bands,
     ByGroup,
+    Chosen,
     Curves,
     Jacobian,
     Misfit,
     ObservationNoise,
     Scatter,
     Values,
+    assign_groups,
     best_scales,
     check_positive,
-    grouped,
 )
 from ppjax.errors import InputError, located, unknown
 from ppjax.model.vocabulary import finite_number
@@ -48,10 +49,8 @@ class GaussianNoise(ObservationNoise):
     as in a tobit model. The best scale then has no closed form, and is searched for.
     """
 
-    sizes: Observed
+    # The least variance of each group.
     floors: Float[np.ndarray, " group"]
-    # Minus infinity where there is none. The target of an observation below it is half of it.
-    limits: Observed
 
     @classmethod
     def of(
@@ -66,7 +65,7 @@ class GaussianNoise(ObservationNoise):
             sizes = np.sqrt(np.log1p((sizes / np.where(below, limits, targets)) ** 2))
             targets = np.log(targets)
             limits = np.log(limits, where=limits > 0, out=np.full(len(limits), -np.inf))
-        groups, membership = grouped(data, separate, ~known)
+        groups, membership = assign_groups(data, separate, ~known)
         floors = []
         for position, group in enumerate(groups):
             members = membership == position
@@ -78,11 +77,7 @@ class GaussianNoise(ObservationNoise):
             typical = 1.0 if kind == "lognormal" else np.abs(targets[members]).max() or 1.0
             floors.append((_ROUNDING * typical) ** 2)
         sizes = np.where(known, sizes, 1)
-        return cls(kind, targets, groups, membership, sizes, np.array(floors), limits)
-
-    @property
-    def censored(self) -> np.ndarray:
-        return self.targets < self.limits
+        return cls(kind, targets, groups, membership, sizes, limits, np.array(floors))
 
     def on_scale(self, values: Values, jacobian: Jacobian) -> tuple[Values, Jacobian]:
         if self.kind == "normal":
@@ -92,59 +87,56 @@ class GaussianNoise(ObservationNoise):
             slopes = np.where(absent[..., None, :], 0, jacobian / values[..., None, :])
             return np.log(np.where(absent, _ABSENT, values)), slopes
 
+    def log_probability(
+        self, modelled: Reals, scales: Reals, chosen: Chosen = slice(None)
+    ) -> Reals:
+        xp = laws.library(modelled, scales, chosen)
+        edges = xp.asarray(np.maximum(self.targets, self.limits))[chosen]
+        below, possible = xp.asarray(self.censored)[chosen], xp.isfinite(modelled)
+        variances = xp.asarray(self.sizes * self.by_observation(scales))[..., chosen] ** 2
+        if by_factors := self.kind == "lognormal":
+            possible &= below | (modelled > 0)
+            present = modelled > xp.where(below, _ABSENT, 0)
+            modelled = xp.log(xp.where(present, modelled, _ABSENT))
+        terms = laws.log_normal(edges, modelled, variances) - by_factors * edges
+        if self.censored.any():
+            terms = xp.where(below, laws.log_normal_below(edges, modelled, variances), terms)
+        return xp.where(possible, terms, -np.inf)
+
     def misfit(self, values: Values, targets: Values, counted: Observed) -> Misfit:
         below = np.broadcast_to(targets < self.limits, values.shape)
         excess = (values - np.maximum(targets, self.limits)) / self.sizes
         measured, censored = counted * ~below, counted * below
-        counts, squares = self.sums(measured)[..., :-1], self.sums(measured * excess**2)
-        known, squares = squares[..., -1], squares[..., :-1] + counts * self.floors
+        counts = self.sum_by_group(measured)
+        squares = self.sum_by_group(measured * excess**2) + counts * np.append(self.floors, 0)
+        # A group is as likely as it would be with every residual at their root mean square.
+        typical = np.sqrt(squares / np.maximum(counts, 1))
 
-        def of_measured(scales: ByGroup) -> ByGroup:
-            return counts * np.log(scales) + (squares / scales**2 - counts) / 2
+        def costs(scales: ByGroup) -> ByGroup:
+            variances = np.concatenate([scales**2, np.ones((*scales.shape[:-1], 1))], axis=-1)
+            total = counts * laws.log_normal(typical, 0, variances)
+            if censored.any():
+                terms, own = np.zeros(values.shape), variances[..., self.membership]
+                terms[below] = laws.log_normal_below(0, excess[below], own[below])
+                total += self.sum_by_group(censored * terms)
+            return -total
 
-        def of_censored(scales: ByGroup) -> ByGroup:
-            terms = np.zeros(values.shape)
-            terms[below] = special.log_ndtr(-(excess / self.each(scales))[below])
-            return -self.sums(censored * terms)
-
-        above = self.sums(censored * excess.clip(0) ** 2)[..., :-1]
-        scales = np.sqrt((squares + above) / np.maximum(counts, 1))
-        scales = np.where(counts > 0, scales, 1)
+        above = self.sum_by_group(censored * excess.clip(0) ** 2)
+        seen = counts[..., :-1] > 0
+        scales = np.where(seen, np.sqrt((squares + above) / np.maximum(counts, 1))[..., :-1], 1)
         if censored.any() and self.groups:
             trials = np.multiply.outer(_AROUND_THE_GUESS, scales)
-            best = best_scales(lambda s: of_measured(s) + of_censored(s)[..., :-1], trials)
-            scales = np.where(counts > 0, best, 1)
-        cost = of_measured(scales).sum(axis=-1) + known / 2
-        slopes, weights = excess / self.each(scales), np.ones(values.shape)
+            scales = np.where(seen, best_scales(lambda s: costs(s)[..., :-1], trials), 1)
+        cost = costs(scales).sum(axis=-1) + measured @ np.log(self.sizes)
+        slopes, weights = excess / self.by_observation(scales), np.ones(values.shape)
         if censored.any():
-            cost += of_censored(scales).sum(axis=-1)
             ratio = _mills_ratio(-slopes)
             weights = np.where(below, (ratio * (ratio - slopes)).clip(0, 1), 1)
             slopes = np.where(below, ratio, slopes)
-        deviations = self.sizes * self.each(scales)
+        deviations = self.sizes * self.by_observation(scales)
         return Misfit(
             cost, counted * slopes / deviations, counted * weights / deviations**2, scales
         )
-
-    def log_likelihood(self, cost: float) -> float:
-        measured = ~self.censored
-        constant = self.sums(measured)[:-1].sum() + measured.sum() * np.log(2 * np.pi)
-        stretch = np.log(self.sizes) + (self.kind == "lognormal") * self.targets
-        return float(-cost - constant / 2 - stretch[measured].sum())
-
-    def log_density(self, modelled: Array, scales: Array) -> Float[Array, ""]:
-        below, usable, stretch = self.censored, jnp.isfinite(modelled), 0.0
-        if self.kind == "lognormal":
-            usable &= below | (modelled > 0)
-            present = modelled > np.where(below, _ABSENT, 0)
-            modelled = jnp.log(jnp.where(present, modelled, _ABSENT))
-            stretch = self.targets[~below].sum()
-        deviations = self.sizes * jnp.append(scales, 1)[self.membership]
-        normal = jax.scipy.stats.norm
-        total = normal.logpdf(self.targets[~below], modelled[~below], deviations[~below]).sum()
-        if below.any():
-            total += normal.logcdf(self.limits[below], modelled[below], deviations[below]).sum()
-        return jnp.where(usable.all(), total - stretch, -jnp.inf)
 
     def first_scales(self) -> Float[np.ndarray, " group"]:
         spreads = (self.targets[self.membership == k].std() for k in range(len(self.groups)))
@@ -153,14 +145,13 @@ class GaussianNoise(ObservationNoise):
     def scatter(self, values: Observed, jacobian: Jacobian) -> Scatter:
         below = self.censored
         misfit = self.misfit(values, self.targets, np.ones(len(values)))
-        deviations = self.sizes * self.each(misfit.scales)
+        deviations = self.sizes * self.by_observation(misfit.scales)
         root = jacobian * np.sqrt(misfit.weights)
         # Each group gives up its share of the degrees of freedom that the fit took.
-        widening = np.full(len(self.groups), (1 - len(jacobian) / (~below).sum().clip(1)))
-        widening = widening**-0.5
-        root = root / self.each(widening)
+        widening = np.full(len(self.groups), 1 - len(jacobian) / (~below).sum().clip(1)) ** -0.5
+        root = root / self.by_observation(widening)
         leverage = (np.maximum(self.targets, self.limits) - values) * np.sqrt(misfit.weights)
-        for group in np.flatnonzero(self.sums(below)[:-1]):
+        for group in np.flatnonzero(self.sum_by_group(below)[:-1]):
             # Below a limit the scale and the curve trade off, so the scale's share is taken out.
             members = self.membership == group
             along = np.zeros(root.shape[1] + 1)
@@ -168,15 +159,15 @@ class GaussianNoise(ObservationNoise):
             root = np.pad(root, ((0, 0), (0, 1)))
             root -= np.outer(root @ along, along) / (along @ along)
         # Below a limit this is the residual that is expected there.
-        residuals = -misfit.slopes * deviations / self.each(widening)
-        weights = misfit.weights / self.each(widening) ** 2
+        residuals = -misfit.slopes * deviations / self.by_observation(widening)
+        weights = misfit.weights / self.by_observation(widening) ** 2
         scales = misfit.scales * widening
-        return Scatter(scales, self.sizes * self.each(scales), residuals, weights, root)
+        return Scatter(scales, residuals, weights, root)
 
-    def simulated(
-        self, random: np.random.Generator, values: Observed, scatter: Scatter, count: int
+    def simulate(
+        self, random: np.random.Generator, values: Observed, scales: ByGroup, count: int
     ) -> Values:
-        return random.normal(values, scatter.deviations, (count, len(values)))
+        return random.normal(values, self.sizes * self.by_observation(scales), (count, len(values)))
 
     def bands(self, fit: Curves, variance: Curves, scales: np.ndarray, quantile: float) -> Bands:
         by_factors = self.kind == "lognormal"
@@ -193,7 +184,7 @@ def _mills_ratio(z: Values) -> Values:
 
 
 def _limits(data: Data, limit: DetectionLimit | None) -> Observed:
-    """A cell such as <0.5 carries its own limit, which holds if it is the higher."""
+    """Each observation's limit. A cell such as <0.5 has its own, if that is the higher."""
     observed, limits = list(data.state_columns), np.full(len(data.values), -np.inf)
     given = limit if isinstance(limit, Mapping) else dict.fromkeys(observed, limit)
     with located("detection_limit"):

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int
 from scipy.optimize import elementwise
 
 from ppjax.calibration.data.reading import Data, Observed
+from ppjax.calibration.likelihood.laws import Reals, library
 from ppjax.errors import InputError, located
 from ppjax.model.parts import choice
 
@@ -21,10 +22,12 @@ Values = Float[np.ndarray, "*member observation"]
 Jacobian = Float[np.ndarray, "*member free observation"]
 ByGroup = Float[np.ndarray, "*member group"]
 Curves = Float[np.ndarray, "time quantity"]
+Marks = Bool[np.ndarray, " observation"]
+Chosen = slice | Int[ArrayLike, "..."]
 
 
 class Misfit(NamedTuple):
-    """The negative log likelihood, up to a constant, with each scale at its best value."""
+    """The negative log likelihood on the noise's scale, with each scale at its best value."""
 
     cost: Float[np.ndarray, "*member"]
     # Its first and second derivatives by each of the model's values. The second is never negative.
@@ -37,8 +40,7 @@ class Scatter(NamedTuple):
     """The noise at an optimum."""
 
     scales: Float[np.ndarray, " group"]
-    # Each observation's standard deviation, and observed minus fitted in that unit.
-    deviations: Observed
+    # Observed minus fitted, in standard deviations.
     residuals: Observed
     weights: Observed
     # R R' is the information on the unknowns.
@@ -46,7 +48,7 @@ class Scatter(NamedTuple):
 
 
 class Bands(NamedTuple):
-    """Of the fit, and of a new observation."""
+    """The 95% band of the fit, and that of a new observation."""
 
     lower: Curves
     upper: Curves
@@ -64,58 +66,65 @@ class ObservationNoise(ABC):
     groups: tuple[str, ...]
     # Each observation's group. Those with no scale to estimate form one more, after the others.
     membership: Int[np.ndarray, " observation"]
+    # The known standard errors on the noise's scale, and 1 where there is none.
+    sizes: Observed
+    # The detection limits, or minus infinity. The target of an observation below one is half of it.
+    limits: Observed
 
     @property
-    def counts(self) -> Int[np.ndarray, " group"]:
-        return np.bincount(self.membership, minlength=len(self.groups) + 1)[:-1]
-
-    @property
-    def censored(self) -> np.ndarray:
+    def censored(self) -> Marks:
         """Which observations are known only to lie below a detection limit."""
-        return np.zeros(len(self.targets), bool)
+        return self.targets < self.limits
 
-    def sums(self, terms: Values) -> ByGroup:
-        """By group, with those that have no scale last."""
+    def sum_by_group(self, terms: Values) -> ByGroup:
+        """The observations that have no scale to estimate are summed last."""
         groups = range(len(self.groups) + 1)
         return np.stack([terms[..., self.membership == k].sum(axis=-1) for k in groups], axis=-1)
 
-    def each(self, by_group: ByGroup, otherwise: float = 1.0) -> Values:
-        """Each observation's own value."""
-        rest = np.full((*by_group.shape[:-1], 1), otherwise)
-        return np.concatenate([by_group, rest], axis=-1)[..., self.membership]
+    def by_observation(self, scales: Reals, otherwise: float = 1.0) -> Reals:
+        """Each observation's entry of the groups' `scales`, or `otherwise` if it has no scale."""
+        rest = np.full((*scales.shape[:-1], 1), otherwise)
+        return library(scales).concatenate([scales, rest], axis=-1)[..., self.membership]
 
     def on_scale(self, values: Values, jacobian: Jacobian) -> tuple[Values, Jacobian]:
+        """The model's values and their derivatives, on the noise's scale."""
         return values, jacobian
 
     @abstractmethod
+    def log_probability(
+        self, modelled: Reals, scales: Reals, chosen: Chosen = slice(None)
+    ) -> Reals:
+        """The log probability of each `chosen` observation, given the model's own value for it.
+
+        In NumPy or JAX, with any axes of members before the observations' or the groups' axis.
+        It is minus infinity where the model's value makes the observation impossible.
+        """
+
+    @abstractmethod
     def misfit(self, values: Values, targets: Values, counted: Observed) -> Misfit:
-        """Of the observations whose `counted` is 1. The cost is not finite if one is impossible."""
+        """Score the `targets` whose `counted` is 1. An impossible one has no finite cost."""
 
-    @abstractmethod
-    def log_likelihood(self, cost: float) -> float:
-        """Of the observations themselves, not their logarithms, so that kinds can be compared."""
-
-    @abstractmethod
-    def log_density(self, modelled: Array, scales: Array) -> Float[Array, ""]:
-        """The same in JAX, of the model's own values and at given scales."""
+    def log_likelihood(self, cost: Reals) -> Reals:
+        """From a cost on the noise's scale to the data's own, so that kinds can be compared."""
+        return -cost - (self.kind == "lognormal") * self.targets[~self.censored].sum()
 
     @abstractmethod
     def first_scales(self) -> Float[np.ndarray, " group"]:
-        """Where a sampler can start."""
+        """Rough scales, from which a sampler can start."""
 
     @abstractmethod
     def scatter(self, values: Observed, jacobian: Jacobian) -> Scatter:
-        """From the fitted values and their derivatives."""
+        """Estimate the noise from the fitted values and their derivatives."""
 
     @abstractmethod
-    def simulated(
-        self, random: np.random.Generator, values: Observed, scatter: Scatter, count: int
+    def simulate(
+        self, random: np.random.Generator, values: Observed, scales: ByGroup, count: int
     ) -> Values:
-        """The targets of `count` new data sets."""
+        """Draw the targets of `count` new data sets around the fitted `values`."""
 
     @abstractmethod
     def bands(self, fit: Curves, variance: Curves, scales: np.ndarray, quantile: float) -> Bands:
-        """From the model's own values and their variance. A scale is NaN where it is unknown."""
+        """Bands around the model's own values. A quantity's scale is NaN where it is unknown."""
 
 
 def noise_kind(name: str, kinds: Sequence[str] = CONTINUOUS) -> str:
@@ -123,8 +132,8 @@ def noise_kind(name: str, kinds: Sequence[str] = CONTINUOUS) -> str:
         return choice("noise", str(name).casefold().replace("log-", "log"), kinds)
 
 
-def grouped(
-    data: Data, separate: bool, scaled: np.ndarray
+def assign_groups(
+    data: Data, separate: bool, scaled: Marks
 ) -> tuple[tuple[str, ...], Int[np.ndarray, " observation"]]:
     """The groups and the membership, where the `scaled` observations need a scale."""
     labels = data.states if separate else np.full(len(data.values), SHARED)
@@ -157,7 +166,7 @@ def best_scales(
     return np.exp(np.where((best == middle) & np.isfinite(found.x), found.x, chosen))
 
 
-def check_positive(data: Data, excused: np.ndarray | bool = False) -> None:
+def check_positive(data: Data, excused: Marks | bool = False) -> None:
     wrong = np.flatnonzero((data.values <= 0) & np.logical_not(excused))
     if wrong.size:
         others = f" (nor can {wrong.size - 1} more)" * (wrong.size > 1)

@@ -69,12 +69,6 @@ def warm_up(problem: InverseProblem) -> None:
         predict_one(problem, point, sides=0)
 
 
-def log_likelihood(problem: InverseProblem, cost: float) -> float:
-    if problem.process:
-        return float(likelihood.log_likelihood(problem, cost))
-    return problem.noise.log_likelihood(cost)
-
-
 def _by_solving(
     problem: InverseProblem, points: Points, targets: Targets | None, window: int | None
 ) -> Iterator[tuple[slice, Local]]:

@@ -105,14 +105,13 @@ def _filtered(problem: InverseProblem, point: Vector) -> tuple[Predicted, Scatte
     noise = problem.noise
     _, _, means, variances, root = (x[0] for x in innovations(problem, point[None], sides=2))
     scales = problem.unknowns.values(point)[len(point) - len(noise.groups) :]
-    slopes, own = root[:, : len(means)] * np.sqrt(variances), noise.each(scales)
+    slopes = root[:, : len(means)] * np.sqrt(variances)
     if noise.kind in COUNTS:
         relative = variances - np.exp(-means)
-        means = np.exp(means + (relative - noise.each(scales, 0) ** 2) / 2)
+        means = np.exp(means + (relative - noise.by_observation(scales, 0) ** 2) / 2)
         slopes, variances = slopes * means, means + means**2 * np.expm1(relative)
     residuals = (noise.targets - means) / np.sqrt(variances)
-    deviations = own * getattr(noise, "sizes", 1)
-    scatter = Scatter(scales, deviations, residuals, 1 / variances, root)
+    scatter = Scatter(scales, residuals, 1 / variances, root)
     return Predicted(means, slopes, np.asarray(0)), scatter
 
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ppjax.calibration.filtering.process import LEAST_ORDER, obstacle
-from ppjax.calibration.search.objective import log_likelihood
 from ppjax.calibration.search.starts import Minima, search
 from ppjax.calibration.solving.problem import InverseProblem
 from ppjax.calibration.uncertainty.covariance import Optimum
@@ -97,7 +96,9 @@ def at_order(problem: InverseProblem, name: str, points: Points, order: float) -
 
 def akaike(problem: InverseProblem, cost: float, held: int = 0) -> float:
     scales = 0 if problem.process else len(problem.noise.groups)
-    return 2 * (len(problem.unknowns.names) + scales - held - log_likelihood(problem, cost))
+    return 2 * (
+        len(problem.unknowns.names) + scales - held - float(problem.noise.log_likelihood(cost))
+    )
 
 
 def compare(

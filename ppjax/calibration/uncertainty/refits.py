@@ -106,14 +106,14 @@ def _profile(optimum: Optimum, k: int, below: list, above: list, threshold: floa
 
 def bootstrap(optimum: Optimum, count: int, seed: int) -> Bootstrap:
     """Parametric, with percentile intervals."""
-    problem, scatter, random = optimum.problem, optimum.scatter, np.random.default_rng(seed)
+    problem, scales, random = optimum.problem, optimum.scatter.scales, np.random.default_rng(seed)
     if problem.process:
         paths = drawn_paths(problem, optimum.point, random, count)
         usable = paths[np.isfinite(paths).all(axis=1)]
-        rows = [problem.noise.simulated(random, path, scatter, 1)[0] for path in usable]
+        rows = [problem.noise.simulate(random, path, scales, 1)[0] for path in usable]
         targets = np.reshape(rows, usable.shape)
     else:
-        targets = problem.noise.simulated(random, optimum.prediction.values, scatter, count)
+        targets = problem.noise.simulate(random, optimum.prediction.values, scales, count)
     starts = np.tile(optimum.point, (len(targets), 1))
     refits = descend(problem, starts, targets=targets, **_REFIT)  # type: ignore[arg-type]
     values = problem.unknowns.values(refits.local.point[refits.converged])

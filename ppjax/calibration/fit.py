@@ -2,8 +2,8 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import numpy as np
@@ -12,7 +12,6 @@ from ppjax.calibration import estimation
 from ppjax.calibration.filtering import posing
 from ppjax.calibration.filtering.process import allows_for_noise, names_of_noise
 from ppjax.calibration.likelihood.gaussian import DetectionLimit
-from ppjax.calibration.likelihood.noise import CONTINUOUS
 from ppjax.calibration.result import Fit, ProcessNoiseFit
 from ppjax.calibration.search.descent import MOST_ITERATIONS
 from ppjax.calibration.search.starts import spread_starts
@@ -24,13 +23,20 @@ from ppjax.engine.status import Status
 from ppjax.errors import InputError, PpjaxWarning
 from ppjax.model.arguments import MAX_SEED, whole_number
 from ppjax.model.chance import without_noise
-from ppjax.model.model import Model, internals
+from ppjax.model.model import Model
 
 MAX_STARTS = 4096
 _NOT_CONVERGED = (
     "the fit did not converge, and these values are only the best that it reached. Free fewer "
     "names, set bounds or better starting values, or allow more iterations."
 )
+
+
+@runtime_checkable
+class Proposer(Protocol):
+    """What a fit asks of a `Surrogate`, whose own module builds on this one."""
+
+    def _propose_for(self, problem: InverseProblem, seed: int) -> list[dict[str, float]]: ...
 
 
 def fit(
@@ -52,7 +58,7 @@ def fit(
     atol: float | None = None,
     max_delay: float | None = None,
     starts: int = 16,
-    surrogate: Any = None,
+    surrogate: Proposer | None = None,
     memory: bool = False,
     check: bool = True,
     max_iterations: int = MOST_ITERATIONS,
@@ -131,7 +137,7 @@ def fit(
     with jax.enable_x64(True):
         points = spread_starts(plain, count, whole_number("seed", seed, 0, MAX_SEED))
         if surrogate is not None:
-            points = _proposed(plain, surrogate, points[0], seed)
+            points = np.vstack([points[0], _propose_starts(plain, surrogate, seed)])
         if noisy:
             points = posing.with_first_scales(plain, problem, points)
             estimate = estimation.with_process_noise(problem, points, effort)
@@ -212,29 +218,10 @@ def _check_enough(problem: InverseProblem) -> None:
         )
 
 
-def _proposed(problem: InverseProblem, surrogate: Any, given: np.ndarray, seed: int) -> Points:
-    """The model's own start, and the same with each of a surrogate's proposals in it."""
-    if not hasattr(surrogate, "propose_starts"):
+def _propose_starts(problem: InverseProblem, surrogate: Proposer, seed: int) -> Points:
+    """The model's own start, with each of a surrogate's proposals written into it."""
+    if not isinstance(surrogate, Proposer):
         raise InputError("surrogate: give one from train_surrogate or load_surrogate.")
-    model, data, unknowns = problem.model, problem.data, problem.unknowns
-    if len(problem.experiments) > 1 or problem.unknowns.names != problem.names or problem.terms:
-        raise InputError(
-            "surrogate: it proposes starts for one experiment whose states are observed. Leave "
-            "it out, or leave out the groups and the terms."
-        )
-    kind = problem.noise.kind if problem.noise.kind in CONTINUOUS else "normal"
-    if kind == "lognormal":
-        data = dataclasses.replace(data, values=np.exp(problem.noise.targets))
-    surrogate._check_model(model, unknowns.names)
-    held = [name for name in surrogate.box if name not in unknowns.names]
-    if arrays := [name for name in held if name in internals(model).definition.shapes]:
-        raise InputError(
-            f"surrogate: it gives all of {arrays[0]} one value, which a fit does not. Train one "
-            f"over elements, or leave it out."
-        )
-    fixed = {name: internals(model).value_of(name) for name in held}
-    proposals: Sequence[Mapping[str, float]] = surrogate.propose_starts(
-        data.times, data._by_state(), noise=kind, fixed=fixed, seed=seed
-    )
-    values = [list((unknowns.named(unknowns.initial) | dict(own)).values()) for own in proposals]
-    return np.vstack([given, np.clip(unknowns.coordinates(np.array(values)), *unknowns.box)])
+    unknowns, proposals = problem.unknowns, surrogate._propose_for(problem, seed)
+    values = [list((unknowns.named(unknowns.initial) | own).values()) for own in proposals]
+    return np.clip(unknowns.coordinates(np.array(values)), *unknowns.box)

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ppjax.calibration.likelihood.laws import library
 from ppjax.ensemble.design import spelt_keys
 from ppjax.errors import InputError, located
 from ppjax.model.arguments import checked_range
@@ -19,11 +19,6 @@ _WIDEST_LINEAR = 100
 _ROUNDING = 1e-12
 
 Points = Float[Any, "*member name"]
-
-
-def library(array: Any) -> Any:
-    """NumPy for NumPy's arrays, which then cost no compiling, and JAX for the rest."""
-    return np if isinstance(array, np.ndarray) else jnp
 
 
 @dataclass(frozen=True)
@@ -57,7 +52,7 @@ class Box:
         return xp.where(logarithmic, xp.log(xp.where(logarithmic, values, 1)), values)
 
 
-def make_box(vary: Mapping[str, Any]) -> Box:
+def make_box(vary: Mapping[str, tuple[float, float]]) -> Box:
     if not isinstance(vary, Mapping) or not 1 <= len(vary) <= MAX_NAMES:
         raise InputError(
             f'give from 1 to {MAX_NAMES} names to vary, each with a range: {{"eta": (0.7, 0.9)}}.'

@@ -9,6 +9,7 @@ varies over the box.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -17,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ppjax.surrogate.box import library
+from ppjax.calibration.likelihood.laws import Reals, library
 
 Flat = Float[Any, "*member output"]
 Coefficients = Float[Any, "*member rank"]
@@ -68,7 +69,7 @@ def fit_codec(ys: Float[np.ndarray, "member output"], shape: tuple[int, ...], ra
     """The codec of some trajectories, each of which has `shape` when it is not flat."""
     by_state = (-1, shape[0], shape[1], math.prod(shape[2:]))
 
-    def by_output(values: Any) -> np.ndarray:
+    def by_output(values: Sequence[float] | np.ndarray) -> np.ndarray:
         return np.broadcast_to(np.asarray(values)[:, None], by_state[1:]).flatten()
 
     sizes = np.abs(ys).reshape(by_state).mean(axis=(1, 3))
@@ -102,12 +103,12 @@ def _scaling(sizes: Float[np.ndarray, " member"]) -> tuple[float, bool]:
     return 2.0 ** math.floor(math.log2(scale)), wide
 
 
-def _warp(scaled: Flat, warped: Any) -> Flat:
+def _warp(scaled: Flat, warped: Bool[np.ndarray, " output"] | None) -> Flat:
     xp = library(scaled)
     return scaled if warped is None else xp.where(warped, xp.arcsinh(scaled), scaled)
 
 
-def _product(left: Any, right: Any) -> Any:
+def _product(left: Reals, right: Reals) -> Reals:
     if library(left) is np:
         return left @ right
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)

@@ -1,5 +1,6 @@
 """`train_hybrid`: networks inside a model's equations, trained through the solver."""
 
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -14,7 +15,9 @@ import scipy.optimize
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from ppjax.calibration.likelihood.noise import check_positive, noise_kind
+from ppjax.calibration.likelihood.gaussian import GaussianNoise
+from ppjax.calibration.likelihood.laws import Reals
+from ppjax.calibration.likelihood.noise import noise_kind
 from ppjax.calibration.solving.problem import timed_for
 from ppjax.calibration.solving.sampling import Sampling, flattened, terms_in
 from ppjax.calibration.unknowns.coordinates import (
@@ -48,7 +51,7 @@ class Hybrid:
 
     model: Model = field(repr=False)
     estimates: dict[str, float]
-    # Of the residuals: in logarithms, or as a share of each state's spread.
+    # Of the residuals, unweighted: in logarithms, or as a share of each state's spread.
     root_mean_square: float
     history: Float[np.ndarray, " evaluation"] = field(repr=False)
     failed_solves: int
@@ -71,7 +74,8 @@ def train_hybrid(
     """Train the networks named in `free` together with the numbers named there. See `fit`.
 
     A network is a parameter that is an Equinox module, such as a `NeuralTerm`. Adam takes `steps`
-    steps over a growing part of the series, and L-BFGS up to as many over the whole.
+    steps over a growing part of the series, and L-BFGS up to as many over the whole. Observations
+    with a stated error count in inverse proportion to its square.
 
     Returns:
         A `Hybrid`, whose `model` holds the trained networks and the `estimates`.
@@ -105,11 +109,8 @@ def train_hybrid(
             "data: train_hybrid takes one experiment, with no values below a detection limit. "
             "Choose its rows, with read_data(where=...)."
         )
-    if noise_kind(noise) == "lognormal":
-        check_positive(data)
-    terms = terms_in(model, data)
-    observed = Observations(data.times, data._by_state(), (*model.states, *terms), noise)
-    sampling = Sampling.of(model, data)
+    observed = Observations.of(data, GaussianNoise.of(data, noise_kind(noise)))
+    terms, sampling = terms_in(model, data), Sampling.of(model, data)
     history: list[float] = []
     report = progress or (lambda done, total: None)
 
@@ -119,7 +120,7 @@ def train_hybrid(
         arrays, rest = eqx.partition(networks, eqx.is_inexact_array)
         weights, unravel = ravel_pytree(jax.tree.map(lambda x: np.asarray(x, float), arrays))
 
-        def with_vector(vector: Any) -> Model:
+        def with_vector(vector: Reals) -> Model:
             numbers = unknowns.scale * jnp.sinh(vector[:count])
             # Rounding may cross a bound, where a plain clip would lose the gradient.
             numbers += jax.lax.stop_gradient(numbers.clip(unknowns.lower, unknowns.upper) - numbers)
@@ -127,19 +128,20 @@ def train_hybrid(
             return model.with_values(**named, **eqx.combine(unravel(vector[count:]), rest))
 
         @jax.jit
-        @jax.value_and_grad
-        def loss(vector: Array, share: Array) -> Array:
+        @functools.partial(jax.value_and_grad, has_aux=True)
+        def loss(vector: Array, share: Array) -> tuple[Array, Array]:
+            """Over the first `share` of the observations. With every squared residual."""
             trial = with_vector(vector)
             solution = solve(trial, times=sampling.times, **room)
             ys = with_terms(trial, terms, solution.ts, solution.ys)
-            residuals = observed.residuals(sampling(flattened(ys, sampling.averaged)))
+            squares = observed.squares(sampling(flattened(ys, sampling.averaged)))
             counted = np.linspace(0, 1, len(data.values)) <= share
-            misfit = jnp.mean(jnp.square(residuals), where=counted)
+            misfit = jnp.average(squares, weights=counted * observed.weights)
             penalty = weight_decay * jnp.sum(vector[count:] ** 2)
-            return jnp.where(solution.status == 0, misfit + penalty, jnp.nan)
+            return jnp.where(solution.status == 0, misfit + penalty, jnp.nan), squares
 
         def objective(vector: Vector, share: float) -> tuple[float, Vector]:
-            value, gradient = jax.device_get(loss(vector, np.float64(share)))
+            (value, _), gradient = jax.device_get(loss(vector, np.float64(share)))
             history.append(float(value) if np.isfinite(gradient).all() else np.nan)
             report(min(len(history), 2 * steps - 1), 2 * steps)
             return history[-1], gradient
@@ -148,7 +150,8 @@ def train_hybrid(
         low, high = np.append(unknowns.box[0], -unbounded), np.append(unknowns.box[1], unbounded)
         vector = np.append(unknowns.coordinates(unknowns.initial), weights)
         vector = _polish(objective, _adam(objective, vector, low, high, steps), low, high, steps)
-        misfit = objective(vector, 1.0)[0] - weight_decay * np.sum(vector[count:] ** 2)
+        (last, squares), _ = jax.device_get(loss(vector, np.float64(1)))
+        history.append(float(last))
         trained = jax.device_get(with_vector(vector))
     report(2 * steps, 2 * steps)
     estimates = unknowns.named(unknowns.values(vector[:count]))
@@ -156,7 +159,7 @@ def train_hybrid(
         if estimates[name] in (low_end, high_end):
             warnings.warn(f"{name} sits on its bound.", PpjaxWarning, stacklevel=2)
     failed = int(np.isnan(history).sum())
-    return Hybrid(trained, estimates, float(max(misfit, 0) ** 0.5), np.array(history), failed)
+    return Hybrid(trained, estimates, float(squares.mean() ** 0.5), np.array(history), failed)
 
 
 def _adam(objective: Objective, vector: Vector, low: Vector, high: Vector, steps: int) -> Vector:

@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import Float
 
 from ppjax.errors import InputError, located, unknown
-from ppjax.model.arguments import MAX_SEED, Numbers, whole_number
+from ppjax.model.arguments import MAX_SEED, whole_number
 from ppjax.model.vocabulary import finite_number
 from ppjax.surrogate.contents import Contents
 from ppjax.surrogate.observations import Observations
 
-MAX_STARTS = 64
+MAX_STARTS, USUAL_STARTS = 64, 4
 _SURVEY_POWER = 13
 # Each start is then refined in rounds of trials within a radius that shrinks.
 _ROUNDS, _TRIALS, _SHRINK = 12, 128, 0.7
@@ -23,21 +23,16 @@ Points = Float[np.ndarray, "member name"]
 
 
 def propose_starts(
-    surrogate: Contents,
-    times: Numbers,
-    observed: Mapping[str, Numbers],
-    count: int,
-    noise: str,
-    fixed: Mapping[str, float],
-    seed: int,
+    surrogate: Contents, data: Observations, count: int, fixed: Mapping[str, float], seed: int
 ) -> list[dict[str, float]]:
+    """The best few distinct points of a survey of the box, each refined by random trials."""
     from scipy.stats import qmc
 
     count = whole_number("count", count, 1, MAX_STARTS)
     random = np.random.default_rng(whole_number("seed", seed, 0, MAX_SEED))
     box = surrogate._box
     held, free = _held_point(surrogate, fixed), np.array([name not in fixed for name in box.names])
-    misfit = _misfit(surrogate, Observations(times, observed, surrogate.states, noise))
+    misfit = _misfit(surrogate, data)
 
     survey = 2 * qmc.Sobol(len(free), rng=random).random_base2(_SURVEY_POWER) - 1
     survey = np.where(free, survey, held)
@@ -75,7 +70,7 @@ def _held_point(surrogate: Contents, fixed: Mapping[str, float]) -> Float[np.nda
 
 
 def _misfit(surrogate: Contents, data: Observations) -> Callable[[Points], np.ndarray]:
-    """The sum of squared residuals at points of the cube, by a cubic spline between times."""
+    """The weighted sum of squares at points of the cube, by a cubic spline between times."""
     from scipy.interpolate import make_interp_spline
 
     ts = surrogate.ts
@@ -88,6 +83,7 @@ def _misfit(surrogate: Contents, data: Observations) -> Callable[[Points], np.nd
             f"{ts[-1]:g}. Train it to a later end, or drop that observation."
         )
     distinct, places = np.unique(data.times, return_inverse=True)
+    columns = [surrogate.states.index(state) for state in data.states]
 
     def of_part(points: Points) -> np.ndarray:
         ys = surrogate._emulator.run(points)[0].reshape(len(points), *surrogate._shape)
@@ -95,7 +91,7 @@ def _misfit(surrogate: Contents, data: Observations) -> Callable[[Points], np.nd
             ys = make_interp_spline(ts, ys, k=min(3, len(ts) - 1), axis=1)(distinct)
         else:
             ys = ys.repeat(len(distinct), axis=1)
-        squares = np.square(data.residuals(ys[:, places, data.states])).sum(axis=1)
+        squares = data.squares(ys[:, places, columns]) @ data.weights
         return np.where(surrogate._calibration.near_failure(points), np.inf, squares)
 
     def misfit(points: Points) -> np.ndarray:

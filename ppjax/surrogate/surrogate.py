@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,12 @@ from ppjax.model.arguments import Numbers
 from ppjax.model.arrays import whole_name
 from ppjax.model.model import Model, internals
 from ppjax.surrogate.contents import Contents
-from ppjax.surrogate.starts import propose_starts
+from ppjax.surrogate.observations import Observations
+from ppjax.surrogate.starts import USUAL_STARTS, propose_starts
 from ppjax.surrogate.storage import read_contents, write_contents
+
+if TYPE_CHECKING:
+    from ppjax.calibration.solving.problem import InverseProblem
 
 MAX_PREDICTED_NUMBERS = 250_000_000
 
@@ -111,7 +115,7 @@ class Surrogate(Contents):
         times: Numbers,
         observed: Mapping[str, Numbers],
         *,
-        count: int = 4,
+        count: int = USUAL_STARTS,
         noise: str = "normal",
         fixed: Mapping[str, float] | None = None,
         seed: int = 0,
@@ -123,7 +127,27 @@ class Surrogate(Contents):
             noise: "normal", or "lognormal" to compare logarithms.
             fixed: names of the box to hold at a value, which the starts then leave out.
         """
-        return propose_starts(self, times, observed, count, noise, spelt_keys(fixed or {}), seed)
+        data = Observations.from_columns(times, observed, self.states, noise)
+        return propose_starts(self, data, count, spelt_keys(fixed or {}), seed)
+
+    def _propose_for(self, problem: "InverseProblem", seed: int) -> list[dict[str, float]]:
+        """Starts for a fit, with the names of the box that are not free held as in its model."""
+        model, free = problem.model, problem.unknowns.names
+        if len(problem.experiments) > 1 or free != problem.names or problem.terms:
+            raise InputError(
+                "surrogate: it proposes starts for one experiment whose states are observed. Leave "
+                "it out, or leave out the groups and the terms."
+            )
+        self._check_model(model, free)
+        held = [name for name in self.box if name not in free]
+        if arrays := [name for name in held if name in internals(model).definition.shapes]:
+            raise InputError(
+                f"surrogate: it gives all of {arrays[0]} one value, which a fit does not. Train "
+                "one over elements, or leave it out."
+            )
+        fixed = {name: internals(model).value_of(name) for name in held}
+        data = Observations.of(problem.data, problem.noise)
+        return propose_starts(self, data, USUAL_STARTS, fixed, seed)
 
     def _check_model(self, model: Model, free: Collection[str]) -> None:
         """Refuse to propose starts for a model that is not this one, or warn if it is nearly."""

@@ -33,3 +33,21 @@ def test_a_hidden_functional_response_is_recovered_with_the_order_and_a_rate():
     )
     with pytest.raises(pp.InputError, match="none of these is a network"):
         pp.train_hybrid(model, data, "m")
+
+
+@pytest.mark.parametrize("noise", ["normal", "lognormal"])
+def test_stated_errors_weigh_the_data_as_in_a_weighted_mean(noise):
+    # The state stays at its initial value, whose best estimate is a weighted mean.
+    unused = {"term": pp.NeuralTerm([(0, 1)], width=1)}
+    model = pp.Model(lambda t, y, p: [0 * p.term(y[0])], {"n": 3.0}, unused, step=0.5, method="rk4")
+    values, errors = np.array([2, 2.2, 6, 1.9]), np.array([0.1, 0.2, 3, 0.1])
+    data = pp.read_data({"t": range(4), "n": values, "se": errors}, model, errors={"n": "se"})
+    trained = pp.train_hybrid(model, data, "term,n", noise=noise, steps=30, weight_decay=0)
+    if noise == "normal":
+        wanted = np.average(values, weights=errors**-2)
+        misses = (values - wanted) / values.std()
+    else:
+        wanted = np.exp(np.average(np.log(values), weights=1 / np.log1p((errors / values) ** 2)))
+        misses = np.log(values / wanted)
+    assert trained.estimates["n"] == pytest.approx(wanted, rel=1e-4)
+    assert trained.root_mean_square == pytest.approx(np.sqrt(np.mean(misses**2)), rel=1e-3)

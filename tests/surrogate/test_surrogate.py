@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import ppjax as pp
+from ppjax.calibration.solving.problem import pose, timed_for
 from ppjax.surrogate import step as training
 from ppjax.surrogate.box import make_box
 from ppjax.surrogate.codec import fit_codec
@@ -67,6 +68,16 @@ def test_its_starts_are_polished_by_the_true_solver(surrogate):
     )
     fit = pp.fit(MODEL, {"t": times, "y": ys}, "r,eta", surrogate=surrogate, check=False)
     assert fit.estimates == pytest.approx({"r": 1.7, "eta": 0.7}, rel=1e-6)
+
+
+def test_its_starts_for_a_fit_discount_values_with_a_large_stated_error(surrogate):
+    times = np.linspace(0, 4, 17)
+    ys = pp.solve(MODEL.with_values(r=1.7, eta=0.7), times=times).ys[:, 0]
+    wild = np.arange(17) % 3 == 1
+    table = {"t": times, "y": np.where(wild, ys / 4, ys), "se": np.where(wild, 1, 0.005)}
+    model, data = timed_for(MODEL, pp.read_data(table, MODEL, errors={"y": "se"}), None, None)
+    best, *_ = surrogate._propose_for(pose(model, data, "r,eta", "normal", False, None), seed=0)
+    assert best == pytest.approx({"r": 1.7, "eta": 0.7}, 0.03)
 
 
 def test_one_file_holds_it_and_bad_files_are_named(surrogate, tmp_path):

@@ -91,10 +91,6 @@ class Data:
     def rows_used(self) -> int:
         return len(np.unique(self.rows))
 
-    def _by_state(self) -> dict[str, Observed]:
-        """A value for every entry of `times`, which is NaN where another state was observed."""
-        return {s: np.where(self.states == s, self.values, np.nan) for s in self.state_columns}
-
     def _until(self, end: float) -> "Data":
         kept = self.times <= end
         if not kept.any():

@@ -18,7 +18,7 @@ from ppjax.engine.schemes.grid import Extent
 from ppjax.engine.setup.output import Output
 from ppjax.engine.setup.plan import Program
 from ppjax.engine.setup.problem import Problem, build_problem
-from ppjax.engine.status import Status
+from ppjax.engine.status import Status, has_result
 from ppjax.model.model import Model, internals
 
 # A transform, or a rule of high order, leaves noise of this many roundings around zero.
@@ -32,8 +32,6 @@ class Run(NamedTuple):
     # How far any state went below zero, beyond rounding; else 0.
     undershoot: Float[Array, ""]
     reduced: tuple[Array, ...]
-    # Whether some step held more events than it could resolve.
-    unresolved: Bool[Array, ""]
 
 
 def execute(model: Model, program: Program, extent: Extent, output: Output) -> Run:
@@ -61,6 +59,8 @@ def _execute(model: Model, program: Program, extent: Extent, output: Output) -> 
     outcome = integrate(problem, stencils.kept)
     monitor = outcome.monitor
     status, refused = _status(refusal, monitor, outcome.failure, output.in_range)
+    doubted = (status == 0) & (outcome.unresolved > 0).any()
+    status = jnp.where(doubted, jnp.int32(Status.UNRESOLVED_EVENTS), status)
     ys = stencils.values(problem.initial, outcome.final, outcome.kept)
     # Selecting the NaN instead would make a refused member's gradient read as zero.
     ys *= jnp.where(refused, jnp.nan, 1).astype(ys.dtype)
@@ -74,9 +74,9 @@ def _execute(model: Model, program: Program, extent: Extent, output: Output) -> 
         value = finish(reduction, running, problem.initial).astype(program.dtype)
         # A path that dies out and then fails has still died out.
         stands = bool(problem.noise) and is_event(reduction) and ~refused & jnp.isfinite(value)
-        reduced.append(jnp.where((status == 0) | stands, value, jnp.nan))
-    undershoot = jnp.where((lowest < -rounding) & (status == 0), -lowest, 0)
-    return Run(ys, status, undershoot, tuple(reduced), (outcome.unresolved > 0).any())
+        reduced.append(jnp.where(has_result(status) | stands, value, jnp.nan))
+    undershoot = jnp.where((lowest < -rounding) & has_result(status), -lowest, 0)
+    return Run(ys, status, undershoot, tuple(reduced))
 
 
 @eqx.filter_jit

@@ -10,17 +10,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ppjax.engine.control.damping import TIMES_LOOKED_AT, damps_growth, linearised
-from ppjax.engine.control.doubts import DAMPED, UNRESOLVED, warn_of
+from ppjax.engine.control.doubts import execute_and_check, later_rows, warn_of_doubt
 from ppjax.engine.control.refine import (
+    WATCHED_PROBES,
     MemberGroup,
     Refined,
-    attempted,
     refine,
     refine_traced,
     with_probes,
 )
-from ppjax.engine.execute import Run, execute, is_traced, untimed
+from ppjax.engine.execute import Run, is_traced, untimed
 from ppjax.engine.history.power_law import DEFAULT_TOLERANCE
 from ppjax.engine.setup.output import Output, plan_output
 from ppjax.engine.setup.plan import Plan, like_count
@@ -45,7 +44,8 @@ class Solution(eqx.Module):
     Attributes:
         ts, ys: the times, and the states at them: time first, then state, then space.
         status: a `Status`. From 7 to 9 the run missed its tolerance, and `ys` is the best that
-            was found. With any other but 0 it failed, and `ys` is NaN from the failure on.
+            was found. With 11 or 12 the step is known to be too long, and `ys` is doubtful. With
+            any other but 0 it failed, and `ys` is NaN from the failure on.
         negative: whether some state went below zero at some step.
         step: the step that was taken.
         error: under a tolerance, the estimated largest error of each state; else None.
@@ -165,7 +165,8 @@ def solve_planned(model: Model, plan: Plan, output: Output) -> Solution:
         output = output.padded(padded)
     accuracy: Sequence[Any]
     if plan.tolerance is None:
-        run = execute(model, plan.program(tight=tight), plan.extent(), output)
+        program = plan.program(tight=tight)
+        run = execute_and_check(model, program, plan.extent(), output, later_rows(count))
         accuracy = [np.asarray(plan.step, plan.dtype)]
     else:
         run, error, step, *rest = _refined(untimed(model), plan, with_probes(plan, output))
@@ -174,11 +175,8 @@ def solve_planned(model: Model, plan: Plan, output: Output) -> Solution:
     ys, undershoot = (
         (run.ys, run.undershoot) if is_traced(run) else jax.device_get((run.ys, run.undershoot))
     )
-    if plan.tolerance is None and not is_traced(run):
-        if run.unresolved:
-            warn_of(UNRESOLVED)
-        if plan.method.is_implicit:
-            _look_for_damping(model, plan, np.asarray(output.ts)[:count], ys[:count])
+    if not is_traced(run):
+        warn_of_doubt(int(run.status))
     ys, status, negative = map(_on_device, (ys[:count], run.status, undershoot > 0))
     space = internals(model).definition.space
     return Solution(ts, ys, status, negative, model.states, space, *map(_on_device, accuracy))
@@ -189,18 +187,11 @@ def _on_device(array: Any) -> Array:
     return array if isinstance(array, jax.Array) else jax.device_put(array)
 
 
-def _look_for_damping(model: Model, plan: Plan, ts: np.ndarray, ys: Any) -> None:
-    rows = np.linspace(len(ts) // 2, len(ts) - 1, TIMES_LOOKED_AT).astype(int)
-    linear = jax.device_get(linearised(untimed(model), ts[rows], ys[rows]))
-    with np.errstate(all="ignore"):
-        if damps_growth(linear, plan.step, plan.grid.span, plan.method.order(1.0), np):
-            warn_of(DAMPED)
-
-
 def _refined(model: Model, plan: Plan, output: Output) -> Refined:
-    def attempts(batches: Sequence[MemberGroup]) -> Iterator[tuple[Run, Any]]:
+    def attempts(batches: Sequence[MemberGroup]) -> Iterator[Run]:
         for steps, stiff, _ in batches:
-            result = attempted(model, output, plan.program(steps, stiff), plan.extent(steps))
+            program, extent = plan.program(steps, stiff), plan.extent(steps)
+            result = execute_and_check(model, program, extent, output, WATCHED_PROBES)
             yield jax.tree.map(lambda x: np.asarray(x)[None], result)
 
     if not is_traced(model, output):

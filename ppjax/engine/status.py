@@ -1,6 +1,11 @@
 """How a member's run ended."""
 
+import functools
+import operator
 from enum import IntEnum
+
+import numpy as np
+from jaxtyping import Array, Bool, Int
 
 
 class Status(IntEnum):
@@ -19,11 +24,14 @@ class Status(IntEnum):
     ROUNDING_LIMIT = 8
     CHAOTIC = 9
     BELOW_ZERO = 10
+    # These two keep their result, which is known to be doubtful.
+    UNRESOLVED_EVENTS = 11
+    DAMPED_GROWTH = 12
 
     @property
     def has_result(self) -> bool:
-        """Whether the member's numbers exist, although they may miss a tolerance."""
-        return self is Status.SUCCESS or self.missed_tolerance
+        """Whether the member's numbers exist, although they may miss a tolerance or be in doubt."""
+        return self is Status.SUCCESS or self.missed_tolerance or self in DOUBTS
 
     @property
     def missed_tolerance(self) -> bool:
@@ -36,6 +44,8 @@ class Status(IntEnum):
         return _MESSAGES[self]
 
 
+DOUBTS = (Status.UNRESOLVED_EVENTS, Status.DAMPED_GROWTH)
+_SHORTER_STEPS = "Ask for an accuracy with rtol (--rtol), or take a far smaller step"
 _MESSAGES = {
     Status.NOT_COMPUTED: "the sweep stopped before this member. Run it again to resume",
     Status.SUCCESS: "success",
@@ -76,4 +86,20 @@ _MESSAGES = {
         "domain of its equations. Nothing is clamped. To let a population n die out, write "
         "max(n, 0) for it in the equations and in the noise; else take a smaller step"
     ),
+    Status.UNRESOLVED_EVENTS: (
+        "a step held more switches or pulses than it could follow, or too strong a window, or one "
+        "fell in the graded start of a method of high order. Their effect may not count in full. "
+        + _SHORTER_STEPS
+    ),
+    Status.DAMPED_GROWTH: (
+        "the step is too long for a growing mode, or a lasting one. The implicit method damps it, "
+        "so the run may rest on an unstable state or miss an oscillation, and halving the step may "
+        "not show that. " + _SHORTER_STEPS
+    ),
 }
+
+
+def has_result(status: Int[np.ndarray | Array, "*member"]) -> Bool[np.ndarray | Array, "*member"]:
+    """`Status.has_result` of each code, in NumPy or JAX."""
+    each = (status == int(code) for code in Status if code.has_result)
+    return functools.reduce(operator.or_, each)

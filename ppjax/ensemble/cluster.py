@@ -11,8 +11,9 @@ from typing import Any
 import jax
 
 from ppjax import __version__
+from ppjax.engine.backend.batches import Runner
 from ppjax.ensemble.design import Design, Values
-from ppjax.ensemble.devices import Finished, Span, Tiler, tile_width
+from ppjax.ensemble.devices import Finished, Span, compute_members, tile_width
 from ppjax.ensemble.task import Results, Task
 from ppjax.errors import ComputationError, InputError, require, shorten
 
@@ -103,17 +104,18 @@ def _make_version_probe() -> Any:
 
 
 @functools.lru_cache(maxsize=2)
-def _tiler(payload: bytes, size: Size) -> Tiler:
+def _unpack(payload: bytes, size: Size) -> tuple[Task, Runner]:
     """Unpacked once per worker: a second copy of a Python function would compile again."""
     # JAX rounds an array to the precision that is set while it is unpickled.
     with jax.enable_x64(True):
         task = pickle.loads(payload)
-    return Tiler(task, tile_width(task, size[0], cards=size[1]))
+    # Dask has a thread on each core already.
+    return task, Runner(tile_width(task, size[0], cards=size[1]), lanes=1)
 
 
 def _width(payload: bytes, size: Size) -> int:
-    return _tiler(payload, size).width
+    return _unpack(payload, size)[1].width
 
 
 def _compute(payload: bytes, size: Size, values: Values) -> Results:
-    return _tiler(payload, size)(values)
+    return compute_members(*_unpack(payload, size), values)

@@ -1,21 +1,18 @@
-"""Computing stretches of a design in this process: in tiles, on every core or device."""
+"""Computing stretches of a design in this process, in tiles as wide as suits the device."""
 
-import collections
 import functools
 import itertools
 import math
-import queue
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from contextlib import closing
 
 import jax
-import numpy as np
 
+from ppjax.engine.backend.batches import Runner, join, take
 from ppjax.engine.backend.cpu.layout import cpu_tile, padded_width
-from ppjax.engine.backend.members import usable_cores
 from ppjax.engine.control.divergence import PROBES
 from ppjax.engine.control.refine import MemberGroup, refine
+from ppjax.engine.execute import Run
 from ppjax.engine.setup.planning import state_size
 from ppjax.ensemble.design import Design, Values
 from ppjax.ensemble.task import Results, Task
@@ -35,7 +32,9 @@ _SHARE_OF_FREE = 0.5
 _TILES_REGROUPED, _NUMBERS_REGROUPED = 32, 2e7
 
 
-def tile_width(task: Task, count: int, device: Any = None, cards: int | None = None) -> int:
+def tile_width(
+    task: Task, count: int, device: jax.Device | None = None, cards: int | None = None
+) -> int:
     """A CPU wants a tile that fits its cache; a GPU the widest that fits its memory.
 
     The `cards`, by default this machine's, each get the same number of tiles, all equally full.
@@ -63,123 +62,40 @@ def tile_width(task: Task, count: int, device: Any = None, cards: int | None = N
     return min(widest, math.ceil(even / unit) * unit)
 
 
-class Tiler:
-    """Computes any number of members in tiles of one width, which shrinks if memory runs out."""
+def compute_members(task: Task, runner: Runner, values: Values) -> Results:
+    """The results of these members. Under a tolerance they are regrouped after each run."""
+    if task.plan.tolerance is None:
+        return runner.run(task.compute, values)
 
-    def __init__(self, task: Task, width: int) -> None:
-        self.task, self.width = task, width
+    def attempts(groups: Sequence[MemberGroup]) -> Iterator[Run]:
+        jobs = (
+            (functools.partial(task.attempt, steps=steps, stiff=stiff), take(values, members))
+            for steps, stiff, members in groups
+        )
+        return runner.stream(jobs, tiles_ahead=len(groups))
 
-    def __call__(self, values: Values, device: Any = None) -> Results:
-        if self.task.plan.tolerance is None:
-            return self._in_tiles(self.task.compute, values, device)
-        return self.refined(values, 1, lambda work, batches: (work(b, device) for b in batches))
-
-    def refined(self, values: Values, lanes: int, spread: Callable[..., Iterable[Any]]) -> Results:
-        """`spread(work, batches)` gives `work(batch, device)` for each batch, in order."""
-
-        def work(batch: MemberGroup, device: Any) -> Any:
-            own = {name: column[batch.members] for name, column in values.items()}
-            attempt = functools.partial(self.task.attempt, steps=batch.steps, stiff=batch.stiff)
-            return self._in_tiles(attempt, own, device)
-
-        count, attempts = len(next(iter(values.values()))), functools.partial(spread, work)
-        return self.task.refined_results(refine(self.task.plan, count, self.width, lanes, attempts))
-
-    def _in_tiles(self, compute: Callable[[Values, int], Any], values: Values, device: Any) -> Any:
-        parts, first, count = [], 0, len(next(iter(values.values())))
-        while first < count:
-            width = self.width
-            try:
-                with jax.default_device(device):
-                    tile = {name: column[first : first + width] for name, column in values.items()}
-                    parts.append(compute(tile, width))
-                first += width
-            except jax.errors.JaxRuntimeError as error:
-                if "RESOURCE_EXHAUSTED" not in str(error) and "Out of memory" not in str(error):
-                    raise
-                if width == 1:
-                    raise MemoryError("one member does not fit the device's memory") from None
-                self.width = min(self.width, width // 2)
-        return joined(parts)
-
-
-def joined(parts: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+    count = len(next(iter(values.values())))
+    return task.refined_results(refine(task.plan, count, runner.width, runner.lanes, attempts))
 
 
 def compute_here(task: Task, design: Design, spans: Iterable[Span], width: int) -> Finished:
     """Each span's results, in order. Only a few dozen tiles are ever ahead of the consumer."""
-    devices = jax.local_devices()
-    lanes = max(len(devices), usable_cores() if devices[0].platform == "cpu" else 1)
-    idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    for device in itertools.islice(itertools.cycle(devices), lanes):
-        idle.put(device)
-    tiler = Tiler(task, width)
-
-    def on_idle_device(work: Callable[[Any, Any], Any], job: Any) -> Any:
-        device = idle.get()
-        try:
-            return work(job, device)
-        finally:
-            idle.put(device)
-
-    pool = ThreadPoolExecutor(lanes)
-    try:
-        submit: Any = functools.partial(pool.submit, on_idle_device)  # type: ignore[call-arg]
-        each = _at_fixed_step if task.plan.tolerance is None else _to_tolerance
-        yield from each(tiler, design, spans, lanes, submit)
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-Submit = Callable[[Callable[[Any, Any], Any], Any], Future[Any]]
-
-
-def _at_fixed_step(
-    tiler: Tiler, design: Design, spans: Iterable[Span], lanes: int, submit: Submit
-) -> Finished:
-    def work(tile: Span, device: Any) -> Results:
-        return tiler(design.members(*tile), device)
-
-    width = tiler.width
-    tiles = ((span, first) for span in spans for first in range(*span, width))
-    ahead: collections.deque[tuple[Span, bool, Future[Results]]] = collections.deque()
-    most_ahead = lanes * (2 if tiler.task.keeps_trajectories else 8)
-    parts = []
-    while True:
-        for span, first in itertools.islice(tiles, most_ahead - len(ahead)):
-            stop = min(first + width, span[1])
-            ahead.append((span, stop == span[1], submit(work, (first, stop))))
-        if not ahead:
-            return
-        span, is_last, future = ahead.popleft()
-        parts.append(future.result())
-        if is_last:
-            yield span, joined(parts)
-            parts = []
-
-
-def _to_tolerance(
-    tiler: Tiler, design: Design, spans: Iterable[Span], lanes: int, submit: Submit
-) -> Finished:
-    def spread(
-        work: Callable[[MemberGroup, Any], Any], batches: Sequence[MemberGroup]
-    ) -> Iterator[Any]:
-        futures = collections.deque(submit(work, batch) for batch in batches)
-        while futures:
-            yield futures.popleft().result()
-
-    numbers = tiler.task.numbers_kept + len(PROBES) * state_size(tiler.task.model)
-    together = max(
-        lanes * tiler.width, min(_TILES_REGROUPED * tiler.width, _NUMBERS_REGROUPED / numbers)
-    )
+    runner = Runner(width)
+    if task.plan.tolerance is None:
+        spans, again = itertools.tee(spans)
+        jobs = ((task.compute, design.members(*span)) for span in again)
+        with closing(runner.stream(jobs, 2 if task.keeps_trajectories else 8)) as finished:
+            yield from zip(spans, finished, strict=True)
+        return
+    numbers = task.numbers_kept + len(PROBES) * state_size(task.model)
+    together = min(_NUMBERS_REGROUPED / numbers, _TILES_REGROUPED * width)
     waiting = iter(spans)
-    while group := list(_spans_of_at_least(waiting, together)):
-        results = tiler.refined(joined([design.members(*span) for span in group]), lanes, spread)
+    while group := list(_spans_of_at_least(waiting, max(runner.lanes * width, together))):
+        results = compute_members(task, runner, join([design.members(*span) for span in group]))
         stop = 0
         for span in group:
             first, stop = stop, stop + span[1] - span[0]
-            yield span, {name: array[first:stop] for name, array in results.items()}
+            yield span, take(results, slice(first, stop))
 
 
 def _spans_of_at_least(spans: Iterator[Span], members: float) -> Iterator[Span]:

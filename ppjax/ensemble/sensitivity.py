@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray
 
-from ppjax.engine.status import Status
+from ppjax.engine.status import DOUBTS, Status
 from ppjax.ensemble.design import make_design
 from ppjax.ensemble.sweep import sweep
 from ppjax.ensemble.task import SUMMARIES
@@ -84,7 +84,7 @@ def sensitivity(
 
 
 def _summary(result: xarray.Dataset, summary: Any) -> xarray.DataArray:
-    failed = result["status"].values[result["status"].values != 0]
+    failed = result["status"].values[~np.isin(result["status"], (0, *DOUBTS))]
     if failed.size:
         raise ComputationError(
             f"{failed.size:,} members failed, and indices need every one. Narrow the ranges. "

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ppjax.engine.backend.batches import Runner, join
 from ppjax.engine.setup.support import choose_methods
+from ppjax.engine.status import has_result
 from ppjax.ensemble.design import as_one_member, make_design, member_count
-from ppjax.ensemble.devices import Tiler, joined, tile_width
+from ppjax.ensemble.devices import compute_members, tile_width
 from ppjax.ensemble.task import make_task
 from ppjax.model.arguments import Numbers
 from ppjax.model.chance import without_noise
@@ -39,11 +41,12 @@ def spot_error(
     # Equal strides could all fall in one column of a grid. The ends hold its extreme corners.
     drawn = np.random.default_rng(0).choice(count, min(count, _MOST), replace=False)
     places = list(dict.fromkeys([count - 1, 0, *drawn.tolist()]))[: np.clip(width, _FEWEST, _MOST)]
-    results = Tiler(task, width)(joined([design.members(at, at + 1) for at in places]))
+    values = join([design.members(at, at + 1) for at in places])
+    results = compute_members(task, Runner(width), values)
     sizes = np.max([np.abs(results[name]) for name in ("min", "max", "final")], axis=0)
     # A state that has died out by the summaries' time is measured against its start.
     sizes = np.maximum(sizes, np.abs(model.initial_state()))
-    errors = relative_error(results["error"], sizes)[results["status"] == 0]
+    errors = relative_error(results["error"], sizes)[has_result(results["status"])]
     return SpotError(len(places), float(errors.max(initial=0)))
 
 

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import xarray
 
-from ppjax.engine.control.doubts import DOUBTS, warn_of
+from ppjax.engine.control.doubts import warn_of_doubt
 from ppjax.engine.history.power_law import DEFAULT_TOLERANCE
 from ppjax.engine.reductions import Reduction
 from ppjax.engine.setup.planning import state_size
+from ppjax.engine.status import DOUBTS
 from ppjax.ensemble import labels
 from ppjax.ensemble.cluster import connected
 from ppjax.ensemble.design import Design, member_count, replicated, unreplicated
@@ -90,7 +91,8 @@ def sweep(
         A dataset of `final`, `min`, `max`, `mean`, `status` and `negative`. A failed member has a
         status from 1 to 6, or 10, and NaN summaries. Under a tolerance each member also has its
         estimated `error`, its `step`, whether it was `stiff`, and `agrees_until`; one that missed
-        the tolerance has a status from 7 to 9, and keeps its best result.
+        the tolerance has a status from 7 to 9, and keeps its best result. Statuses 11 and 12 mark
+        results that are kept, although the fixed step is known to be too long for them.
 
     Raises:
         InputError: for a value out of range, or an `out` that holds something else.
@@ -161,11 +163,11 @@ def _watched(compute: Compute, spans: Iterable[Span]) -> Finished:
     with closing(compute(spans)) as finished:
         for span, results in finished:
             for doubt in counts:
-                counts[doubt] += int(np.sum(results.pop(doubt, 0)))
+                counts[doubt] += int(np.sum(results["status"] == doubt))
             yield span, results
     for doubt, count in counts.items():
         if count:
-            warn_of(doubt, f"in {count:,} members, ")
+            warn_of_doubt(doubt, f"in {count:,} members, ")
 
 
 def _tiles_per_chunk(task: Task, count: int, width: int) -> int:

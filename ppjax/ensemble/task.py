@@ -3,30 +3,27 @@
 import dataclasses
 import functools
 import itertools
-import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from ppjax.engine.backend.cpu.layout import TILE_OPTIONS, takes_tile_options
-from ppjax.engine.control.damping import damps_growth, linearised
-from ppjax.engine.control.doubts import DAMPED, UNRESOLVED
+from ppjax.engine.backend.batches import TileProgram
+from ppjax.engine.control.doubts import execute_and_check, later_rows
 from ppjax.engine.control.exponents import BATCHES, estimated, tangent_program
-from ppjax.engine.control.refine import Refined, attempted, with_probes
+from ppjax.engine.control.refine import WATCHED_PROBES, Refined, with_probes
 from ppjax.engine.control.step_error import HALVING_NOISE
-from ppjax.engine.execute import Run, execute, execute_tangents, untimed
+from ppjax.engine.execute import Run, execute_tangents, untimed
 from ppjax.engine.history.modes import mode_count
 from ppjax.engine.reductions import MAXIMUM, MEAN, MINIMUM, Reduction, first_update
-from ppjax.engine.schemes.grid import Extent
 from ppjax.engine.setup.output import Output, plan_output
 from ppjax.engine.setup.plan import Plan, Program
 from ppjax.engine.setup.planning import checked_transient, make_plan, state_size
+from ppjax.engine.status import has_result
 from ppjax.ensemble.design import (
     MAX_MEMBERS,
     REPLICATE,
@@ -48,7 +45,6 @@ from ppjax.model.syntax import NAME, Call, Chain, walk
 SUMMARIES = {"min": MINIMUM, "max": MAXIMUM, "mean": MEAN}
 _MOST_CORNER_NAMES = 8
 _STEPS_OF_A_SEARCH = 2**14
-_COMPILING = threading.Lock()
 
 Results = dict[str, np.ndarray]
 
@@ -67,7 +63,6 @@ class Task:
     tangents: Program | None = None
     # How many replicates each member's results are pooled over, if they are.
     pooled: int | None = None
-    _compiled: set[Any] = dataclasses.field(default_factory=set, repr=False)
 
     @property
     def keeps_trajectories(self) -> bool:
@@ -131,48 +126,33 @@ class Task:
             shapes["trajectory"] = (np.size(self.output.ts) - 1, *state)
         return {name: (shape, plan.dtype) for name, shape in shapes.items()} | flags
 
-    def attempt(self, values: Values, width: int, steps: int, stiff: bool) -> tuple[Run, Any]:
+    def attempt(self, values: Values, width: int, steps: int, stiff: bool) -> Run:
         """One run of up to `width` members, members first. Safe to call from any thread."""
         plan = self.plan
-        arguments = (plan.extent(steps), self._solved_output, plan.tolerance is not None)
-        return self._run(_member, plan.program(steps, stiff), arguments, values, width)
+        rows = WATCHED_PROBES if plan.tolerance else later_rows(np.size(self.output.ts))
+        arguments = (plan.program(steps, stiff), plan.extent(steps), self._solved_output, rows)
+        return self._run(values, width, execute_and_check, *arguments)
 
-    def _run(
-        self, member: Callable[..., Any], program: Program, rest: Any, values: Values, width: int
-    ) -> Any:
-        count = len(next(iter(values.values())))
-        padded = {name: np.pad(v, (0, width - count), mode="edge") for name, v in values.items()}
-        arguments = (member, untimed(self.model), program, rest, padded)
-        with jax.enable_x64(self.plan.dtype == "float64"):
-            in_space = internals(self.model).definition.space is not None
-            compiled = _tile_program_on_cpu if takes_tile_options(in_space) else _tile_program
-            # Threads that start together would each trace and compile the program.
-            if program not in self._compiled:
-                with _COMPILING:
-                    compiled.lower(*arguments).compile()  # type: ignore[union-attr]
-                    self._compiled.add(program)
-            return jax.tree.map(lambda x: np.asarray(x)[:count], compiled(*arguments))
+    def _run(self, values: Values, width: int, *arguments: object) -> PyTree:
+        in_space, x64 = bool(internals(self.model).definition.space), self.plan.dtype == "float64"
+        model = untimed(self.model)
+        return _tile_program(values, width, model, *arguments, in_space=in_space, x64=x64)
 
     def compute(self, values: Values, width: int) -> Results:
-        """At a fixed step. Beside the results, each doubt marks the members that it is about."""
-        run, linear = self.attempt(values, width, self.plan.steps, stiff=False)
-        results = self._named(run) | {UNRESOLVED: np.asarray(run.unresolved)}
+        """The results of up to `width` members at a fixed step."""
+        run = self.attempt(values, width, self.plan.steps, stiff=False)
+        results = self._named(run)
         if self.halved is not None:
             finer = self.halved.compute(values, width)
             changes = [np.abs(results[name] - finer[name]) for name in ("final", *SUMMARIES)]
             # Twice the change bounds the error of any method of order 1 or more.
             results["error"] = 2 * np.max(changes, axis=0)
         if self.tangents is not None:
-            rest = (self.plan.extent(), 1, BATCHES)
-            growth, status = self._run(execute_tangents, self.tangents, rest, values, width)
-            failed = (status != 0) | (run.status != 0)
+            arguments = (self.tangents, self.plan.extent(), 1, BATCHES)
+            growth, status = self._run(values, width, execute_tangents, *arguments)
+            failed = ~(has_result(status) & has_result(run.status))
             for name, found in zip(("lyapunov", "lyapunov_error"), estimated(growth), strict=True):
                 results[name] = np.where(failed, np.nan, found[:, 0])
-        if linear is not None:
-            plan = self.plan
-            with np.errstate(all="ignore"):
-                order = plan.method.order(1.0)
-                results[DAMPED] = damps_growth(linear, plan.step, plan.grid.span, order, np)
         return results
 
     def refined_results(self, refined: Refined) -> Results:
@@ -211,36 +191,19 @@ def _computes_matrices(definition: Definition) -> bool:
     )
 
 
-def _member(
-    model: Model, program: Program, extent: Extent, output: Output, has_probes: bool
-) -> tuple[Run, Any]:
-    """Its run and, if the method is implicit, the model linearised along it."""
-    if has_probes:
-        return attempted(model, output, program, extent)
-    run = execute(model, program, extent, output)
-    implicit = program.method.is_implicit
-    return run, linearised(model, output.ts[-1:], run.ys[-1:]) if implicit else None
+def each_in_tile(
+    values: Values, model: Model, function: Callable[..., PyTree], *arguments: object
+) -> PyTree:
+    """What a sweep runs on a device: `function(member, *arguments)` for each member's model."""
 
-
-def _tile(
-    member: Callable[..., Any], model: Model, program: Program, rest: Any, values: Values
-) -> Any:
-    def one(own: dict[str, Array]) -> Any:
+    def one(own: dict[str, Array]) -> PyTree:
         replicate = as_replicate(model, own.pop(REPLICATE)) if REPLICATE in own else model
-        return member(internals(replicate).as_member(own), program, *rest)
+        return function(internals(replicate).as_member(own), *arguments)
 
     return jax.vmap(one)(jax.tree.map(jnp.asarray, values))
 
 
-def tile_program(
-    model: Model, program: Program, extent: Extent, output: Output, values: Values, has_probes: bool
-) -> tuple[Run, Any]:
-    """What a sweep runs on a device."""
-    return _tile_program(_member, model, program, (extent, output, has_probes), values)
-
-
-_tile_program = eqx.filter_jit(_tile)
-_tile_program_on_cpu = eqx.filter_jit(_tile, compiler_options=TILE_OPTIONS)  # type: ignore[call-overload]
+_tile_program = TileProgram(each_in_tile)
 
 
 def make_task(

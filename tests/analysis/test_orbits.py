@@ -9,8 +9,9 @@ from scipy.integrate import solve_ivp
 
 import ppjax as pp
 from ppjax.analysis.attractors.maxima import last_maxima
+from ppjax.engine.execute import execute
 from ppjax.ensemble.design import make_design
-from ppjax.ensemble.task import make_task, tile_program
+from ppjax.ensemble.task import each_in_tile, make_task
 from ppjax.plots.orbits import plot_orbits
 
 FORCED = """
@@ -121,8 +122,8 @@ def test_noise_is_refused(forced):
 def test_the_record_stays_on_a_gpu(forced, lowered_for_cuda):
     values = {"a": np.linspace(1, 2, 64)}
     task = make_task(forced, make_design(values), reductions={"m": last_maxima((0,), 8)})
-    arguments = (forced, task.plan.program(), task.plan.extent(), task.output)
-    assert lowered_for_cuda(lambda own: tile_program(*arguments, own, False), values) == 0
+    arguments = (forced, execute, task.plan.program(), task.plan.extent(), task.output)
+    assert lowered_for_cuda(lambda own: each_in_tile(own, *arguments), values) == 0
 
 
 @pytest.mark.parametrize(

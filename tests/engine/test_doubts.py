@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import ppjax as pp
+from ppjax.engine.control.damping import eigenvalues_by_qr
 
 CASES = Path(__file__).parents[1] / "cases"
 
@@ -21,6 +22,33 @@ def test_a_step_that_damps_growth_warns_and_a_tolerance_refines():
         assert pp.solve(model.with_values(r=1.0), end=20).ys[-1, 0] > 0.9
     refined = pp.solve(model, rtol=1e-3, times=[5])
     assert refined.status == 0 and refined.ys[0, 0] == pytest.approx(1, abs=1e-3)
+
+
+def test_a_doubt_is_a_status_under_jit_and_in_a_sweep():
+    damped = pp.load_model(CASES / "fast-allee.toml").with_settings(end=20)
+    pulses = pp.Pulse(at=0.001, every="gap", change={"n": "1"})
+    crowded = pp.Model({"n": "0"}, {"n": 0.0}, {"gap": 1.0}, pulses=pulses, end=1, step=0.1)
+    for model, name, values, doubt in (
+        (damped, "r", [1.0, float(damped.values["r"])], pp.Status.DAMPED_GROWTH),
+        (crowded, "gap", [0.3, 0.001], pp.Status.UNRESOLVED_EVENTS),
+    ):
+        members = jax.vmap(lambda x, m=model, k=name: pp.solve(m.with_values(**{k: x})))
+        traced = jax.jit(members)(np.array(values))
+        with pytest.warns(pp.PpjaxWarning, match=f"in 1 members, {doubt.message[:30]}"):
+            swept = pp.sweep(model, {name: values})
+        assert traced.status.tolist() == swept["status"].values.tolist() == [0, doubt]
+        assert np.isfinite(traced.ys).all() and np.isfinite(swept["mean"]).all()
+    assert traced.ys[0, -1, 0] == pytest.approx(4)
+
+
+def test_a_cards_eigenvalues_are_lapacks():
+    random = np.random.default_rng(0)
+    sizes = 10 ** random.uniform(-1, 3, (200, 6, 1))
+    rotation = np.roll(np.eye(6), 1, axis=0)
+    matrices = np.array([*(random.normal(size=(200, 6, 6)) * sizes), rotation, 0 * rotation])
+    found, wanted = jax.vmap(eigenvalues_by_qr)(matrices), np.linalg.eigvals(matrices)
+    nearest = np.abs(found[:, None] - wanted[..., None]).min(axis=-1)
+    assert (nearest <= 1e-6 * np.abs(wanted)).all()
 
 
 def test_a_flattened_oscillation_is_noticed_whatever_times_are_kept(command):

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 import ppjax as pp
+from ppjax.engine.execute import execute
 from ppjax.ensemble.design import make_design
-from ppjax.ensemble.task import make_task, tile_program
+from ppjax.ensemble.task import each_in_tile, make_task
 
 CASES = {
     "ordinary": ("resource", "f", {}),
@@ -29,7 +30,7 @@ def test_a_sweep_and_its_gradient_lower_for_cuda(case, lowered_for_cuda):
 
     def total(values):
         program, extent = task.plan.program(), task.plan.extent()
-        run, _ = tile_program(model, program, extent, task.output, {varied: values}, False)
+        run = each_in_tile({varied: values}, model, execute, program, extent, task.output)
         return run.ys.sum() + run.reduced[-1].sum()
 
     with jax.enable_x64(False):
@@ -52,13 +53,11 @@ def test_a_community_with_every_kind_of_past_lowers_for_cuda(lowered_for_cuda):
     assert lowered_for_cuda(jax.value_and_grad(total), np.ones(64))
 
 
-def test_a_solve_under_a_tolerance_lowers_for_cuda():
-    """Not by `export`, which refuses the eigenvalues that stiff runs are checked by."""
+def test_a_solve_under_a_tolerance_lowers_for_cuda_with_its_check_for_damping(lowered_for_cuda):
     model = pp.load_model("lotka-volterra")
 
     def end(eta):
-        return pp.solve(model.with_values(eta=eta), times=[20], rtol=1e-6).ys
+        solution = pp.solve(model.with_values(eta=eta), times=[20], rtol=1e-6)
+        return solution.ys, solution.status
 
-    traced = jax.jit(jax.vmap(end)).trace(np.full(4096, 0.9))
-    text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert "dot_general" in text and "callback" not in text and "xla_cpu" not in text
+    assert lowered_for_cuda(jax.vmap(end), np.full(4096, 0.9))

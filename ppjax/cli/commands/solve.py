@@ -68,7 +68,7 @@ def solve(
     with computing():
         solution = jax.device_get(ppjax.solve(model, max_steps=max_steps, seed=seed, **settings))
         status, error = ppjax.Status(int(solution.status)), None
-        if plan.tolerance is None and not status:
+        if plan.tolerance is None and status.has_result:
             if check:
                 # Over the whole run: a few times may all miss what went wrong between them.
                 error = ppjax.step_error(model)
@@ -123,6 +123,9 @@ def solve(
             print(f"{report['method']} took {report['steps']:,} steps of {report['step']:.3g}.")
     if plan.tolerance is not None and solution.space:
         note("The tolerance bounds the error in time. For that of the cells, try more of them.")
+    if status and not status.missed_tolerance:
+        written = " It was written all the same." * (out is not None)
+        raise ComputationError(f"{name}'s result is doubtful (status {int(status)}).{written}")
     if status:
         raise ComputationError(
             f"{name} is within the tolerance until t = {float(solution.agrees_until):.3g} only: "

@@ -12,8 +12,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ppjax.engine.backend.members import broadcasting
-from ppjax.engine.control.damping import TIMES_LOOKED_AT, damps_growth, linearised
 from ppjax.engine.control.divergence import PROBES, share_of_run
+from ppjax.engine.control.doubts import execute_and_check, later_rows
 from ppjax.engine.control.estimate import Sample
 from ppjax.engine.control.search import (
     Track,
@@ -23,15 +23,15 @@ from ppjax.engine.control.search import (
     step_counts,
     stiff_is_best,
 )
-from ppjax.engine.execute import Run, execute
-from ppjax.engine.schemes.grid import Extent
+from ppjax.engine.execute import Run
 from ppjax.engine.setup.output import Output
-from ppjax.engine.setup.plan import Plan, Program
-from ppjax.engine.status import Status
+from ppjax.engine.setup.plan import Plan
+from ppjax.engine.status import Status, has_result
 from ppjax.model.model import Model
 
 # Traced, every run has room for the longest, and that includes the stored past of its delays.
 MOST_TRACED_STEPS_WITH_DELAYS = 2**17
+WATCHED_PROBES = later_rows(len(PROBES))
 
 
 class Refined(NamedTuple):
@@ -52,8 +52,8 @@ class MemberGroup(NamedTuple):
     members: Int[np.ndarray, " member"]
 
 
-# For each batch, what `attempted` gives, with members first.
-Attempts = Callable[[Sequence[MemberGroup]], Iterable[tuple[Run, Any]]]
+# For each batch, its runs, with members first.
+Attempts = Callable[[Sequence[MemberGroup]], Iterable[Run]]
 
 
 def with_probes(plan: Plan, output: Output) -> Output:
@@ -64,31 +64,13 @@ def with_probes(plan: Plan, output: Output) -> Output:
     return Output(plan.grid.start + elapsed, elapsed, None, output.in_range, width, ordered=False)
 
 
-def attempted(model: Model, output: Output, program: Program, extent: Extent) -> tuple[Run, Any]:
-    """One member's run and, if its method is implicit, the model linearised along it."""
-    run = execute(model, program, extent, output)
-    if not program.method.is_implicit:
-        return run, None
-    looked_at = np.linspace(len(PROBES) // 2, len(PROBES) - 1, TIMES_LOOKED_AT).astype(int)
-    return run, linearised(model, output.ts[looked_at], run.ys[looked_at])
-
-
-def _damped(plan: Plan, linear: Any, steps: Any, stiff: bool, xp: Any) -> Any:
-    if linear is None:
-        return xp.zeros((), bool)
-    step = xp.asarray(plan.grid.span / xp.maximum(steps, 1), plan.dtype)
-    return damps_growth(linear, step, plan.grid.span, plan.methods[stiff].order(1.0), xp)
-
-
 def refine(plan: Plan, count: int, width: int, lanes: int, attempts: Attempts) -> Refined:
     """Of `count` members, in NumPy. Batches have up to `width`, and run `lanes` at a time."""
     tracks: tuple[Track, ...] = ()
     best: list[Run] = []
     steps, stiff = np.full(count, step_counts(plan)[0]), np.zeros(count, bool)
     while batches := _next_batches(steps, stiff, width, lanes):
-        for (taken, is_stiff, members), (run, linear) in zip(
-            batches, attempts(batches), strict=True
-        ):
+        for (taken, is_stiff, members), run in zip(batches, attempts(batches), strict=True):
             sample = Sample.of(plan, run, np)
             if not tracks:
                 shapes = jax.tree.map(
@@ -98,8 +80,7 @@ def refine(plan: Plan, count: int, width: int, lanes: int, attempts: Attempts) -
                 best = [jax.tree.map(np.zeros_like, shapes[1]) for _ in plan.methods]
             before = jax.tree.map(lambda x, own=members: x[own], tracks[is_stiff])
             with np.errstate(all="ignore"):
-                damped = _damped(plan, linear, taken, is_stiff, np) | run.unresolved
-                after = advanced(plan, before, plan.order(is_stiff), sample, run.status, damped, np)
+                after = advanced(plan, before, plan.order(is_stiff), sample, run.status, np)
             _assign(tracks[is_stiff], members, after, slice(None))
             _assign(best[is_stiff], members[after.steps == taken], run, after.steps == taken)
         steps, stiff = next_run(plan, tracks, np)
@@ -152,7 +133,8 @@ def _refine_traced(model: Model, plan: Plan, output: Output) -> Refined:
         model, output = inputs
         extents = [plan.extent(jnp.where(stiff == kind, steps, 0)) for kind in kinds]
         programs = [plan.program(most, kind, tight=True) for kind in kinds]
-        return [attempted(model, output, *pair) for pair in zip(programs, extents, strict=True)]
+        pairs = zip(programs, extents, strict=True)
+        return [execute_and_check(model, *pair, output, WATCHED_PROBES) for pair in pairs]
 
     arrays, rest = eqx.partition((model, output), eqx.is_array)
     fixed = eqx.combine(lax.stop_gradient(arrays), rest)
@@ -162,20 +144,19 @@ def _refine_traced(model: Model, plan: Plan, output: Output) -> Refined:
         # A Python model may close over numbers that are being differentiated.
         results = lax.stop_gradient(each_method(fixed, steps, stiff))
         updated = []
-        for kind, track, (run, linear) in zip(kinds, tracks, results, strict=True):
-            sample, damped = Sample.of(plan, run, jnp), _damped(plan, linear, steps, kind, jnp)
-            damped |= run.unresolved
-            after = advanced(plan, track, plan.order(kind), sample, run.status, damped, jnp)
+        for kind, track, run in zip(kinds, tracks, results, strict=True):
+            sample = Sample.of(plan, run, jnp)
+            after = advanced(plan, track, plan.order(kind), sample, run.status, jnp)
             updated.append(chosen(stiff == kind, after, track, jnp))
         return tuple(updated)
 
     nothing = (jnp.int32(0), jnp.bool_(False))
-    shapes = jax.eval_shape(lambda: Sample.of(plan, each_method(fixed, *nothing)[0][0], jnp))
+    shapes = jax.eval_shape(lambda: Sample.of(plan, each_method(fixed, *nothing)[0], jnp))
     tracks = tuple(Track.before(shapes, jnp) for _ in kinds)
     tracks = lax.while_loop(lambda tracks: next_run(plan, tracks, jnp)[0] > 0, attempt, tracks)
     stiff = stiff_is_best(tracks, jnp)
     steps = jnp.where(stiff, tracks[-1].steps, tracks[0].steps)
-    runs = [run for run, _ in each_method((model, output), steps, stiff)]
+    runs = each_method((model, output), steps, stiff)
     return _concluded(plan, tracks, stiff, chosen(stiff, runs[-1], runs[0], jnp), jnp)
 
 
@@ -183,8 +164,8 @@ def _concluded(plan: Plan, tracks: tuple[Track, ...], stiff: Any, run: Run, xp: 
     track, dtype = chosen(stiff, tracks[-1], tracks[0], xp), run.ys.dtype
     # The best run's method may have been cut short by the other's verdict.
     status = xp.where(track.status == int(Status.NOT_COMPUTED), tracks[0].status, track.status)
-    status = xp.where(run.status == 0, status, run.status)
-    failed = (run.status != 0)[..., None]
+    status = xp.where(has_result(run.status), status, run.status)
+    failed = ~has_result(run.status)[..., None]
     error = xp.where(failed, np.nan, track.error)
     undershoot = xp.where(run.undershoot > 2 * xp.max(track.error, axis=-1), run.undershoot, 0)
     ys = run.ys[(slice(None),) * run.status.ndim + (slice(len(PROBES), None),)]

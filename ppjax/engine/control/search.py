@@ -15,7 +15,7 @@ from ppjax.engine.control import divergence
 from ppjax.engine.control.divergence import PARTED, PROBES
 from ppjax.engine.control.estimate import Difference, Sample, estimate_error
 from ppjax.engine.setup.plan import BLOCK, SHORT_SEARCH, Plan
-from ppjax.engine.status import Status
+from ppjax.engine.status import Status, has_result
 
 # Fewer steps than a graded start takes would save little.
 _FIRST_STEPS = 1024
@@ -98,9 +98,7 @@ def chosen(condition: Any, if_true: Any, if_false: Any, xp: Any) -> Any:
     return jax.tree.map(select, if_true, if_false)
 
 
-def advanced(
-    plan: Plan, track: Track, order: float, sample: Sample, status: Any, damped: Any, xp: Any
-) -> Track:
+def advanced(plan: Plan, track: Track, order: float, sample: Sample, status: Any, xp: Any) -> Track:
     """The track after its next run, of a method of this `order`.
 
     A run that `damped` a growing mode, or missed events, is not believed, however well the one
@@ -109,11 +107,13 @@ def advanced(
     counts = xp.asarray(step_counts(plan))
     steps = counts[track.rung]
     succeeded = _after_success(plan, track, order, sample, steps, xp)
-    failed = _after_failure(track, sample, status, steps, steps == counts[-1], xp)
+    failed = _after_failure(
+        track, sample, xp.where(has_result(status), 0, status), steps, steps == counts[-1], xp
+    )
     doubted = failed._replace(
         status=xp.where(steps == counts[-1], int(Status.STEP_LIMIT), _SEARCHING)
     )
-    after = chosen(status == 0, chosen(damped, doubted, succeeded, xp), failed, xp)
+    after = chosen(status == 0, succeeded, chosen(has_result(status), doubted, failed, xp), xp)
     return after._replace(rung=xp.minimum(after.rung, len(counts) - 1))
 
 

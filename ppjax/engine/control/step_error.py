@@ -10,6 +10,7 @@ import numpy as np
 from ppjax.engine.control.divergence import PARTED, PROBES, grows_exponentially
 from ppjax.engine.setup.planning import make_plan, state_size
 from ppjax.engine.solve import solve
+from ppjax.engine.status import has_result
 from ppjax.errors import InputError
 from ppjax.model.arguments import Numbers
 from ppjax.model.model import Model, check_is_model, internals
@@ -86,7 +87,7 @@ def step_error(
         for parts in (1, 2, 4):
             kept: dict[str, Any] = {"every": every * parts} if times is None else {"times": times}
             solution = solve(model, end=end, step=plan.step / parts, method=method, **kept)
-            if int(solution.status):
+            if not has_result(solution.status):
                 unbounded = dict.fromkeys(model.states, math.inf)
                 return StepError(unbounded, unbounded, None, converging=False)
             runs.append(np.asarray(solution.ys).reshape(*solution.ys.shape[:2], -1))

@@ -6,6 +6,7 @@ Compiling is nearly all of the cost, so they share a few models and settings, an
 import doctest
 import json
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -16,7 +17,6 @@ import pytest
 
 import ppjax as pp
 from ppjax.engine.schemes.methods import METHODS
-from ppjax.engine.setup.support import ALLOWED
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -112,11 +112,8 @@ def test_links_lead_somewhere():
 
 
 def test_the_tables_are_complete():
-    header, rows = table_under("What combines with what", "operators.md")
-    marked = {
-        row[0]: {m for m, mark in zip(header, row, strict=True) if mark == "✓"} for row in rows
-    }
-    assert marked == {feature: set(methods) for feature, methods in ALLOWED.items()}
+    tables = runpy.run_path(str(ROOT / "docs/tables.py"))
+    assert read(tables["PAGE"]) == tables["current_page"](), "run python docs/tables.py"
     implicit = {row[0]: row[1] == "implicit" for row in table_under("Methods", "operators.md")[1]}
     assert implicit == {name: method.is_implicit for name, method in METHODS.items()}
     assert [int(row[0]) for row in table_under("Status", "accuracy.md")[1]] == list(pp.Status)

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ppjax.engine.control.doubts import warn_of_doubt
 from ppjax.engine.control.exponents import BATCHES, estimated, tangent_program
 from ppjax.engine.execute import execute_tangents, untimed
 from ppjax.engine.setup.planning import checked_transient, make_plan, state_size
-from ppjax.engine.status import Status
+from ppjax.engine.status import Status, has_result
 from ppjax.errors import ComputationError, InputError, PpjaxWarning, located
 from ppjax.model.arguments import whole_number
 from ppjax.model.chance import seeded
@@ -85,11 +86,12 @@ def lyapunov(
     with located(internals(model).source):
         plan = dataclasses.replace(plan, transient=checked_transient(plan.grid, transient))
         count = _checked_count(model, count)
-        program = tangent_program(plan, count)
+        program = tangent_program(model, plan, count)
     with jax.enable_x64(True):
         arguments = (seeded(untimed(model), seed), program, plan.extent(), count, _INTERVALS)
         growth, status = jax.device_get(execute_tangents(*arguments))
-    if status:
+    warn_of_doubt(int(status))
+    if not has_result(status):
         raise ComputationError(f"the run failed: {Status(int(status)).message}.")
     exponents, errors = estimated(growth)
     if np.isnan(exponents).any():

@@ -16,13 +16,13 @@ from ppjax.engine.backend.batches import TileProgram
 from ppjax.engine.control.doubts import execute_and_check, later_rows
 from ppjax.engine.control.exponents import BATCHES, estimated, tangent_program
 from ppjax.engine.control.refine import WATCHED_PROBES, Refined, with_probes
-from ppjax.engine.control.step_error import HALVING_NOISE
 from ppjax.engine.execute import Run, execute_tangents, untimed
 from ppjax.engine.history.modes import mode_count
 from ppjax.engine.reductions import MAXIMUM, MEAN, MINIMUM, Reduction, first_update
 from ppjax.engine.setup.output import Output, plan_output
 from ppjax.engine.setup.plan import Plan, Program
 from ppjax.engine.setup.planning import checked_transient, make_plan, state_size
+from ppjax.engine.setup.support import HALVING, check_combination
 from ppjax.engine.status import has_result
 from ppjax.ensemble.design import (
     MAX_MEMBERS,
@@ -252,7 +252,7 @@ def make_task(
     whole = task(plan, kept, halved)
     return dataclasses.replace(
         whole,
-        tangents=tangent_program(whole.plan, 1) if lyapunov else None,
+        tangents=tangent_program(model, whole.plan, 1) if lyapunov else None,
         pooled=design.count if pool and isinstance(design, Replicated) else None,
     )
 
@@ -271,8 +271,9 @@ def _check_chance(model: Model, design: Design, pool: bool, check: bool) -> None
         )
     if pool and not isinstance(design, Replicated):
         raise InputError("pool: there is nothing to pool. Give replicates (--replicates N) too.")
-    if check and definition.noise:
-        raise InputError(f"check: {HALVING_NOISE}")
+    if check:
+        with located("check"):
+            check_combination(definition, HALVING)
 
 
 def plan_at_corners(model: Model, design: Design, settings: Mapping[str, Any]) -> Plan:

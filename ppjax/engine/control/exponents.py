@@ -8,7 +8,9 @@ from jaxtyping import Float
 
 from ppjax.engine.loop.tangents import Growth
 from ppjax.engine.setup.plan import BLOCK, Plan, Program
+from ppjax.engine.setup.support import EXPONENTS, TOLERANCE, check_combination
 from ppjax.errors import InputError
+from ppjax.model.model import Model, internals
 
 BATCHES = 16
 # With fewer stretches than this after the transient, shorter ones make fuller batches.
@@ -16,26 +18,18 @@ _ENOUGH_STRETCHES = 4 * BATCHES
 _FEWEST_STRETCHES = 4
 
 
-def tangent_program(plan: Plan, count: int) -> Program:
+def tangent_program(model: Model, plan: Plan, count: int) -> Program:
     """Tangents are made orthonormal after each of its stretches.
 
     One tangent need only be kept from overflowing. Several must not fall onto the fastest.
     """
-    if plan.tolerance is not None:
-        raise InputError(
-            "Lyapunov exponents need a fixed step and no tolerance, which a chaotic run could "
-            "never meet. Give a step (--step), and leave out rtol and atol."
-        )
+    uses = (EXPONENTS, f"the method {plan.method.name}", *[TOLERANCE] * bool(plan.tolerance))
+    check_combination(internals(model).definition, *uses)
     if plan.is_fitted or plan.largest_shape:
         raise InputError(
             "Lyapunov exponents are not supported with past(...), tempering or several orders, "
             "whose fitted kernels would hide a negative exponent. Write an average of a whole "
             "shape as a chain of states."
-        )
-    if len(plan.method.rules) > 1:
-        raise InputError(
-            f"time.method: {plan.method.name} keeps two sums of the past, whose difference would "
-            "show as a false exponent of 0. Use another, such as adams."
         )
     program = dataclasses.replace(plan, reductions=()).program()
     schedule, counted = (

@@ -9,16 +9,13 @@ import numpy as np
 
 from ppjax.engine.control.divergence import PARTED, PROBES, grows_exponentially
 from ppjax.engine.setup.planning import make_plan, state_size
+from ppjax.engine.setup.support import HALVING, check_combination
 from ppjax.engine.solve import solve
 from ppjax.engine.status import has_result
 from ppjax.errors import InputError
 from ppjax.model.arguments import Numbers
 from ppjax.model.model import Model, check_is_model, internals
 
-HALVING_NOISE = (
-    "with process noise, half the step draws another path, so the two cannot be compared. "
-    "Compare the means of many replicates at two steps instead."
-)
 _MOST_NUMBERS_COMPARED = 2_000_000
 # Halvings that shrink the change by less than this are not taken as convergence.
 _SLOWEST_CONVERGENCE = 0.9
@@ -75,8 +72,7 @@ def step_error(
         4
     """
     check_is_model(model)
-    if internals(model).definition.noise:
-        raise InputError(HALVING_NOISE)
+    check_combination(internals(model).definition, HALVING)
     model = model.with_settings(rtol=None, atol=None)
     plan = make_plan(model, end=end, step=step, method=method)
     if plan.tolerance is not None:

@@ -13,7 +13,7 @@ from ppjax.engine.schemes.methods import Method
 from ppjax.engine.setup import room
 from ppjax.engine.setup.inputs import check_inputs, substeps_for_inputs
 from ppjax.engine.setup.plan import FINEST_KERNEL, Plan
-from ppjax.engine.setup.support import choose_methods
+from ppjax.engine.setup.support import FULL_SUM, check_combination, choose_methods
 from ppjax.engine.setup.tolerance import kernel_tolerance, make_tolerance
 from ppjax.errors import InputError, PpjaxWarning, located
 from ppjax.model.arrays import in_words
@@ -66,10 +66,8 @@ def make_plan(
             model, grid, step is None, rtol, atol, max_steps, dtype, affordable
         )
         largest_shape = room.largest_shape(model, max_shape, changing)
-        if memory_tolerance == 0 and (definition.has_other_kernel or largest_shape):
-            raise InputError("memory_tolerance: only a power law has a full sum. Use 1e-12.")
-        if definition.noise:
-            _check_for_noise(tolerance is not None, memory_tolerance)
+        if memory_tolerance == 0:
+            check_combination(definition, FULL_SUM)
         methods = choose_methods(definition, method, tolerance is not None)
         check_ranges(model, grid.end, grid.steps)
         _check_orders(model, methods[0])
@@ -119,16 +117,6 @@ def _is_order_one(model: Model, changing: Collection[str] | None) -> bool:
             for order in internals(model).definition.orders
         )
     )
-
-
-def _check_for_noise(has_tolerance: bool, memory_tolerance: float) -> None:
-    if has_tolerance:
-        raise InputError(
-            "process_noise: needs a fixed step and no tolerance, because every step size draws "
-            "another path. Give a step (--step), and leave out rtol and atol."
-        )
-    if memory_tolerance == 0:
-        raise InputError("memory_tolerance: process noise has no full sum. Use 1e-12.")
 
 
 def _check_orders(model: Model, method: Method) -> None:

@@ -1,6 +1,7 @@
 """What MkDocs needs beyond its settings."""
 
 import html
+import inspect
 import re
 from typing import Any
 
@@ -25,9 +26,30 @@ def on_page_content(content: str, **_: Any) -> str:
     return _MARKED.sub(drawn, content)
 
 
-class Examples(griffe.Extension):
-    """The reader of docstrings shows an example as code only under the plural heading."""
+class Docstrings(griffe.Extension):
+    """What the reader of docstrings cannot take from the source as it stands."""
 
     def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
+        if isinstance(obj, griffe.Function) and obj.docstring and _takes_settings(obj):
+            _spell_out_settings(obj, obj.docstring)
+        # An example is shown as code only under the plural heading.
         if obj.docstring:
             obj.docstring.value = obj.docstring.value.replace("\nExample:\n", "\nExamples:\n")
+
+
+def _takes_settings(function: griffe.Function) -> bool:
+    return any(str(decorator.value) == "takes_settings" for decorator in function.decorators)
+
+
+def _spell_out_settings(function: griffe.Function, docstring: griffe.Docstring) -> None:
+    """A run's settings join a function's signature and docstring only when it is imported."""
+    imported = griffe.dynamic_import(function.path)
+    docstring.value = inspect.getdoc(imported) or ""
+    del function.parameters["settings"]
+    kind = griffe.ParameterKind.keyword_only
+    for name, parameter in inspect.signature(imported).parameters.items():
+        if name not in function.parameters:
+            annotation = str(parameter.annotation)
+            function.parameters.add(
+                griffe.Parameter(name, annotation=annotation, kind=kind, default="None")
+            )

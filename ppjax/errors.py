@@ -2,6 +2,8 @@
 
 import difflib
 import importlib
+import inspect
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from types import ModuleType
@@ -28,6 +30,14 @@ class PpjaxWarning(UserWarning):
     """A result exists, but there is something to know before relying on it."""
 
 
+def warn(message: str) -> None:
+    """Give a `PpjaxWarning` that points at the user's line, however deep in ppjax it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "ppjax":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, PpjaxWarning, stacklevel=level)
+
+
 def shorten(text: object, limit: int = 60) -> str:
     """Quote a user's text for a message, cut to a readable length."""
     quoted = repr(text)
@@ -45,7 +55,7 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
 
 
 def listed(names: Sequence[str]) -> str:
-    """For a message, which a community's names would flood."""
+    """Join the first few names, since all of a community's would flood a message."""
     return ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
 
 

@@ -7,13 +7,12 @@ import os
 import secrets
 import shutil
 import stat
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TextIO
 
-from ppjax.errors import InputError, PpjaxWarning
+from ppjax.errors import InputError, warn
 from ppjax.paths import PathLike as PathLike
 from ppjax.paths import declare_input, declare_output, real_path, user_path
 
@@ -51,8 +50,7 @@ def read_text(path: PathLike, limit: int) -> str:
     except UnicodeDecodeError:
         text = content.decode("cp1252", errors="replace")
         if "\0" not in text:
-            message = f"{path} is not UTF-8 and was read as Windows-1252. Save it as UTF-8."
-            warnings.warn(message, PpjaxWarning, stacklevel=2)
+            warn(f"{path} is not UTF-8 and was read as Windows-1252. Save it as UTF-8.")
     if "\0" in text:
         raise InputError(f"{path}: not a text file. Save it as plain UTF-8 text.")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")

@@ -1,23 +1,28 @@
 """`basins`: which attractor each of many starts reaches."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray
 
 from ppjax.analysis.attractors.grouping import Attractor, grouped
 from ppjax.analysis.attractors.motion import Motion, motion, recording, rounding
-from ppjax.analysis.attractors.request import check_free, check_noiseless, outcomes, timed
+from ppjax.analysis.attractors.request import (
+    apply_settings,
+    check_free,
+    outcomes,
+)
 from ppjax.analysis.attractors.resting import without_pulses
 from ppjax.analysis.field.size import check_size
 from ppjax.analysis.field.system import System
+from ppjax.engine.setup.settings import Settings, takes_settings
+from ppjax.engine.setup.support import ATTRACTORS, BASINS
 from ppjax.ensemble.design import make_design
 from ppjax.ensemble.sweep import Progress, sweep
-from ppjax.errors import InputError, PpjaxWarning, located
+from ppjax.errors import InputError, located, warn
 from ppjax.files import PathLike, check_headings
 from ppjax.model.arguments import Numbers
 from ppjax.model.model import Model, internals
@@ -51,6 +56,7 @@ class Basins:
         }
 
 
+@takes_settings
 def basins(
     model: Model,
     vary: Mapping[str, Numbers],
@@ -60,17 +66,10 @@ def basins(
     samples: int | None = None,
     seed: int = 0,
     transient: float | None = None,
-    end: float | None = None,
-    step: float | None = None,
-    method: str | None = None,
-    rtol: float | None = None,
-    atol: float | None = None,
-    max_steps: int | None = None,
-    max_delay: float | None = None,
-    precision: str = "float64",
     out: PathLike | None = None,
     scheduler: Any = None,
     progress: Progress | None = None,
+    **settings: Unpack[Settings],
 ) -> Basins:
     """Group starts by what their runs do after the transient.
 
@@ -99,7 +98,7 @@ def basins(
         >>> [found.attractors[k].name for k in found.starts["attractor"].values]
         ['equilibrium (n = 0)', 'equilibrium (n = 3)']
     """
-    model, timing = timed(model, transient, end=end, step=step, method=method, rtol=rtol, atol=atol)
+    model, timing, others = apply_settings(model, transient, settings, ATTRACTORS, BASINS)
     axes = make_design(vary, paired, samples, seed).axes
     _check(model, axes)
     with located("within"):
@@ -115,12 +114,10 @@ def basins(
         paired=paired,
         samples=samples,
         seed=seed,
-        max_steps=max_steps,
-        max_delay=max_delay,
-        precision=precision,
         out=out,
         scheduler=scheduler,
         progress=progress,
+        **others,
         **recording(len(model.states), timing),
     )
     status = result["status"]
@@ -129,7 +126,7 @@ def basins(
     parts = [motion(slab, typical, within) for slab in slabs]
     runs = Motion(*map(np.concatenate, zip(*parts, strict=True)))
     solved = np.flatnonzero(~np.isnan(runs.mean).any(axis=1))
-    groups = grouped(model, runs.of(solved), typical, within, rounding(precision))
+    groups = grouped(model, runs.of(solved), typical, within, rounding(result.attrs["precision"]))
     numbers = np.full(status.size, FAILED)
     numbers[solved] = UNSETTLED
     for number, (_, places) in enumerate(groups):
@@ -160,12 +157,9 @@ def basin_table(found: Basins) -> dict[str, np.ndarray]:
 
 
 def _check(model: Model, vary: Mapping[str, Any]) -> None:
-    check_noiseless(model)
     check_size(model, "basins")
     with located(internals(model).source):
         internals(model).check_names(vary)
-        if internals(model).definition.space:
-            raise InputError("basins are of models without space. Use sweep, and its final state.")
     for name in vary:
         if name not in model.states and name in internals(model).definition.places:
             raise InputError(f"{name} is a vector. Vary its elements, such as {name}[0].")
@@ -179,14 +173,12 @@ def _check(model: Model, vary: Mapping[str, Any]) -> None:
 
 def _warn(unsettled: int, attractors: int, after: float) -> None:
     if unsettled:
-        message = (
+        warn(
             f"{unsettled:,} runs had not settled after t = {after:g}. Move the end further "
             "out (--end), which memory may need by a large factor, or raise within (--within)."
         )
-        warnings.warn(message, PpjaxWarning, stacklevel=3)
     if attractors > MANY_ATTRACTORS:
-        message = (
+        warn(
             f"{attractors:,} attractors are so many that they may be one continuum, as when "
             "something is conserved, or runs that change too slowly to show it. Try a longer run."
         )
-        warnings.warn(message, PpjaxWarning, stacklevel=3)

@@ -1,8 +1,8 @@
 """`lyapunov`: the rates at which nearby trajectories part."""
 
 import dataclasses
-import warnings
 from dataclasses import dataclass
+from typing import Unpack
 
 import jax
 import numpy as np
@@ -12,8 +12,9 @@ from ppjax.engine.control.doubts import warn_of_doubt
 from ppjax.engine.control.exponents import BATCHES, estimated, tangent_program
 from ppjax.engine.execute import execute_tangents, untimed
 from ppjax.engine.setup.planning import checked_transient, make_plan, state_size
+from ppjax.engine.setup.settings import StepSettings, takes_settings
 from ppjax.engine.status import Status, has_result
-from ppjax.errors import ComputationError, InputError, PpjaxWarning, located
+from ppjax.errors import ComputationError, InputError, located, warn
 from ppjax.model.arguments import whole_number
 from ppjax.model.chance import seeded
 from ppjax.model.model import Model, check_is_model, internals
@@ -43,15 +44,14 @@ class Exponents:
     running: Float[np.ndarray, "time exponent"] = dataclasses.field(repr=False)
 
 
+@takes_settings
 def lyapunov(
     model: Model,
     *,
     count: int | None = None,
-    end: float | None = None,
-    step: float | None = None,
-    method: str | None = None,
     transient: float | None = None,
     seed: int = 0,
+    **settings: Unpack[StepSettings],
 ) -> Exponents:
     """The Lyapunov exponents of a model's run, in float64. A positive one means chaos.
 
@@ -60,7 +60,6 @@ def lyapunov(
     Args:
         model: from `load_model` or `Model`.
         count: how many. By default all, or with delays, memory or space the leading three.
-        end, method: replace the model's own.
         step: replaces the model's own, and its tolerance. A fixed step is needed.
         transient: how long after the start the averages begin. Default: half the run.
         seed: of process noise and of random initial values.
@@ -80,9 +79,9 @@ def lyapunov(
         array([-0.5])
     """
     check_is_model(model)
-    if step is not None:
+    if "step" in settings:
         model = model.with_settings(rtol=None, atol=None)
-    plan = make_plan(model, end=end, step=step, method=method, changing=())
+    plan = make_plan(model, changing=(), **settings)
     with located(internals(model).source):
         plan = dataclasses.replace(plan, transient=checked_transient(plan.grid, transient))
         count = _checked_count(model, count)
@@ -100,11 +99,9 @@ def lyapunov(
             "so it has no exponents. Start away from that place."
         )
     if lost := int((growth.independence < _LEAST_INDEPENDENCE).sum()):
-        warnings.warn(
+        warn(
             f"{lost} of the lowest exponents are lost in rounding, and may be too high. "
-            "Take a smaller step, or ask for fewer.",
-            PpjaxWarning,
-            stacklevel=2,
+            "Take a smaller step, or ask for fewer."
         )
     filled, order = growth.durations > 0, np.argsort(-exponents, kind="stable")
     elapsed = np.cumsum(growth.durations)[filled]

@@ -1,18 +1,24 @@
 """`orbits`: the points of an orbit diagram, along one name."""
 
 import math
-import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray
 from jaxtyping import Float
 
 from ppjax.analysis.attractors.maxima import NUMBER, TIME, VALUE, last_maxima
-from ppjax.analysis.attractors.request import Timing, check_free, check_noiseless, outcomes, timed
+from ppjax.analysis.attractors.request import (
+    Timing,
+    apply_settings,
+    check_free,
+    outcomes,
+)
+from ppjax.engine.setup.settings import Settings, takes_settings
+from ppjax.engine.setup.support import ATTRACTORS
 from ppjax.ensemble.sweep import Progress, sweep
-from ppjax.errors import InputError, PpjaxWarning, located, unknown
+from ppjax.errors import InputError, located, unknown, warn
 from ppjax.files import PathLike, check_headings
 from ppjax.model.arguments import Numbers, whole_number
 from ppjax.model.model import Model
@@ -23,6 +29,7 @@ MAXIMUM, SAMPLE, STEADY, DRIFTING, FAILED = "maximum", "sample", "steady", "drif
 _COLUMNS = ("t", "kind", "status")
 
 
+@takes_settings
 def orbits(
     model: Model,
     vary: Mapping[str, Numbers],
@@ -31,17 +38,10 @@ def orbits(
     period: float | str | None = None,
     keep: int = 500,
     transient: float | None = None,
-    end: float | None = None,
-    step: float | None = None,
-    method: str | None = None,
-    rtol: float | None = None,
-    atol: float | None = None,
-    max_steps: int | None = None,
-    max_delay: float | None = None,
-    precision: str = "float64",
     out: PathLike | None = None,
     scheduler: Any = None,
     progress: Progress | None = None,
+    **settings: Unpack[Settings],
 ) -> xarray.Dataset:
     """Find a state's local maxima after the transient, for each value of one name.
 
@@ -76,8 +76,7 @@ def orbits(
         array([[1., 1.],
                [2., 2.]])
     """
-    model, timing = timed(model, transient, end=end, step=step, method=method, rtol=rtol, atol=atol)
-    check_noiseless(model)
+    model, timing, others = apply_settings(model, transient, settings, ATTRACTORS)
     if not isinstance(vary, Mapping) or len(vary) != 1:
         raise InputError("an orbit diagram runs along one name. Vary exactly one.")
     check_free(vary, ("value", "point", "kind", "count"))
@@ -96,12 +95,10 @@ def orbits(
         model,
         vary,
         transient=timing.transient,
-        max_steps=max_steps,
-        max_delay=max_delay,
-        precision=precision,
         out=out,
         scheduler=scheduler,
         progress=progress,
+        **others,
         **recorded,
     )
     final = _of_state(result["final"], state, 1)
@@ -109,7 +106,7 @@ def orbits(
     if period is None:
         record = result["maxima"].values[:, 0].astype(float)
         low, high = (_of_state(result[name], state, 1) for name in ("min", "max"))
-        steady = high - low <= np.finfo(precision).eps ** 0.5 * np.abs(high)
+        steady = high - low <= np.finfo(result.attrs["precision"]).eps ** 0.5 * np.abs(high)
         counts = np.where(steady, 0, np.nan_to_num(record[:, -1, NUMBER])).astype(int)
         kinds = np.select([failed, steady, counts == 0], [FAILED, STEADY, DRIFTING], MAXIMUM)
         ts, values = record[..., TIME], record[..., VALUE]
@@ -121,11 +118,9 @@ def orbits(
         counts, kinds = np.where(failed, 0, count), np.where(failed, FAILED, SAMPLE)
     ts[failed], values[failed] = np.nan, np.nan
     if cut := int((counts > keep).sum()):
-        warnings.warn(
+        warn(
             f"{cut:,} members had more than {keep:,} points, and only their last {keep:,} are "
-            f"kept. To have them all, raise keep (--keep) to {counts.max():,}.",
-            PpjaxWarning,
-            stacklevel=2,
+            f"kept. To have them all, raise keep (--keep) to {counts.max():,}."
         )
     (name,), used = vary, np.clip(counts.max(), 1, keep)
     found = outcomes(result).assign(

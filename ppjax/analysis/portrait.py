@@ -3,17 +3,19 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray
 
-from ppjax.analysis.attractors.request import check_free, outcomes, timed
+from ppjax.analysis.attractors.request import apply_settings, check_free, outcomes
 from ppjax.analysis.field.dependence import no_rest
 from ppjax.analysis.field.size import MOST_STATES
 from ppjax.analysis.field.system import System, chosen_states
 from ppjax.analysis.stability import Equilibrium, stability
 from ppjax.engine.setup.planning import make_plan
+from ppjax.engine.setup.settings import Settings, takes_settings
+from ppjax.engine.setup.support import PORTRAITS
 from ppjax.ensemble.design import as_one_member, make_design, member_count
 from ppjax.ensemble.sweep import Progress, sweep
 from ppjax.errors import InputError, located
@@ -65,6 +67,7 @@ class Portrait:
         return {"states": list(self.states), "cases": cases}
 
 
+@takes_settings
 def portrait(
     model: Model,
     vary: Mapping[str, Numbers] | None = None,
@@ -72,14 +75,8 @@ def portrait(
     *,
     seed: int = 0,
     transient: float | None = None,
-    end: float | None = None,
-    step: float | None = None,
-    method: str | None = None,
-    rtol: float | None = None,
-    atol: float | None = None,
-    max_steps: int | None = None,
-    max_delay: float | None = None,
     progress: Progress | None = None,
+    **settings: Unpack[Settings],
 ) -> Portrait:
     """Solve a few cases as one batch, and gather what a phase portrait shows of them.
 
@@ -104,9 +101,7 @@ def portrait(
         array([[2.],
                [3.]])
     """
-    model, timing = timed(model, transient, end=end, step=step, method=method, rtol=rtol, atol=atol)
-    if internals(model).definition.space:
-        raise InputError("a portrait is of a model without space. Draw the fields with solve.")
+    model, timing, others = apply_settings(model, transient, settings, PORTRAITS)
     shown = _checked_states(model, states)
     design = make_design(vary or as_one_member(model))
     if (count := member_count(design)) > MAX_CASES:
@@ -117,7 +112,7 @@ def portrait(
     check_free([*design.axes, *shown], ["case", "state"])
     cases = design.members(0, count)
     first = model.with_values(**{name: values[0] for name, values in cases.items()})
-    steps = make_plan(first, max_steps=max_steps, max_delay=max_delay).grid.steps
+    steps = make_plan(first, changing=(), **others).grid.steps
     result = sweep(
         model,
         cases,
@@ -125,9 +120,8 @@ def portrait(
         seed=seed,
         transient=timing.transient,
         every=math.ceil(steps / _MOST_ROWS),
-        max_steps=max_steps,
-        max_delay=max_delay,
         progress=progress,
+        **others,
     )
     runs = outcomes(result, "trajectory").rename(member="case")
     runs = runs if vary else runs.drop_vars(list(cases))

@@ -11,6 +11,7 @@ from ppjax.errors import InputError, PpjaxWarning
 
 if TYPE_CHECKING:
     from ppjax.engine.control.step_error import StepError
+    from ppjax.engine.setup.output import Output
     from ppjax.engine.setup.plan import Plan
     from ppjax.engine.solve import Solution
     from ppjax.model.model import Model
@@ -44,25 +45,12 @@ def spot_check_start(
         spot_check(model, vary, samples=samples, seed=seed, end=end, precision=run["precision"])
 
 
-def spot_check_one(
-    model: "Model", plan: "Plan", solution: "Solution", kept: dict[str, Any]
-) -> None:
-    """Of what `solve` returned, given the arguments that it was `kept` by."""
-    import numpy as np
+def spot_check_one(model: "Model", plan: "Plan", output: "Output", solution: "Solution") -> None:
+    """Warn if one solution's error is large."""
+    from ppjax.engine.control.step_error import quick_step_error
 
-    from ppjax.engine.solve import solve
-    from ppjax.ensemble.spot import relative_error
-
-    if kept["times"] is None:
-        rows = {"times": solution.ts, "every": None}
-        kept = kept | (
-            {"every": 2 * (kept["every"] or 1)} if plan.steps == plan.grid.steps else rows
-        )
     with _halving():
-        finer = np.asarray(solve(model, step=plan.step / 2, **kept).ys)
-        error = 2 * np.abs(finer - solution.ys).max(axis=0)
-        sizes = np.maximum(np.abs(solution.ys).max(axis=0), np.abs(model.initial_state()))
-        _warn_if_large(float(relative_error(error[None], sizes[None])[0]), "")
+        _warn_if_large(quick_step_error(model, plan, output, solution), "")
 
 
 def warn_of_step_error(error: "StepError", whose: str = "") -> None:

@@ -1,14 +1,13 @@
 """`solve`: one trajectory, as a pure function of a model."""
 
 import functools
-import warnings
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ppjax.engine.control.doubts import execute_and_check, later_rows, warn_of_doubt
 from ppjax.engine.control.refine import (
@@ -20,11 +19,11 @@ from ppjax.engine.control.refine import (
     with_probes,
 )
 from ppjax.engine.execute import Run, is_traced, untimed
-from ppjax.engine.history.power_law import DEFAULT_TOLERANCE
 from ppjax.engine.setup.output import Output, plan_output
 from ppjax.engine.setup.plan import Plan, like_count
 from ppjax.engine.setup.planning import make_plan, state_size
-from ppjax.errors import InputError, PpjaxWarning, located
+from ppjax.engine.setup.settings import Settings, takes_settings
+from ppjax.errors import InputError, located, warn
 from ppjax.model.arguments import Numbers
 from ppjax.model.chance import seeded
 from ppjax.model.model import Model, check_is_model, internals, one_member
@@ -36,6 +35,7 @@ if TYPE_CHECKING:
 # Up to this size, output is padded so that runs of like length share a compiled program.
 _MOST_PADDED_NUMBERS = 2**22
 _FEWEST_PADDED_TIMES = 128
+_warn_once = functools.cache(warn)
 
 
 class Solution(eqx.Module):
@@ -79,23 +79,15 @@ class Solution(eqx.Module):
         )
 
 
+@takes_settings
 def solve(
     model: Model,
     *,
-    end: float | None = None,
-    step: float | None = None,
-    method: str | None = None,
-    rtol: float | None = None,
-    atol: float | None = None,
-    max_steps: int | None = None,
     times: Numbers | None = None,
     every: int | None = None,
-    precision: str | None = None,
-    memory_tolerance: float = DEFAULT_TOLERANCE,
-    max_delay: float | None = None,
-    max_shape: float | None = None,
     seed: int | Array = 0,
     replicate: int | Array = 0,
+    **settings: Unpack[Settings],
 ) -> Solution:
     """Integrate a model, at a fixed step or to a tolerance.
 
@@ -103,24 +95,9 @@ def solve(
 
     Args:
         model: from `load_model` or `Model`.
-        end: replaces the model's own, as do the next four.
-        step: shrinks, if it must, to reach the end exactly.
-        method: one of those in the manual's table.
-        rtol: every number returned is within `atol` plus `rtol` times its state's largest size.
-            ppjax then chooses the step, and the method unless one is named; `step` only spaces
-            the rows. With neither a step nor a tolerance, it is 1e-6. In space it bounds the
-            error in time, not that of the cells.
-        atol: 0 by default.
-        max_steps: the most steps of one run under a tolerance; by default 1,048,576.
         times: keep these times only, interpolated between steps.
         every: keep every k-th step, and the last. By default every step is kept.
         precision: "float32" or "float64". By default it follows JAX's 64-bit setting.
-        memory_tolerance: the relative error of the fast memory's kernel; 0 for the full sum.
-        max_delay: the longest delay to store the past for when delays are traced. By default,
-            twice the longest that the model was given as a plain number; for a delay that depends
-            on states, the whole run.
-        max_shape: likewise the largest shape in `past(...)`, when that is traced. By default,
-            twice the largest given as a plain number, and at least 16.
         seed: of the process noise and of random initial values. It may be traced, or a JAX key.
         replicate: which of that seed's independent paths, numbered as in a sweep.
 
@@ -138,56 +115,51 @@ def solve(
     """
     check_is_model(model)
     model = one_member(model)
-    plan = make_plan(
-        model,
-        end=end,
-        step=step,
-        method=method,
-        rtol=rtol,
-        atol=atol,
-        max_steps=max_steps,
-        precision=_precision(precision),
-        memory_tolerance=memory_tolerance,
-        max_delay=max_delay,
-        max_shape=max_shape,
-        changing=(),
-    )
+    settings["precision"] = _precision(settings.get("precision"))
+    plan = make_plan(model, changing=(), **settings)
     with located(internals(model).source):
         output = plan_output(plan, times, every, state_size(model))
-    return solve_planned(seeded(model, seed, replicate), plan, output)
+    solution = solve_planned(seeded(model, seed, replicate), plan, output)
+    if not isinstance(solution.status, jax.core.Tracer):
+        warn_of_doubt(int(solution.status))
+    return solution
 
 
 def solve_planned(model: Model, plan: Plan, output: Output) -> Solution:
+    """Solve one member whose request is checked. A doubt is left to the caller to tell of."""
     ts, count = _on_device(output.ts.astype(plan.dtype)), np.size(output.ts)
     padded = like_count(count, _FEWEST_PADDED_TIMES)
     tight = is_traced(model, output) or padded * state_size(model) > _MOST_PADDED_NUMBERS
     if not tight and not output.only_the_end:
         output = output.padded(padded)
-    accuracy: Sequence[Any]
     if plan.tolerance is None:
         program = plan.program(tight=tight)
         run = execute_and_check(model, program, plan.extent(), output, later_rows(count))
-        accuracy = [np.asarray(plan.step, plan.dtype)]
+        accuracy: dict[str, Any] = {"step": np.asarray(plan.step, plan.dtype)}
     else:
-        run, error, step, *rest = _refined(untimed(model), plan, with_probes(plan, output))
-        accuracy = [step, error, *rest]
+        accuracy = _refine(untimed(model), plan, with_probes(plan, output))._asdict()
+        run = accuracy.pop("run")
     # Slicing on the device would compile a program for every length.
     ys, undershoot = (
         (run.ys, run.undershoot) if is_traced(run) else jax.device_get((run.ys, run.undershoot))
     )
-    if not is_traced(run):
-        warn_of_doubt(int(run.status))
-    ys, status, negative = map(_on_device, (ys[:count], run.status, undershoot > 0))
-    space = internals(model).definition.space
-    return Solution(ts, ys, status, negative, model.states, space, *map(_on_device, accuracy))
+    return Solution(
+        ts=ts,
+        ys=_on_device(ys[:count]),
+        status=_on_device(run.status),
+        negative=_on_device(undershoot > 0),
+        states=model.states,
+        space=internals(model).definition.space,
+        **{name: _on_device(value) for name, value in accuracy.items()},
+    )
 
 
-def _on_device(array: Any) -> Array:
-    """`jnp.asarray` would compile a program for every shape."""
+def _on_device(array: ArrayLike) -> Array:
+    """Move an array without `jnp.asarray`, which would compile a program for every shape."""
     return array if isinstance(array, jax.Array) else jax.device_put(array)
 
 
-def _refined(model: Model, plan: Plan, output: Output) -> Refined:
+def _refine(model: Model, plan: Plan, output: Output) -> Refined:
     def attempts(batches: Sequence[MemberGroup]) -> Iterator[Run]:
         for steps, stiff, _ in batches:
             program, extent = plan.program(steps, stiff), plan.extent(steps)
@@ -211,8 +183,3 @@ def _precision(asked: str | None) -> str:
     if asked is None and not has_float64:
         _warn_once(f'ppjax is solving in float32. {remedy}, or pass precision="float32".')
     return asked or ("float64" if has_float64 else "float32")
-
-
-@functools.cache
-def _warn_once(message: str) -> None:
-    warnings.warn(message, PpjaxWarning, stacklevel=4)

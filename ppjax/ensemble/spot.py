@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from ppjax.engine.backend.batches import Runner, join
+from ppjax.engine.control.halving import largest_over_space, share_of_size
 from ppjax.engine.setup.support import choose_methods
 from ppjax.engine.status import has_result
 from ppjax.ensemble.design import as_one_member, make_design, member_count
@@ -46,8 +46,8 @@ def spot_error(
     sizes = np.max([np.abs(results[name]) for name in ("min", "max", "final")], axis=0)
     # A state that has died out by the summaries' time is measured against its start.
     sizes = np.maximum(sizes, np.abs(model.initial_state()))
-    errors = relative_error(results["error"], sizes)[has_result(results["status"])]
-    return SpotError(len(places), float(errors.max(initial=0)))
+    errors = share_of_size(results["error"], largest_over_space(sizes))
+    return SpotError(len(places), float(errors[has_result(results["status"])].max(initial=0)))
 
 
 def noiseless_twin(model: Model) -> Model:
@@ -57,13 +57,3 @@ def noiseless_twin(model: Model) -> Model:
         return model
     (method,) = choose_methods(definition, None, controlled=False)
     return without_noise(model).with_settings(method=method.name)
-
-
-def relative_error(
-    errors: Float[np.ndarray, "member state *space"],
-    sizes: Float[np.ndarray, "member state *space"],
-) -> Float[np.ndarray, " member"]:
-    """The largest over the states. NaN counts as infinite."""
-    error, size = (x.reshape(*x.shape[:2], -1).max(axis=2) for x in (errors, sizes))
-    shares = (error / np.maximum(size, np.finfo(size.dtype).tiny)).max(axis=1)
-    return np.where(np.isnan(shares), np.inf, shares)

@@ -4,15 +4,15 @@ import functools
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray
 
 from ppjax.engine.control.doubts import warn_of_doubt
-from ppjax.engine.history.power_law import DEFAULT_TOLERANCE
 from ppjax.engine.reductions import Reduction
 from ppjax.engine.setup.planning import state_size
+from ppjax.engine.setup.settings import Settings, takes_settings
 from ppjax.engine.status import DOUBTS
 from ppjax.ensemble import labels
 from ppjax.ensemble.cluster import connected
@@ -34,6 +34,7 @@ _CHUNK_WORK, _CHUNK_NUMBERS, _FEWEST_CHUNKS = 1.6e8, 4e6, 16
 _CHUNKS_POOLED = 2
 
 
+@takes_settings
 def sweep(
     model: Model,
     vary: Mapping[str, Numbers] | None = None,
@@ -43,25 +44,16 @@ def sweep(
     seed: int = 0,
     replicates: int | None = None,
     pool: bool = False,
-    end: float | None = None,
-    step: float | None = None,
-    method: str | None = None,
-    rtol: float | None = None,
-    atol: float | None = None,
-    max_steps: int | None = None,
     transient: float | None = None,
     times: Numbers | None = None,
     every: int | None = None,
     reductions: Mapping[str, Reduction] | None = None,
     lyapunov: bool = False,
     check: bool = False,
-    precision: str = "float64",
-    memory_tolerance: float = DEFAULT_TOLERANCE,
-    max_delay: float | None = None,
-    max_shape: float | None = None,
     out: PathLike | None = None,
     scheduler: Any = None,
     progress: Progress | None = None,
+    **settings: Unpack[Settings],
 ) -> xarray.Dataset:
     """Solve a model for every combination of the values in `vary`, reducing as it goes.
 
@@ -84,8 +76,6 @@ def sweep(
         out: stream to this Zarr store, resuming or mending it if it exists, and return it lazily.
         scheduler: compute on a Dask cluster, given its address or a client.
         progress: called with the members done and the members in all.
-
-    The other arguments are those of `solve`.
 
     Returns:
         A dataset of `final`, `min`, `max`, `mean`, `status` and `negative`. A failed member has a
@@ -115,16 +105,7 @@ def sweep(
         every=every,
         reductions=reductions,
         check=check,
-        end=end,
-        step=step,
-        method=method,
-        rtol=rtol,
-        atol=atol,
-        max_steps=max_steps,
-        precision=precision,
-        memory_tolerance=memory_tolerance,
-        max_delay=max_delay,
-        max_shape=max_shape,
+        **settings,
     )
     design = unreplicated(runs) if pool else runs
     labels.check_names(task, design)

@@ -5,7 +5,7 @@ import functools
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxtyping import Array, PyTree
 from ppjax.engine.backend.batches import TileProgram
 from ppjax.engine.control.doubts import execute_and_check, later_rows
 from ppjax.engine.control.exponents import BATCHES, estimated, tangent_program
+from ppjax.engine.control.halving import divide_step, error_by_halving
 from ppjax.engine.control.refine import WATCHED_PROBES, Refined, with_probes
 from ppjax.engine.execute import Run, execute_tangents, untimed
 from ppjax.engine.history.modes import mode_count
@@ -22,6 +23,7 @@ from ppjax.engine.reductions import MAXIMUM, MEAN, MINIMUM, Reduction, first_upd
 from ppjax.engine.setup.output import Output, plan_output
 from ppjax.engine.setup.plan import Plan, Program
 from ppjax.engine.setup.planning import checked_transient, make_plan, state_size
+from ppjax.engine.setup.settings import Settings
 from ppjax.engine.setup.support import HALVING, check_combination
 from ppjax.engine.status import has_result
 from ppjax.ensemble.design import (
@@ -55,10 +57,10 @@ class Task:
     plan: Plan
     # The kept times, and then the end.
     output: Output
-    # The same at half the step, where an error estimate was asked for.
-    halved: "Task | None"
     # The names of the plan's reductions.
     names: tuple[str, ...]
+    # The same at half the step, where an error estimate was asked for.
+    halved: "Task | None" = None
     # The program for the largest Lyapunov exponent, where that was asked for.
     tangents: Program | None = None
     # How many replicates each member's results are pooled over, if they are.
@@ -144,9 +146,8 @@ class Task:
         results = self._named(run)
         if self.halved is not None:
             finer = self.halved.compute(values, width)
-            changes = [np.abs(results[name] - finer[name]) for name in ("final", *SUMMARIES)]
-            # Twice the change bounds the error of any method of order 1 or more.
-            results["error"] = 2 * np.max(changes, axis=0)
+            errors = [error_by_halving(results[k], finer[k]) for k in ("final", *SUMMARIES)]
+            results["error"] = np.abs(errors).max(axis=0)
         if self.tangents is not None:
             arguments = (self.tangents, self.plan.extent(), 1, BATCHES)
             growth, status = self._run(values, width, execute_tangents, *arguments)
@@ -218,9 +219,9 @@ def make_task(
     seed: int = 0,
     pool: bool = False,
     lyapunov: bool = False,
-    **settings: Any,
+    **settings: Unpack[Settings],
 ) -> Task:
-    """Check a sweep, at the corners of its design too. `settings` are those of `make_plan`."""
+    """Check a sweep, at the corners of its design too."""
     plan = plan_at_corners(model, unreplicated(design), settings)
     _check_chance(model, design, pool, check)
     # An array that is committed to a device would draw every tile there.
@@ -240,19 +241,19 @@ def make_task(
     if times is not None or every is not None:
         kept = np.asarray(plan_output(plan, times, every, size).ts)
 
-    def task(plan: Plan, kept: np.ndarray, halved: Task | None) -> Task:
-        plan = dataclasses.replace(plan, reductions=(*everything.values(),), transient=length)
-        output = plan_output(plan, np.append(kept, grid.end), None, size)
-        return Task(model, plan, output, halved, tuple(everything))
-
+    plan = dataclasses.replace(plan, reductions=(*everything.values(),), transient=length)
     halved = None
     if check and plan.tolerance is None:
-        finer = plan_at_corners(model, unreplicated(design), settings | {"step": plan.step / 2})
-        halved = task(finer, kept[:0], None)
-    whole = task(plan, kept, halved)
-    return dataclasses.replace(
-        whole,
-        tangents=tangent_program(model, whole.plan, 1) if lyapunov else None,
+        with located(internals(model).source):
+            finer = divide_step(model, plan)
+        halved = Task(model, finer, plan_output(finer, [grid.end], None, size), (*everything,))
+    return Task(
+        model=model,
+        plan=plan,
+        output=plan_output(plan, np.append(kept, grid.end), None, size),
+        names=tuple(everything),
+        halved=halved,
+        tangents=tangent_program(model, plan, 1) if lyapunov else None,
         pooled=design.count if pool and isinstance(design, Replicated) else None,
     )
 

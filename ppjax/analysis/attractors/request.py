@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import xarray
 
 from ppjax.engine.schemes.grid import checked_end
+from ppjax.engine.setup.settings import Settings, write_into_model
+from ppjax.engine.setup.support import check_combination
 from ppjax.errors import InputError, located
 from ppjax.model.model import Model, check_is_model, internals
 from ppjax.model.vocabulary import finite_number
@@ -24,26 +26,24 @@ class Timing(NamedTuple):
         return self.start + self.transient
 
 
-def timed(model: Model, transient: float | None, **settings: Any) -> tuple[Model, Timing]:
-    """The model with those of the `settings` that are given, and the times of its run."""
+def apply_settings(
+    model: Model, transient: float | None, settings: Settings, *uses: str
+) -> tuple[Model, Timing, dict[str, Any]]:
+    """Return the model with its time settings, the times of its run, and the other settings.
+
+    A model that the `uses` do not combine with is refused.
+    """
     check_is_model(model)
-    model = model.with_settings(**{k: v for k, v in settings.items() if v is not None})
-    start = internals(model).definition.start
+    model, others = write_into_model(model, settings)
     with located(internals(model).source):
+        check_combination(internals(model).definition, *uses)
+        start = internals(model).definition.start
         end = checked_end(start, internals(model).definition.end)
     with located("transient"):
         length = (end - start) / 2 if transient is None else finite_number(transient)
         if not 0 <= length < end - start:
             raise InputError(f"must be a length of time from 0 to below the run's {end - start:g}.")
-    return model, Timing(start, length, end)
-
-
-def check_noiseless(model: Model) -> None:
-    if internals(model).definition.noise:
-        raise InputError(
-            "process_noise: a noisy run has a maximum every few steps, and never settles. "
-            "Remove that section to study the attractors, or use sweep."
-        )
+    return model, Timing(start, length, end), others
 
 
 def check_free(varied: Collection[str], taken: Collection[str]) -> None:

@@ -50,7 +50,8 @@ def solve(
     import numpy as np
 
     import ppjax
-    from ppjax.engine.setup.planning import make_plan
+    from ppjax.engine.setup.output import plan_output
+    from ppjax.engine.setup.planning import make_plan, state_size
     from ppjax.model.model import internals
 
     model = options.chosen_model(
@@ -60,7 +61,7 @@ def solve(
         _check_netcdf_names(model)
     run: dict[str, Any] = {"precision": precision}
     run["max_delay"] = options.optional_number("--max-delay", max_delay)
-    plan = make_plan(model, max_steps=max_steps, **run)
+    plan = make_plan(model, changing=(), max_steps=max_steps, **run)
     kept = None if times is None else options.value_list("--times", times)
     if out is None and plot is None and kept is None and every is None:
         every = plan.grid.steps
@@ -75,7 +76,8 @@ def solve(
             elif check is None and internals(model).definition.is_random:
                 spot_check(model, {}, samples=None, seed=seed, **run)
             elif check is None:
-                spot_check_one(model, plan, solution, settings)
+                output = plan_output(plan, kept, every, state_size(model))
+                spot_check_one(model, plan, output, solution)
     by_state = solution.ys.reshape(*solution.ys.shape[:2], -1)
     final = dict(zip(model.states, by_state[-1].mean(axis=-1).tolist(), strict=True))
     report: dict[str, Any] = {

@@ -4,8 +4,6 @@ A doubt is a status, so it survives `jit`, sweeps and fits. The time loop finds 
 events. The doubt about damping is found here, after the run.
 """
 
-import warnings
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +16,7 @@ from ppjax.engine.schemes.grid import Extent
 from ppjax.engine.setup.output import Output
 from ppjax.engine.setup.plan import Program
 from ppjax.engine.status import DOUBTS, Status
-from ppjax.errors import PpjaxWarning
+from ppjax.errors import warn
 from ppjax.model.model import Model
 
 _TIMES_WATCHED = 8
@@ -62,4 +60,4 @@ def _with_damping(
 def warn_of_doubt(status: int, whom: str = "") -> None:
     """Where the status is known at once, a doubt is a warning too."""
     if status in DOUBTS:
-        warnings.warn(f"{whom}{Status(status).message}.", PpjaxWarning, stacklevel=4)
+        warn(f"{whom}{Status(status).message}.")

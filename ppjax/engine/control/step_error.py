@@ -1,19 +1,31 @@
-"""An estimate of a fixed step's error, by halving the step twice."""
+"""The error of one run at a fixed step: in full by halving it twice, or quickly by once."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Unpack
 
 import jax
 import numpy as np
 
 from ppjax.engine.control.divergence import PARTED, PROBES, grows_exponentially
+from ppjax.engine.control.doubts import warn_of_doubt
+from ppjax.engine.control.halving import (
+    divide_step,
+    error_by_halving,
+    largest_over_space,
+    share_of_size,
+)
+from ppjax.engine.setup.output import Output, plan_output
+from ppjax.engine.setup.plan import Plan
 from ppjax.engine.setup.planning import make_plan, state_size
+from ppjax.engine.setup.settings import StepSettings, takes_settings
 from ppjax.engine.setup.support import HALVING, check_combination
-from ppjax.engine.solve import solve
+from ppjax.engine.solve import Solution, solve_planned
 from ppjax.engine.status import has_result
-from ppjax.errors import InputError
+from ppjax.errors import InputError, located
 from ppjax.model.arguments import Numbers
+from ppjax.model.chance import seeded
 from ppjax.model.model import Model, check_is_model, internals
 
 _MOST_NUMBERS_COMPARED = 2_000_000
@@ -46,13 +58,9 @@ class StepError:
         return max(self.relative.values())
 
 
+@takes_settings
 def step_error(
-    model: Model,
-    *,
-    end: float | None = None,
-    step: float | None = None,
-    method: str | None = None,
-    times: Numbers | None = None,
+    model: Model, *, times: Numbers | None = None, **settings: Unpack[StepSettings]
 ) -> StepError:
     """Estimate the error of `solve` at `step`, at every step or at `times`, in float64.
 
@@ -74,24 +82,27 @@ def step_error(
     check_is_model(model)
     check_combination(internals(model).definition, HALVING)
     model = model.with_settings(rtol=None, atol=None)
-    plan = make_plan(model, end=end, step=step, method=method)
+    plan = make_plan(model, changing=(), **settings)
     if plan.tolerance is not None:
         raise InputError("time.step: is not given. Set it in the model's [time], or pass step.")
     every = math.ceil(plan.steps * state_size(model) / _MOST_NUMBERS_COMPARED)
     runs = []
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), located(internals(model).source):
+        # Each step that is taken becomes a row.
+        plan = divide_step(model, plan, 1)
+        output = plan_output(plan, times, every if times is None else None, state_size(model))
         for parts in (1, 2, 4):
-            kept: dict[str, Any] = {"every": every * parts} if times is None else {"times": times}
-            solution = solve(model, end=end, step=plan.step / parts, method=method, **kept)
+            solution = _solve_finer(seeded(model, 0), plan, output, parts)
+            if parts == 1:
+                warn_of_doubt(int(solution.status))
             if not has_result(solution.status):
                 unbounded = dict.fromkeys(model.states, math.inf)
                 return StepError(unbounded, unbounded, None, converging=False)
-            runs.append(np.asarray(solution.ys).reshape(*solution.ys.shape[:2], -1))
+            runs.append(np.asarray(solution.ys))
     coarse, middle, fine = runs
-    size = np.maximum(np.abs(fine).max(axis=(0, 2)), np.finfo(float).tiny)
+    size = largest_over_space(fine).max(axis=0).clip(np.finfo(float).tiny)
     first, second, both = (
-        np.abs(change).max(axis=2) / size
-        for change in (coarse - middle, middle - fine, coarse - fine)
+        share_of_size(change, size) for change in (coarse - middle, middle - fine, coarse - fine)
     )
     measurable = min(first.max(), second.max()) > _ROUNDING
     ratio = second.max() / first.max() if measurable else 0.0
@@ -111,3 +122,20 @@ def step_error(
         agrees_until=float(ts[ts < first_apart].max(initial=plan.grid.start)),
         chaotic=parted and bool(grows_exponentially(gaps, np)),
     )
+
+
+def quick_step_error(model: Model, plan: Plan, output: Output, solution: Solution) -> float:
+    """The largest error of a solution, as a share of a state's size, by halving its step once."""
+    ys, halved = (np.asarray(x.ys) for x in (solution, _solve_finer(model, plan, output, 2)))
+    size = largest_over_space(np.concatenate([ys, np.asarray(model.initial_state())[None]]))
+    return float(share_of_size(error_by_halving(ys, halved), size.max(axis=0)).max())
+
+
+def _solve_finer(model: Model, plan: Plan, output: Output, parts: int) -> Solution:
+    """Solve for the times of `output`, with each of the plan's steps cut into `parts`."""
+    finer = divide_step(model, plan, parts)
+    if output.steps is None:
+        output = dataclasses.replace(output, width=min(finer.stencil, finer.steps + 1))
+    else:
+        output = dataclasses.replace(output, steps=parts * output.steps)
+    return solve_planned(model, finer, output)

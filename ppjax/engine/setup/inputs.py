@@ -1,13 +1,12 @@
 """What a model's measured inputs ask of its steps."""
 
 import math
-import warnings
 
 import numpy as np
 from jaxtyping import Float
 
 from ppjax.engine.schemes.grid import Grid
-from ppjax.errors import InputError, PpjaxWarning
+from ppjax.errors import InputError, warn
 from ppjax.model.model import Model, internals
 
 # Steps that do not meet the measurements miss under 0.5% of one, at this many to each.
@@ -16,6 +15,7 @@ _MOST_STEPS_FOR_INPUTS = 2**20
 
 
 def check_inputs(model: Model, grid: Grid) -> None:
+    """Refuse a run that goes beyond the times at which an input was measured."""
     slack = 1e-9 * grid.step
     for name, series in internals(model).definition.inputs:
         first, last = series.times[0], series.times[-1]
@@ -27,7 +27,7 @@ def check_inputs(model: Model, grid: Grid) -> None:
 
 
 def steps_for_inputs(model: Model, grid: Grid) -> int:
-    """For a search. Runs that all stepped over a measurement would agree, and be wrong."""
+    """The fewest steps of a search: runs that all passed over a measurement would agree."""
     return math.ceil(2 * grid.span / _measurements(model, grid)[1])
 
 
@@ -39,12 +39,10 @@ def substeps_for_inputs(model: Model, grid: Grid) -> int:
         return 1
     most = max(1, _MOST_STEPS_FOR_INPUTS // grid.steps)
     if least > most:
-        warnings.warn(
+        warn(
             f"an input has measurements only {shortest:g} apart, which the step of {grid.step:g} "
             "passes over, so part of it may not count. Average it over longer intervals, or take "
-            "a smaller step.",
-            PpjaxWarning,
-            stacklevel=2,
+            "a smaller step."
         )
         return most
     positions = (times - grid.start) / grid.step
@@ -56,7 +54,7 @@ def substeps_for_inputs(model: Model, grid: Grid) -> int:
 
 
 def _measurements(model: Model, grid: Grid) -> tuple[Float[np.ndarray, " time"], float]:
-    """The times of those within the run, and the shortest interval between any that matter."""
+    """The inputs' times within the run, and the shortest interval between any that matter."""
     within, shortest = [np.empty(0)], grid.span
     for _, series in internals(model).definition.inputs:
         times = np.array(series.times)

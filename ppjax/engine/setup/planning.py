@@ -1,8 +1,8 @@
 """Checking a request, and settling everything about a run that must be known before tracing."""
 
 import math
-import warnings
 from collections.abc import Collection
+from typing import Unpack, cast
 
 import jax
 import numpy as np
@@ -13,9 +13,10 @@ from ppjax.engine.schemes.methods import Method
 from ppjax.engine.setup import room
 from ppjax.engine.setup.inputs import check_inputs, substeps_for_inputs
 from ppjax.engine.setup.plan import FINEST_KERNEL, Plan
+from ppjax.engine.setup.settings import Settings
 from ppjax.engine.setup.support import FULL_SUM, check_combination, choose_methods
 from ppjax.engine.setup.tolerance import kernel_tolerance, make_tolerance
-from ppjax.errors import InputError, PpjaxWarning, located
+from ppjax.errors import InputError, located, warn
 from ppjax.model.arrays import in_words
 from ppjax.model.model import Model, check_is_model, internals
 from ppjax.model.parts import choice
@@ -33,68 +34,74 @@ _ORDER_ZERO = (
 
 
 def make_plan(
-    model: Model,
-    *,
-    end: float | None = None,
-    step: float | None = None,
-    method: str | None = None,
-    rtol: float | None = None,
-    atol: float | None = None,
-    max_steps: int | None = None,
-    precision: str = "float64",
-    memory_tolerance: float = DEFAULT_TOLERANCE,
-    max_delay: float | None = None,
-    max_shape: float | None = None,
-    changing: Collection[str] | None = None,
+    model: Model, *, changing: Collection[str] | None = None, **settings: Unpack[Settings]
 ) -> Plan:
-    """The plan of a run, or an InputError. It uses no device.
+    """Check a run's settings against its model, and return its plan. No device is used.
 
-    It serves other values of the names that are `changing`; by default, of all.
+    The plan serves other values of the names that are `changing`; by default, of all.
     """
     check_is_model(model)
     definition = internals(model).definition
+    settings = cast(Settings, {k: value for k, value in settings.items() if value is not None})
     with located(internals(model).source):
-        dtype, start = choice("precision", precision, PRECISIONS), definition.start
-        end = checked_end(start, definition.end if end is None else end)
-        step = definition.step if step is None else step
+        dtype = choice("precision", settings.get("precision", "float64"), PRECISIONS)
+        start, step = definition.start, settings.get("step", definition.step)
+        end = checked_end(start, settings.get("end", definition.end))
         grid = Grid(start, end, _DEFAULT_ROWS) if step is None else make_grid(start, end, step)
         check_shapes(model)
         check_inputs(model, grid)
-        longest_delay = room.longest_delay(model, grid, max_delay, changing)
+        longest_delay = room.longest_delay(model, grid, settings.get("max_delay"), changing)
         affordable = room.most_steps_for_delay(model, grid, longest_delay)
-        tolerance = make_tolerance(
-            model, grid, step is None, rtol, atol, max_steps, dtype, affordable
-        )
-        largest_shape = room.largest_shape(model, max_shape, changing)
-        if memory_tolerance == 0:
-            check_combination(definition, FULL_SUM)
-        methods = choose_methods(definition, method, tolerance is not None)
+        tolerance = make_tolerance(model, grid, settings, dtype, affordable)
+        largest_shape = room.largest_shape(model, settings.get("max_shape"), changing)
+        kernel = _checked_kernel(model, settings.get("memory_tolerance", DEFAULT_TOLERANCE))
+        methods = choose_methods(definition, settings.get("method"), tolerance is not None)
         check_ranges(model, grid.end, grid.steps)
         _check_orders(model, methods[0])
-        substeps = substeps_for_inputs(model, grid) if tolerance is None else 1
-        steps = grid.steps * substeps if tolerance is None else tolerance.max_steps
-        if longest_delay is not None and steps > affordable:
-            raise InputError(
-                f"a delay of {longest_delay:g} at step {grid.span / steps:g} would store more past "
-                f"values than the limit of {room.MAX_DELAY_NUMBERS:,}. Take a larger step or a "
-                "shorter delay. If the delay varies, give its longest as max_delay (--max-delay)."
-            )
-        has_memory = definition.kind in ("caputo", "atangana-baleanu") or methods[0].on_derivative
-        if methods[0].graded and not methods[0].on_derivative and _is_order_one(model, changing):
-            has_memory = False
-        kernel = _checked_kernel(memory_tolerance, steps, methods[0], has_memory)
         if tolerance is not None:
             kernel = min(kernel, kernel_tolerance(tolerance, methods[0]))
-        return Plan(
-            *(grid, methods, dtype, has_memory, kernel, longest_delay, tolerance, substeps),
+        plan = Plan(
+            grid=grid,
+            methods=methods,
+            dtype=dtype,
+            has_memory=_has_memory(model, methods[0], changing),
+            memory_tolerance=kernel,
+            longest_delay=longest_delay,
+            tolerance=tolerance,
+            substeps=substeps_for_inputs(model, grid) if tolerance is None else 1,
             is_fitted=definition.has_other_kernel,
             has_feedback=room.needs_feedback(model, changing),
             largest_shape=largest_shape,
         )
+        check_affordable(model, plan)
+    return plan
+
+
+def check_affordable(model: Model, plan: Plan) -> None:
+    """Refuse a plan whose stored past, or whose full sum, would pass its limit."""
+    grid, delay = plan.grid, plan.longest_delay
+    steps = grid.steps * plan.substeps if plan.tolerance is None else plan.tolerance.max_steps
+    if steps > room.most_steps_for_delay(model, grid, delay):
+        raise InputError(
+            f"a delay of {delay:g} at step {grid.span / steps:g} would store more past "
+            f"values than the limit of {room.MAX_DELAY_NUMBERS:,}. Take a larger step or a "
+            "shorter delay. If the delay varies, give its longest as max_delay (--max-delay)."
+        )
+    if plan.has_memory and not plan.memory_tolerance:
+        if plan.method.graded:
+            raise InputError(
+                f"memory_tolerance: {plan.method.name} has no full sum. Use 1e-12, or a method "
+                "such as adams."
+            )
+        if steps > MAX_FULL_SUM_STEPS:
+            raise InputError(
+                f"memory_tolerance: the full sum is limited to {MAX_FULL_SUM_STEPS:,} steps. "
+                "Use a tolerance."
+            )
 
 
 def checked_transient(grid: Grid, transient: float | None) -> float:
-    """By default half the run."""
+    """The length of a run's transient, which is by default half of it."""
     with located("transient"):
         length = grid.span / 2 if transient is None else finite_number(transient)
         if not 0 <= length <= grid.span:
@@ -106,23 +113,23 @@ def state_size(model: Model) -> int:
     return len(model.states) * math.prod(internals(model).definition.space_shape)
 
 
-def _is_order_one(model: Model, changing: Collection[str] | None) -> bool:
-    """The kernel is then constant, and a running sum is all the memory that is needed."""
-    is_plain = not internals(model).definition.has_other_kernel
-    return (
-        is_plain
-        and changing is not None
-        and all(
-            order.names.isdisjoint(changing) and np.all(order.concrete(model.values) == 1)
-            for order in internals(model).definition.orders
-        )
+def _has_memory(model: Model, method: Method, changing: Collection[str] | None) -> bool:
+    """Whether the run needs a memory. At order 1 a graded method makes do with a running sum."""
+    definition = internals(model).definition
+    if method.on_derivative or definition.kind not in ("caputo", "atangana-baleanu"):
+        return method.on_derivative
+    if not method.graded or definition.has_other_kernel or changing is None:
+        return True
+    return not all(
+        order.names.isdisjoint(changing) and np.all(order.concrete(model.values) == 1)
+        for order in definition.orders
     )
 
 
 def _check_orders(model: Model, method: Method) -> None:
     for term in internals(model).definition.operator_terms:
         if term.order.source == 0:
-            warnings.warn(_ORDER_ZERO, PpjaxWarning, stacklevel=4)
+            warn(_ORDER_ZERO)
     for formula in internals(model).definition.orders if method.on_derivative else ():
         order = formula.concrete(model.values)
         if order is not None and order > 1:
@@ -132,23 +139,17 @@ def _check_orders(model: Model, method: Method) -> None:
             )
 
 
-def _checked_kernel(tolerance: float, steps: int, method: Method, has_memory: bool) -> float:
+def _checked_kernel(model: Model, asked: object) -> float:
     with located("memory_tolerance"):
-        if (tolerance := finite_number(tolerance)) != 0:
-            if not FINEST_KERNEL <= tolerance <= 1e-3:
-                raise InputError("must be from 1e-12 to 1e-3, or 0 for the full sum.")
-        elif method.graded and has_memory:
-            raise InputError(
-                f"{method.name} has no full sum. Use 1e-12, or a method such as adams."
-            )
-        elif steps > MAX_FULL_SUM_STEPS and has_memory:
-            raise InputError(
-                f"the full sum is limited to {MAX_FULL_SUM_STEPS:,} steps. Use a tolerance."
-            )
-        return tolerance
+        if (tolerance := finite_number(asked)) and not FINEST_KERNEL <= tolerance <= 1e-3:
+            raise InputError("must be from 1e-12 to 1e-3, or 0 for the full sum.")
+    if not tolerance:
+        check_combination(internals(model).definition, FULL_SUM)
+    return tolerance
 
 
 def check_shapes(model: Model) -> None:
+    """Refuse values that hold several members."""
     definition = internals(model).definition
     for name, value in model.values.items():
         is_state = name in definition.places

@@ -50,7 +50,7 @@ def most_steps_for_delay(model: Model, grid: Grid, longest: float | None) -> flo
 
 
 def largest_shape(model: Model, max_shape: float | None, changing: Changing) -> float | None:
-    """Of any average over the past. None if there is none."""
+    """The largest shape of any average over the past. None if there is no average."""
     inner = internals(model)
     shapes = [delay.gamma_shape for delay in inner.definition.whole_delays if delay.gamma_shape]
     if not shapes:

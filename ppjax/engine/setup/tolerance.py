@@ -6,6 +6,7 @@ from ppjax.engine.schemes.grid import MAX_STEPS, Grid
 from ppjax.engine.schemes.methods import Method
 from ppjax.engine.setup.inputs import steps_for_inputs
 from ppjax.engine.setup.plan import FINEST_KERNEL, Tolerance
+from ppjax.engine.setup.settings import Settings
 from ppjax.errors import InputError, located
 from ppjax.model.arguments import not_negative, whole_number
 from ppjax.model.dependence import is_smooth
@@ -21,20 +22,13 @@ _MOST_WORK = 2**32
 
 
 def make_tolerance(
-    model: Model,
-    grid: Grid,
-    needed: bool,
-    rtol: float | None,
-    atol: float | None,
-    max_steps: int | None,
-    dtype: str,
-    most_for_delays: float,
+    model: Model, grid: Grid, settings: Settings, dtype: str, most_for_delays: float
 ) -> Tolerance | None:
-    """None for a run at a fixed step. One is `needed` where there is no step."""
+    """Check the accuracy that is asked for. None for a run at a fixed step."""
     definition, smallest = internals(model).definition, SMALLEST_RTOL[dtype]
-    rtol = definition.rtol if rtol is None else rtol
-    atol = definition.atol if atol is None else atol
-    if rtol is None and atol is None and not needed:
+    rtol, atol = settings.get("rtol", definition.rtol), settings.get("atol", definition.atol)
+    max_steps, has_step = settings.get("max_steps"), settings.get("step", definition.step)
+    if rtol is None and atol is None and has_step:
         if max_steps is not None:
             raise InputError("max_steps: limits the search for a tolerance. Give rtol too.")
         return None
@@ -60,11 +54,18 @@ def make_tolerance(
     else:
         most = whole_number("max_steps", max_steps, _FEWEST_MAX_STEPS, MAX_STEPS)
     least = min(steps_for_inputs(model, grid), most // 4)
-    return Tolerance(rtol, absolute, least, most, max_steps is not None, is_smooth(model))
+    return Tolerance(
+        rtol=rtol,
+        atol=absolute,
+        least_steps=least,
+        max_steps=most,
+        limit_given=max_steps is not None,
+        smooth=is_smooth(model),
+    )
 
 
 def kernel_tolerance(tolerance: Tolerance, method: Method) -> float:
-    """A model may amplify the kernel's error a thousandfold, as it does the step's.
+    """The error that the memory's kernel may have, which a model may amplify a thousandfold.
 
     A graded method's ladder is finer than it is asked to be, by a hundred times or so.
     """

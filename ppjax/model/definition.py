@@ -1,7 +1,7 @@
 """A model's structure, checked and hashable: everything about it but the named numbers."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -151,6 +151,11 @@ class Definition:
             "process_noise": self.noise_factors,
         }
 
+    def uses_time(self, formulas: Iterable[Formula]) -> bool:
+        """Whether any names the time or a measured input, or is a function, which may."""
+        timed = {"t", *dict(self.inputs)}
+        return any(not timed.isdisjoint(formula.names) for formula in formulas)
+
     @property
     def noise(self) -> tuple[tuple[str, Formula], ...]:
         return tuple(zip(self.noisy, self.noise_factors, strict=True))
@@ -166,7 +171,7 @@ class Definition:
 
     @property
     def variable_order(self) -> bool:
-        return any("t" in order.names for order in self.orders)
+        return self.uses_time(self.orders)
 
     @property
     def has_random_start(self) -> bool:

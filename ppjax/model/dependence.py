@@ -151,8 +151,7 @@ def warn_of_unlocated_jumps(model: Model, rates: Flow) -> None:
     lags = [delay.lag for delay in definition.whole_delays if delay.varies]
     orders = definition.orders if definition.variable_order else None
     # Noise that is cut off at a state, as a root is at zero, has no moment to locate.
-    is_timed = any("t" in factor.names for factor in definition.noise_factors)
-    noise = definition.noise_factors if is_timed else None
+    noise = definition.noise_factors if definition.uses_time(definition.noise_factors) else None
     for key, part in {"delays": lags, "operator.order": orders, "process_noise": noise}.items():
         flow = _flow(model, [part], along_run=True) if part else None
         switches = [flow.sources[result] for result in flow.switches()] if flow else []

@@ -32,7 +32,7 @@ class Operator:
     """The derivative on the left of the equations, as in a model file's `[operator]`.
 
     `order` is a number, an expression, or a mapping of them by state. An expression that uses
-    `t`, or a function `order(t, p)`, is a variable order.
+    `t` or an input, or a function `order(t, p)`, is a variable order.
 
     Two settings change a Caputo derivative. `tempering` is a rate λ, or a mapping of them by state:
     the derivative's kernel is multiplied by exp(-λ s), so that memory fades after about 1 / λ.

@@ -65,8 +65,9 @@ def check_ranges(model: Model, end: float | None, steps: int, with_start: bool =
     if definition.fractal and fractal is not None:
         _require("operator.fractal", definition.fractal, fractal, fractal_in_range, "in (0, 2]")
     _check_kernel(definition, values)
+    inputs = {name: np.interp(times, own.times, own.values) for name, own in definition.inputs}
     for formula in _as_written(definition.orders):
-        order = formula.concrete({**values, "t": times})
+        order = formula.concrete({**values, **inputs, "t": times})
         if order is None:
             continue
         wanted = _order_range(definition)

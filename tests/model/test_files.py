@@ -58,3 +58,14 @@ def test_a_measured_input_is_interpolated_and_never_extrapolated(tmp_path):
     np.testing.assert_allclose(pp.solve(model, every=4).ys[:, 0], [0, 0.75, 2])
     with pytest.raises(pp.InputError, match="measured from 2000 to 2002"):
         pp.solve(model, end=2003)
+
+
+def test_an_order_that_follows_an_input_varies_as_one_in_time_does():
+    def final(order):
+        operator, rain = pp.Operator("caputo", order), pp.Input([0, 2], [0, 4])
+        model = pp.Model({"n": "-n"}, {"n": 1}, inputs={"rain": rain}, operator=operator)
+        return float(pp.solve(model, end=2, step=0.1).ys[-1, 0])
+
+    assert final("0.9 - rain / 10") == pytest.approx(final("0.9 - t / 5"), rel=1e-12)
+    with pytest.raises(pp.InputError, match="operator.order: .* is 1.3, out of range"):
+        final("0.9 + rain / 10")

@@ -1,5 +1,7 @@
 """The hints to XLA change no number and abort nothing, and each primitive's rules are right."""
 
+import dataclasses
+import gc
 import json
 import os
 import subprocess
@@ -10,11 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import Primitive
 from jax.test_util import check_grads
 
 import ppjax as pp
 from ppjax.engine.backend import indexing, members
-from ppjax.engine.backend.cpu import fusion, product, quotient, switch
+from ppjax.engine.backend.closure import Closure
+from ppjax.engine.backend.cpu import fusion, one_function, product, quotient, switch
 from ppjax.model.evaluation import FUNCTIONS
 
 RANDOM = np.random.default_rng(0)
@@ -74,6 +78,7 @@ def value_and_slope(model, values):
 SEEDS = range(int(os.environ.get("PPJAX_RANDOM_MODELS", 3)))
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "seed", [pytest.param(k, marks=[pytest.mark.slow] * (k > 1)) for k in SEEDS]
 )
@@ -84,6 +89,7 @@ def test_random_models_are_solved_and_differentiated_narrow_and_wide(seed):
     assert wide[1, 0] == pytest.approx((wide[0, 2] - wide[0, 1]) / 2e-6, rel=1e-4, abs=1e-7)
 
 
+@pytest.mark.optimised
 def test_a_gradient_that_is_zero_throughout_does_not_abort():
     model = pp.Model({"n": "where(a == t, 1, 0) - n"}, {"n": 1.0}, {"a": 5.03}, end=1, step=0.1)
     assert jax.grad(lambda a: pp.solve(model.with_values(a=a)).ys[-1, 0])(5.03) == 0
@@ -99,22 +105,19 @@ def some_numbers():
     return [value_and_slope(model, WIDE[:2]).tolist(), swept.values.tolist()]
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 def test_the_same_numbers_with_the_hints_off():
     script = (
         "import json, jax, runpy, sys; jax.config.update('jax_enable_x64', True);"
         "names = runpy.run_path(sys.argv[1]); assert not names['switch'].HINTS;"
+        "assert not jax.config.values['jax_disable_most_optimizations'];"
         "print(json.dumps(names['some_numbers']()))"
     )
-    command, variables = (
-        [sys.executable, "-c", script, __file__],
-        os.environ | {"PPJAX_HINTS": "off"},
-    )
-    without = json.loads(
-        subprocess.run(command, env=variables, check=True, capture_output=True).stdout
-    )
-    for ours, theirs in zip(some_numbers(), without, strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-11)
+    command, variables = [sys.executable, "-c", script, __file__], {"PPJAX_HINTS": "off"}
+    with subprocess.Popen(command, env=os.environ | variables, stdout=subprocess.PIPE) as without:
+        ours, theirs = some_numbers(), json.load(without.stdout)
+    for one, other in zip(ours, theirs, strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-11, equal_nan=False)
 
 
 def test_hints_are_off_on_an_untested_jax_and_live_in_one_folder():
@@ -125,6 +128,7 @@ def test_hints_are_off_on_an_untested_jax_and_live_in_one_folder():
         assert "xla_" not in path.read_text() and "together(" not in path.read_text(), path
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("way", ["pad", "select", "later"])
 def test_together_is_the_identity_under_every_transformation(way):
     def both(a, b, join=lambda *tree: fusion.together(tree, way)):
@@ -140,6 +144,7 @@ def test_together_is_the_identity_under_every_transformation(way):
     check_grads(jax.jit(both), (a[0], b[0]), order=2)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(("inner", "width"), [(5, 4), (70, 4), (5, 60)])
 def test_the_shared_product_and_its_transpose(inner, width):
     matrix, operand, weights = (
@@ -150,12 +155,66 @@ def test_the_shared_product_and_its_transpose(inner, width):
         function(weights, operand), weights * np.tensordot(matrix, operand, 1)
     )
     check_grads(function, (weights, operand), order=1)
+    mapped = jax.jit(jax.vmap(lambda x: product.shared_product(matrix, x), 1, 1))(operand)
+    np.testing.assert_allclose(mapped, np.tensordot(matrix, operand, 1))
 
 
+@pytest.mark.optimised
 def test_the_quotient():
-    a, b = RANDOM.uniform(1, 2, (2, 5))
-    np.testing.assert_array_equal(quotient.quotient(a, b), a / b)
-    check_grads(quotient.quotient, (a, b), order=2)
+    a, b = RANDOM.uniform(1, 2, (2, 40))
+    divide = jax.jit(quotient.quotient)
+    np.testing.assert_array_equal(divide(a, b), a / b)
+    check_grads(divide, (a, b), order=2)
+    assert jax.jit(jax.grad(divide, 1))(1e-200, 1e-200) == pytest.approx(-1e200)
+
+
+@pytest.mark.optimised
+def test_slopes_that_all_directions_share():
+    a, x, y, *tangents = RANDOM.uniform(1, 2, (6, 40))
+
+    def rates(a, x, y):
+        closure = Closure.of(lambda x, y: [a[0] * x / (1 + y), jnp.sin(y)], 0.0, 0.0)
+        closure = dataclasses.replace(closure, captured=[a], directions=3)
+        return closure.on_members(40, x, y)
+
+    assert (
+        "custom_jvp" in str(jax.make_jaxpr(rates)(a, x, y).eqns[-1].primitive) or not switch.HINTS
+    )
+    _, found = jax.jit(lambda *tangents: jax.jvp(rates, (a, x, y), tangents))(*tangents)
+    da, dx, dy = tangents
+    wanted = [(da * x + a * dx) / (1 + y) - a * x * dy / (1 + y) ** 2, np.cos(y) * dy]
+    np.testing.assert_allclose(found, wanted, atol=1e-14)
+
+
+@pytest.mark.optimised
+def test_a_product_and_a_gather_with_members_last():
+    matrix, x, places = RANDOM.normal(size=(9, 9)), RANDOM.normal(size=(9, 40)), np.arange(9) // 2
+    closure = Closure.of(lambda x: [jnp.sin(matrix @ x) * jnp.asarray(x)[places]], x[:, 0])
+    closure = jax.tree.map(lambda shared: shared[..., None], closure)
+    (found,) = jax.jit(lambda x: closure.on_members(40, x))(x)
+    np.testing.assert_allclose(found, np.sin(matrix @ x) * x[places], atol=1e-14)
+
+
+@pytest.mark.skipif(not one_function.NEEDED, reason="only JAX 0.10 needs it")
+@pytest.mark.optimised
+def test_a_loop_is_compiled_whole_only_if_it_is_plain():
+    def loop(step):
+        def run(operands):
+            return [jax.lax.fori_loop(0, 5, lambda _, y: step(y), operands[0])]
+
+        # The second operand is ignored, on which XLA would abort.
+        return jax.jit(lambda y: one_function.as_one_function(run, [y, jnp.arange(2)])[0])
+
+    y, plain, sorting = np.array([3.0, 1, 2]), loop(lambda y: y / 2), loop(jnp.sort)
+    assert "xla_cpu_small_call" in plain.lower(y).as_text()
+    assert "xla_cpu_small_call" not in sorting.lower(y).as_text()
+    np.testing.assert_array_equal([plain(y), sorting(y)], [y / 32, [1, 2, 3]])
+
+
+@pytest.mark.skipif(not one_function.NEEDED, reason="only JAX 0.10 needs it")
+def test_the_names_of_plain_operations_are_those_of_this_jax():
+    known = {each.name for each in gc.get_objects() if issubclass(type(each), Primitive)}
+    assert (one_function._PLAIN | one_function._REDUCTIONS) - known == set()
 
 
 class Product(members.Kernel):

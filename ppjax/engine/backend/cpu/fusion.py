@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ppjax.engine.backend.cpu.switch import HINTS
 
@@ -36,14 +36,14 @@ def one_loop(function: Function, way: Way = "select") -> Function:
     """The same function, with its results computed in one loop."""
 
     @functools.wraps(function)
-    def joined(*arguments: Any) -> Any:
+    def joined(*arguments: PyTree) -> PyTree:
         return together(function(*arguments), way)
 
     return joined  # type: ignore[return-value]
 
 
 def one_short_loop(function: Function) -> Function:
-    """Likewise, with its divisions too. Only a few results of a short function then vectorise."""
+    """The same function in one loop with its divisions. Only a short one then vectorises."""
     return one_loop(function, "pad")
 
 
@@ -51,7 +51,7 @@ def one_loop_before(function: Function) -> Function:
     """The same function, with its arguments computed in one loop."""
 
     @functools.wraps(function)
-    def joined(first: Any, *arrays: Any, **settings: Any) -> Any:
+    def joined(first: PyTree, *arrays: PyTree, **settings: object) -> PyTree:
         return function(first, *together(arrays), **settings)
 
     return joined  # type: ignore[return-value]
@@ -74,7 +74,7 @@ def as_step(function: Function) -> Function:
 
 
 def together(tree: Tree, way: Way = "select") -> Tree:
-    """The same arrays, those of one shape computed in one loop; their tangents likewise."""
+    """The same arrays. Those of one shape are computed in one loop, and so are their tangents."""
     if not HINTS:
         return tree
     leaves, structure = jax.tree.flatten(tree)
@@ -111,7 +111,7 @@ def _bind_nonzero(values: Sequence[Any], way: Way) -> list[Any]:
     return _bind_at(values, nonzero, way)
 
 
-def _unchanged(*arrays: Any, way: Way) -> list[Any]:
+def _unchanged(*arrays: Array, way: Way) -> list[Array]:
     return list(arrays)
 
 
@@ -139,7 +139,9 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, way: Way) -> list[Any]
     return [seed if ad.is_undefined_primal(operand) else None for seed, operand in pairs]
 
 
-def _batch(arrays: Sequence[Array], axes: Sequence[Any], *, way: Way) -> tuple[Any, Any]:
+def _batch(
+    arrays: Sequence[Array], axes: Sequence[Any], *, way: Way
+) -> tuple[list[Array], Sequence[int | None]]:
     results, places = list(arrays), [place for place, axis in enumerate(axes) if axis is not None]
     if len(arrays) == 1:
         return _together_p.bind(*arrays, way=way), axes

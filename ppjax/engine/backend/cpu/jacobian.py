@@ -6,7 +6,6 @@ XLA would otherwise repeat the model's own arithmetic in the loop of every direc
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +18,8 @@ from ppjax.model.jaxprs import Sources
 
 _FEWEST_DIRECTIONS, _MOST_SLOPES = 3, 64
 
-Function = Callable[[Sequence[Array]], Sequence[Array]]
+Arrays = Sequence[Array]
+Function = Callable[[Arrays], Arrays]
 
 
 def repays_slopes(directions: int, reads: Sequence[Sources]) -> bool:
@@ -34,12 +34,11 @@ def through_slopes(function: Function, reads: Sequence[Sources], first_state: in
     shared = jax.custom_jvp(function)
 
     @functools.partial(shared.defjvp, symbolic_zeros=True)
-    def _(primals: Any, tangents: Any) -> tuple[Sequence[Array], list[Array]]:
-        (inputs,), (changes,) = primals, tangents
-        inputs, values = list(inputs), function(inputs)
+    def _(primals: tuple[Arrays], tangents: tuple[Arrays]) -> tuple[Arrays, Arrays]:
+        inputs, changes, values = list(primals[0]), tangents[0], function(primals[0])
         inputs[first_state:] = together(inputs[first_state:])
 
-        def along(place: int, x: Array) -> Sequence[Array]:
+        def along(place: int, x: Array) -> Arrays:
             return function([x if other == place else y for other, y in enumerate(inputs)])
 
         slopes: dict[tuple[int, int], Array] = {}

@@ -10,23 +10,23 @@ marked only if every operation in it is on a list of plain ones, and each operan
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array
 
 from ppjax.engine.backend.cpu.product import NARROW_PRODUCT
 from ppjax.engine.backend.cpu.switch import HINTS
-from ppjax.model.jaxprs import all_equations
+from ppjax.model.jaxprs import all_equations, type_of
 
 NEEDED = HINTS and jax.__version_info__ < (0, 11)
 
+# By name, since a later JAX need not have them all. A test holds them against JAX 0.10.
 _PLAIN = frozenset(
-    """abs add add_any and bitcast_convert_type broadcast_in_dim ceil checkpoint clamp closed_call
+    """abs add add_any and bitcast_convert_type broadcast_in_dim ceil clamp closed_call
     concatenate cond convert_element_type copy cos custom_jvp_call custom_linear_solve digamma div
     dynamic_slice dynamic_update_slice eq exp expm1 floor gather ge gt integer_pow iota is_finite
     jit le le_to lgamma log log1p logistic lt lt_to max min mul ne neg not or pad pow
@@ -53,7 +53,7 @@ def as_one_function(function: Callable[[Arrays], Arrays], operands: Arrays) -> A
 
     def whole(flats: Arrays) -> tuple[Arrays, Arrays]:
         triples = zip(kinds, flats, groups, strict=True)
-        parts = {kind: iter(_unpacked(flat, group)) for kind, flat, group in triples}
+        parts = {kind: iter(_unpack(flat, group)) for kind, flat, group in triples}
         # With these the call also has two results or more. A lone one would be split among threads.
         witnesses = [~flat[:1] if flat.dtype == bool else -flat[:1] for flat in flats]
         return run(*(next(parts[x.dtype]) for x in operands)), witnesses
@@ -66,8 +66,8 @@ def as_one_function(function: Callable[[Arrays], Arrays], operands: Arrays) -> A
     return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest]
 
 
-def _is_plain(equation: Any) -> bool:
-    name, shapes = equation.primitive.name, [atom.aval for atom in equation.invars]
+def _is_plain(equation: JaxprEqn) -> bool:
+    name, shapes = equation.primitive.name, list(map(type_of, equation.invars))
     if name == "ppjax_product":
         return math.prod(shapes[0].shape[1 + equation.params["batched"] :]) <= NARROW_PRODUCT
     if name in _REDUCTIONS:
@@ -75,6 +75,6 @@ def _is_plain(equation: Any) -> bool:
     return name in _PLAIN
 
 
-def _unpacked(flat: Array, like: Sequence[Any]) -> list[Array]:
-    parts = jnp.split(flat, np.cumsum([math.prod(x.shape) for x in like]))
+def _unpack(flat: Array, like: Arrays) -> list[Array]:
+    parts = jnp.split(flat, np.cumsum([x.size for x in like]))
     return [part.reshape(x.shape) for part, x in zip(parts, like, strict=False)]

@@ -4,12 +4,12 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
@@ -30,7 +30,7 @@ def shared_product(
     matrix: Float[np.ndarray, "row inner"], operand: Float[Array, "inner *rest"]
 ) -> Float[Array, "row *rest"]:
     """A primitive, because the transpose that JAX derives would reorder the members twice."""
-    return _bound(matrix, operand, 0) if HINTS else _dot(matrix, operand)
+    return _bind(matrix, operand, 0) if HINTS else _dot(matrix, operand)
 
 
 def weighted_product(
@@ -77,11 +77,11 @@ def weighted_sum(weights: Sequence[Array], parts: Float[Array, "part *rest"]) ->
 
 
 def leading(values: Float[np.ndarray, " first"], like: Array) -> Array:
-    """Along the first axis, to broadcast against `like`."""
+    """The values along a first axis, ready to broadcast against `like`."""
     return jnp.asarray(values.reshape(-1, *(1,) * (like.ndim - 1)), like.dtype)
 
 
-def _bound(matrix: np.ndarray, operand: Array, batched: int) -> Array:
+def _bind(matrix: np.ndarray, operand: Array, batched: int) -> Array:
     """The product is with the axis after the first `batched`."""
     return _product_p.bind(operand, matrix=_Matrix(matrix), batched=batched)
 
@@ -91,9 +91,8 @@ def _multiply(operand: Array, *, matrix: _Matrix, batched: int = 0) -> Array:
     if batched:
         lead, rest = operand.shape[:batched], operand.shape[batched + 1 :]
         if math.prod(rest) <= NARROW_PRODUCT:
-            return jax.vmap(functools.partial(_multiply, matrix=matrix, batched=batched - 1))(
-                operand
-            )
+            for_one = functools.partial(_multiply, matrix=matrix, batched=batched - 1)
+            return jax.vmap(for_one)(operand)
         # A matrix for each spares XLA from reordering the operand.
         matrices = jnp.broadcast_to(jnp.asarray(entries, operand.dtype), (*lead, *entries.shape))
         flat = operand.reshape(*lead, entries.shape[1], -1)
@@ -114,17 +113,19 @@ def _dot(matrix: np.ndarray, operand: Array) -> Array:
     return jnp.tensordot(jnp.asarray(matrix, operand.dtype), operand, 1, precision="highest")
 
 
-def _abstract(operand: Any, *, matrix: _Matrix, batched: int) -> Any:
+def _abstract(operand: ShapedArray, *, matrix: _Matrix, batched: int) -> ShapedArray:
     shape = operand.shape
     return operand.update(shape=(*shape[:batched], len(matrix.entries), *shape[batched + 1 :]))
 
 
-def _transpose(seed: Array, _: Any, *, matrix: _Matrix, batched: int) -> list[Array]:
-    return [_bound(matrix.entries.T, seed, batched)]
+def _transpose(seed: Array, _: object, *, matrix: _Matrix, batched: int) -> list[Array]:
+    return [_bind(matrix.entries.T, seed, batched)]
 
 
-def _batch(operands: Any, axes: Any, *, matrix: _Matrix, batched: int) -> tuple[Array, int]:
-    return _bound(matrix.entries, jnp.moveaxis(operands[0], axes[0], 0), batched + 1), 0
+def _batch(
+    operands: Sequence[Array], axes: Sequence[int], *, matrix: _Matrix, batched: int
+) -> tuple[Array, int]:
+    return _bind(matrix.entries, jnp.moveaxis(operands[0], axes[0], 0), batched + 1), 0
 
 
 _product_p = Primitive("ppjax_product")

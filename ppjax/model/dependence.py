@@ -88,13 +88,15 @@ def dependence_at_values(
     """
     with jax.enable_x64(True):
         flow = _flow(model, parts, set(map(whole_name, varied)))
-        lengths, (start, end) = [axis.length for axis in internals(model).definition.axes], span
+        definition, (start, end) = internals(model).definition, span
         # Multiples of irrational numbers, which no season or pattern keeps step with.
         shares = np.sqrt([[2], [3], [5]]) * np.arange(_SAMPLES) % 1
         times = start + (end - start) * shares[0]
         times[15::16] = end + (end - start) * 1e3 ** (2 * shares[0, 15::16] - 1)
-        columns = [times, *(length * own for length, own in zip(lengths, shares[1:], strict=False))]
-        return Dependence.of(folded_sources(flow, dict(zip(flow.inputs, columns, strict=False))))
+        inputs = [np.interp(times, own.times, own.values) for _, own in definition.inputs]
+        places = [axis.length * own for axis, own in zip(definition.axes, shares[1:], strict=False)]
+        samples = dict(zip(flow.inputs, [times, *inputs, *places], strict=False))
+        return Dependence.of(folded_sources(flow, samples))
 
 
 def elements_reached(
@@ -175,7 +177,7 @@ def _pieces(parts: Collection[Part]) -> Iterator[Formula | Callable[..., PyTree]
 def _flow(
     model: Model, parts: Collection[Part], unknown: Collection[str] = (), along_run: bool = False
 ) -> Flow:
-    """Of the parts at one point. Its first inputs are the time and then each axis of space.
+    """Of the parts at one point. Its first inputs are the time, the measured ones and the place.
 
     Only the `unknown` parameters are inputs. `along_run` takes the place for a constant.
     """
@@ -183,10 +185,14 @@ def _flow(
     numbers, zero = internals(model).numbers, np.zeros(())
     names = [name for name in definition.parameters if name in unknown]
 
-    def compute(t: Array, axes: list[Array], y: Array, past: Array, *given: PyTree) -> PyTree:
+    def compute(
+        t: Array, inputs: list[Array], axes: list[Array], y: Array, past: Array, *given: PyTree
+    ) -> PyTree:
         own = {name: eqx.combine(x, numbers[name]) for name, x in zip(names, given, strict=True)}
         inner = internals(internals(model).replaced(values=numbers | own))
-        position = dict(zip(definition.axis_names, axes, strict=True))
+        # Given with the place, these take over from the inputs' interpolation.
+        keys = (*dict(definition.inputs), *definition.axis_names)
+        position = dict(zip(keys, (*inputs, *axes), strict=True))
 
         def value(part: Part) -> PyTree:
             if part is definition.equations:
@@ -201,6 +207,7 @@ def _flow(
     return Flow.of(
         compute,
         (frozenset({Source.TIME}), zero),
+        (frozenset({Source.TIME}), [zero] * len(definition.inputs)),
         (frozenset(() if along_run else {Source.PLACE}), [zero] * len(definition.axis_names)),
         (frozenset({Source.STATES}), np.zeros(len(definition.states))),
         (frozenset({Source.PAST}), np.zeros(len(definition.delays))),

@@ -88,7 +88,9 @@ class Flow:
             if jumps.is_cut_off(equation):
                 cause, remedy = "jnp.interp with left or right", "Write the ends with jnp.where"
             elif jumps.is_jump(equation) and not jumps.is_continuous(equation):
-                cause, remedy = f"the operation {primitive}", "Write it with jnp.where"
+                # JAX 0.12 has one primitive for several operations, which this key tells apart.
+                operation = equation.params.get("_prim", primitive)
+                cause, remedy = f"the operation {operation}", "Write it with jnp.where"
             elif self._holds_jump(equation):
                 is_loop = primitive in (lax.scan_p, lax.while_p)
                 cause, remedy = _IN_A_LOOP if is_loop else _IN_A_RULE, _MOVE_IT

@@ -4,12 +4,12 @@ A seasonal term whose amplitude is 0 is no forcing, and nor is a harvest that is
 What does not depend on an unknown is computed, and the identities of 0 and 1 do the rest.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, Var
+from jax.extend.core import JaxprEqn, Primitive, Var
 from jaxtyping import Array, Float
 
 from ppjax.model.flow import Flow
@@ -18,7 +18,6 @@ from ppjax.model.jaxprs import (
     Sources,
     evaluate,
     needed_for,
-    read,
     sources_of,
     type_of,
     variables,
@@ -34,6 +33,20 @@ _IDENTITIES = {lax.stop_gradient_p, lax.convert_element_type_p, lax.copy_p}
 _PRODUCTS = {lax.mul_p, lax.dot_general_p, lax.and_p}
 _REARRANGING = {lax.broadcast_in_dim_p, lax.reshape_p, lax.slice_p, lax.squeeze_p, lax.transpose_p}
 _KEEPING_ZERO = {*_REARRANGING, lax.div_p, lax.neg_p, lax.reduce_sum_p}
+# The usual operations by element, which NumPy does with nothing to compile.
+_IN_NUMPY: dict[Primitive, Callable[..., np.ndarray]] = {
+    **dict.fromkeys(_IDENTITIES, np.asarray),
+    **{lax.add_p: np.add, lax.sub_p: np.subtract, lax.mul_p: np.multiply, lax.neg_p: np.negative},
+    **{
+        lax.lt_p: np.less,
+        lax.le_p: np.less_equal,
+        lax.gt_p: np.greater,
+        lax.ge_p: np.greater_equal,
+    },
+    **{lax.and_p: np.bitwise_and, lax.not_p: np.invert, lax.abs_p: np.abs, lax.floor_p: np.floor},
+    **{lax.sin_p: np.sin, lax.cos_p: np.cos, lax.exp_p: np.exp, lax.div_p: np.divide},
+    lax.select_n_p: lambda index, *cases: np.choose(index.astype(int), cases),
+}
 
 
 def folded_sources(flow: Flow, samples: Samples) -> Sources:
@@ -79,31 +92,44 @@ def _simplify(equation: JaxprEqn, operands: list[Term]) -> Term | None:
 
 def _constant_terms(flow: Flow, samples: Samples) -> dict[Var, Term]:
     """Of the variables that depend on no unknown, and are the same at all the samples."""
-    sampled, values = sources_of(samples, flow.sources), dict(flow.constants)
+    sampled = sources_of(samples, flow.sources)
     live = needed_for(flow.outputs, flow.equations)
     known = [each for each in live if flow.sources[each.outvars[0]] <= sampled]
-    moving = [each for each in known if flow.sources[each.outvars[0]]]
+    moving = [x for equation in known for x in equation.outvars if flow.sources[x]]
+    count = max(_FEWEST_SAMPLES, _MOST_NUMBERS // (1 + sum(type_of(x).size for x in moving)))
+    values = {x: np.asarray(value)[..., None] for x, value in flow.constants.items()}
+    values |= {x: column[:count] for x, column in samples.items()}
+    # What would have to be compiled is computed only on the way to something that moves.
+    needed = {equation.outvars[0] for equation in needed_for(moving, known)}
     for equation in known:
-        if not flow.sources[equation.outvars[0]]:
-            evaluate(equation, values)
-    terms = {variable: _as_term(value) for variable, value in values.items()}
-    results = variables(result for equation in moving for result in equation.outvars)
-    if not results:
-        return terms
+        is_wanted = equation.primitive in _IN_NUMPY or equation.outvars[0] in needed
+        if is_wanted and values.keys() >= set(variables(equation.invars)):
+            values.update(zip(equation.outvars, _at_samples(equation, values), strict=True))
+    return {
+        variable: _as_term(table[..., 0])
+        for variable, table in values.items()
+        if table.shape[-1] == 1 or np.allclose(table, table[..., :1], 1e-12, 0, equal_nan=True)
+    }
 
-    def compute(*point: Array) -> list[Array]:
-        own = values | dict(zip(samples, point, strict=True))
-        for equation in moving:
-            evaluate(equation, own)
-        return [read(result, own) for result in results]
 
-    numbers = sum(type_of(result).size for result in results)
-    count = max(_FEWEST_SAMPLES, _MOST_NUMBERS // max(numbers, 1))
-    tables = jax.vmap(compute)(*(jax.device_put(each[:count]) for each in samples.values()))
-    for result, table in zip(results, map(np.asarray, tables), strict=True):
-        if np.allclose(table, table[0], rtol=1e-12, atol=0, equal_nan=True):
-            terms[result] = _as_term(table[0])
-    return terms
+@np.errstate(all="ignore")
+def _at_samples(equation: JaxprEqn, values: Mapping[Var, np.ndarray]) -> list[np.ndarray]:
+    """Its results. Every array ends in an axis of samples, which is 1 long for a constant."""
+    operands = [values[x] if isinstance(x, Var) else np.array([x.val]) for x in equation.invars]
+    result = type_of(equation.outvars[0])
+    if equation.primitive in _IN_NUMPY:
+        table = _IN_NUMPY[equation.primitive](*operands).astype(result.dtype)
+        return [np.broadcast_to(table, (*result.shape, table.shape[-1]))]
+    own = {x: values[x] for x in variables(equation.invars)}
+
+    def at_one(*arrays: Array) -> list[Array]:
+        found = dict(zip(own, arrays, strict=True))
+        evaluate(equation, found)
+        return [found[x] for x in equation.outvars]
+
+    count = max((table.shape[-1] for table in own.values()), default=1)
+    tables = (np.broadcast_to(x, (*x.shape[:-1], count)) for x in own.values())
+    return list(map(np.asarray, jax.vmap(at_one, -1, -1, axis_size=count)(*tables)))  # type: ignore[arg-type]
 
 
 def _as_term(value: object) -> Term:

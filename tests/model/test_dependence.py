@@ -134,7 +134,7 @@ def test_a_cast_of_what_is_already_a_staircase_adds_no_switch():
 UNLOCATED = [
     (lambda x: lax.scan(lambda y, _: (step(y) + x, None), 0.0, length=2)[0], "inside a loop"),
     (lambda x: lax.while_loop(lambda y: y < x, lambda y: y + 1, 0.0), "inside a loop"),
-    (lambda x: jnp.asarray(KNOTS)[jnp.searchsorted(KNOTS, x)], "inside a loop"),
+    (lambda x: jnp.asarray(KNOTS)[jnp.searchsorted(KNOTS, x)], "(a search|SearchSorted)"),
     (with_rule(jax.custom_jvp), "derivative rule"),
     (with_rule(jax.custom_vjp), "derivative rule"),
     (lambda x: jnp.argsort(x * KNOTS)[0], "operation sort"),
@@ -251,11 +251,14 @@ def test_a_network_is_a_parameter_and_what_cannot_be_traced_may_use_anything():
         "where(mod(t, 1) < 0.5, (1 + a) * n, (1 - a) * n)",
         "where(t < 5, n^2 - a * n, n^2)",
         "n * exp(-a * n * t)",
+        "n * tanh(max(0, 9 * a * sin(t) - 1))",
+        "n - where(rain > 2.2 - a, n^2, 0)",
     ],
 )
 def test_a_term_that_its_numbers_remove_is_no_forcing(equation):
     def is_forced(a, *varied):
-        model = pp.Model({"n": equation}, {"n": 1.0}, {"a": a})
+        rain = pp.Input([0, 10], [1, 2])
+        model = pp.Model({"n": equation}, {"n": 1.0}, {"a": a}, inputs={"rain": rain})
         equations = internals(model).definition.equations
         return dependence_at_values(model, equations, varied=varied, span=(0, 10)).time
 

@@ -16,9 +16,9 @@ from ppjax.analysis.field.dependence import why_no_verdict
 from ppjax.analysis.field.size import check_size
 from ppjax.analysis.field.system import System
 from ppjax.analysis.spectra.rules import STABLE, UNDECIDED
-from ppjax.errors import InputError, located
+from ppjax.errors import located
+from ppjax.model.arguments import checked_range
 from ppjax.model.model import Model
-from ppjax.model.vocabulary import finite_number
 
 
 @dataclass(frozen=True)
@@ -91,9 +91,7 @@ def hopf(model: Model, name: str, low: float, high: float) -> Bifurcations:
         ('hopf', 'loss', 1.570796)
     """
     with located(f"the range of {name}"):
-        span = Range(finite_number(low), finite_number(high))
-        if not 1e-9 * max(abs(span.low), abs(span.high)) < span.high - span.low < np.inf:
-            raise InputError("give a low end that is clearly below the high end.")
+        span = Range(*checked_range((low, high)))
     system = System(model, {name: (span.low, span.high)})
     check_size(model, "hopf")
     refusal = why_no_verdict(system)
@@ -106,7 +104,7 @@ def hopf(model: Model, name: str, low: float, high: float) -> Bifurcations:
         low=span.low,
         high=span.high,
         states=model.states,
-        points=_merged(survey.points, system, span),
+        points=_merge(survey.points, system, span),
         branches=tuple(Branch(b.values[:, 0], b.y, b.verdict) for b in branches),
         decided=decided,
         complete=decided and not gaps,
@@ -143,7 +141,7 @@ def _undecided_stretches(system: System, span: Range, branches: list[BranchSampl
     return notes
 
 
-def _merged(points: list[Crossing], system: System, span: Range) -> tuple[Crossing, ...]:
+def _merge(points: list[Crossing], system: System, span: Range) -> tuple[Crossing, ...]:
     """One entry for a point that two branches share."""
     merged: list[Crossing] = []
     for point in sorted(points, key=lambda point: point.value):

@@ -214,9 +214,8 @@ def _describe(
     notes = [] if isolated else [wording.CONTINUUM]
     if not smooth:
         notes.append(wording.ESCAPES if verdict == UNSTABLE else wording.NO_JACOBIAN)
-        linear = dataclasses.replace(
-            linear, jacobian=partial_derivatives(system, y, np.empty((1, 0)))
-        )
+        partial = partial_derivatives(system, y, system.corners)
+        linear = dataclasses.replace(linear, jacobian=partial)
     if not ruled_out and not has_lags(linear)[0]:
         notes.append(wording.NO_LAG)
     if not admitted:

@@ -112,8 +112,8 @@ def well_posedness(
         (True, 0.5)
     """
     whole_number("samples", samples, 1, MAX_SAMPLES)
-    system = System(model)
-    start, end = system.definition.start, system.definition.end if end is None else end
+    definition = System(model).definition
+    start, end = definition.start, definition.end if end is None else end
     with located("time.end"):
         if end is None or (end := finite_number(end)) <= start:
             raise InputError(f"give an end after the start, {start:g}.")
@@ -214,9 +214,8 @@ def _lipschitz(system: System, box: Limits, samples: int) -> float:
     for _ in range(_HALVINGS):
         middle = (a + b) / 2
         at_middle = evaluate(middle).rates
-        first = (np.abs(at_middle - at_a).max(axis=1) > np.abs(at_b - at_middle).max(axis=1))[
-            :, None
-        ]
+        left, right = (np.abs(end - at_middle).max(axis=1, keepdims=True) for end in (at_a, at_b))
+        first = left > right
         a, at_a = np.where(first, a, middle), np.where(first, at_a, at_middle)
         b, at_b = np.where(first, middle, b), np.where(first, at_middle, at_b)
     smooth = np.abs(at_b - at_a).max() <= 1e-9 * (size + largest * np.abs(high - low)[:known].max())

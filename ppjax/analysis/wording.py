@@ -157,7 +157,7 @@ def state_columns(state: dict[str, float]) -> dict[str, float]:
 
 
 def tally(verdicts: Iterable[bool | None]) -> str:
-    """Such as "2 stable, 30 unstable"."""
+    """How many there are of each verdict, such as "2 stable, 30 unstable"."""
     return ", ".join(f"{count:,} {VERDICTS[stable]}" for stable, count in Counter(verdicts).items())
 
 
@@ -174,7 +174,6 @@ def plain(value: Any) -> Any:
     if isinstance(value, tuple | list):
         return [plain(entry) for entry in value]
     if isinstance(value, np.ndarray | np.generic):
-        return (
-            np.stack([value.real, value.imag], -1) if np.iscomplexobj(value) else value
-        ).tolist()
+        pairs = np.stack([value.real, value.imag], -1) if np.iscomplexobj(value) else value
+        return pairs.tolist()
     return value

@@ -2,17 +2,20 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ppjax.errors import InputError
 from ppjax.model.syntax import NAME
 
 Shape = tuple[int, ...]
 Place = tuple[int, ...]
+# By name: numbers and arrays, of NumPy or of JAX. A Python function's may be Equinox modules too.
+Named = Mapping[str, PyTree]
 
 MAX_ELEMENTS = 4_000_000
 _ELEMENT = re.compile(rf"({NAME.pattern}) *\[ *(-?[0-9]{{1,9}}) *(?:, *(-?[0-9]{{1,9}}) *)?\]")
@@ -85,10 +88,10 @@ def product_shape(left: Shape, right: Shape, texts: Sequence[str]) -> Shape:
     return left[:-1] + right[1:]
 
 
-def with_elements(array: Any, rank: int, changes: Mapping[Place, Any]) -> Any:
+def with_elements(array: ArrayLike, rank: int, changes: Mapping[Place, ArrayLike]) -> Array:
     """A copy with some elements changed. Its own `rank` axes come after any that values have."""
     is_traced = any(isinstance(x, jax.core.Tracer) for x in (array, *changes.values()))
-    library: Any = jnp if is_traced else np
+    library: ModuleType = jnp if is_traced else np
     values = library.stack(library.broadcast_arrays(*changes.values()), axis=-1)
     own = np.shape(array)[np.ndim(array) - rank :]
     leading = np.broadcast_shapes(np.shape(array)[: np.ndim(array) - rank], values.shape[:-1])
@@ -100,9 +103,9 @@ def with_elements(array: Any, rank: int, changes: Mapping[Place, Any]) -> Any:
     return copy
 
 
-def assigned(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+def assigned(values: Named, changes: Named) -> dict[str, PyTree]:
     """`values` with the changes made, and each element put into its array if that is there."""
-    result, elements = dict(values), dict[str, dict[Place, Any]]()
+    result, elements = dict(values), dict[str, dict[Place, ArrayLike]]()
     for name, value in changes.items():
         whole, place = split_name(name)
         if place:

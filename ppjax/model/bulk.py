@@ -6,13 +6,14 @@ hundred equations of a hundred terms each then take about five groups.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ppjax.model.arrays import Named
 from ppjax.model.evaluation import Evaluator, guarded, is_comparison, is_small_integer
 from ppjax.model.syntax import Call, Chain, Element, Name, Node, Number, as_text, children
 
@@ -23,6 +24,8 @@ CONSTANT, IN_TIME, ON_STATE = range(3)
 _LONGEST_WRITTEN_OUT = 4
 _SPARSEST = 32
 _NEUTRAL = {"+": 0.0, "*": 1.0}
+_LOGIC: dict[str, Callable[..., Array]] = {"where": jnp.where, "guard": guarded}
+_LOGIC |= {"not": jnp.invert, "and": jnp.logical_and}
 
 
 class _Kind(NamedTuple):
@@ -67,11 +70,9 @@ class Bulk:
         """The parts that work on whole vectors, and are computed one by one."""
         return [node for kind, own in self.groups.items() if kind.name == "other" for node in own]
 
-    def __call__(
-        self, values: Mapping[str, Any], y: Float[Array, " state"] | None
-    ) -> Float[Array, " tree"]:
+    def __call__(self, values: Named, y: Float[Array, " state"] | None) -> Float[Array, " tree"]:
         """`y` is needed if the trees use states that have `places`."""
-        plain, done = Evaluator(values, self.terms), dict[_Kind, Any]()
+        plain, done = Evaluator(values, self.terms), dict[_Kind, Array]()
         dtype = jnp.result_type(float if y is None else y)
         for kind in sorted(self.groups, key=lambda kind: kind.depth):
             members = list(self.groups[kind])
@@ -156,12 +157,8 @@ class Bulk:
         if linear:
             depth = 1 + max(factor.kind.depth for _, factor, _ in linear)
             first = self._member(_Kind(depth, ON_STATE, "linear", None, 0), tuple(linear))
-        total = (
-            self._chain(tuple(s for s, _ in rest), [first, *(x for _, x in rest)])
-            if rest
-            else first
-        )
-        return self._product([*common, total])
+        signs, slots = tuple(sign for sign, _ in rest), [slot for _, slot in rest]
+        return self._product([*common, self._chain(signs, [first, *slots]) if rest else first])
 
     def _product(self, slots: list[_Slot]) -> _Slot:
         if len(slots) < 2:
@@ -195,20 +192,22 @@ class Bulk:
         kind = ("and", None) if name == "and" else ("call", name)
         return self._operation(*kind, *(self._in_pairs(name, half) for half in halves))
 
-    def _operation(self, name: str, detail: Any, *operands: _Slot) -> _Slot:
+    def _operation(self, name: str, detail: Hashable, *operands: _Slot) -> _Slot:
         depth = 1 + max(slot.kind.depth for slot in operands)
         depends = max(slot.kind.depends for slot in operands)
         return self._member(_Kind(depth, depends, name, detail, len(operands)), operands)
 
-    def _member(self, kind: _Kind, key: Any) -> _Slot:
+    def _member(self, kind: _Kind, key: Hashable) -> _Slot:
         group = self.groups.setdefault(kind, {})
         return _Slot(kind, group.setdefault(key, len(group)))
 
 
-def _leaves(kind: _Kind, members: list[Any], plain: Evaluator, y: Any, dtype: Any) -> Any:
+def _leaves(
+    kind: _Kind, members: list[Any], plain: Evaluator, y: Array | None, dtype: jnp.dtype
+) -> Array:
     if kind.name == "number":
         return jnp.asarray(np.array([float.fromhex(text) for text in members]), dtype)
-    if kind.name == "state":
+    if kind.name == "state" and y is not None:
         return taken(y, np.array(members))
     if kind.name == "element":
         array = jnp.asarray(plain(kind.detail), dtype)
@@ -234,8 +233,7 @@ def _applied(kind: _Kind, columns: list[Array], plain: Evaluator) -> Array:
         return plain.function(kind.detail, columns)
     if kind.name == "power":
         return jnp.power(columns[0], kind.detail)
-    others: Any = {"where": jnp.where, "guard": guarded, "not": jnp.invert, "and": jnp.logical_and}
-    return others[kind.name](*columns)
+    return _LOGIC[kind.name](*columns)
 
 
 def _gathered(done: Mapping[_Kind, Array], slots: Sequence[_Slot]) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from ppjax.errors import InputError, PpjaxWarning
 from ppjax.model.arguments import MAX_SEED, whole_number
@@ -15,7 +16,7 @@ from ppjax.model.model import Model, internals
 MAX_REPLICATES = 2**30
 
 
-def seeded(model: Model, seed: Any, replicate: Any = 0) -> Model:
+def seeded(model: Model, seed: ArrayLike, replicate: ArrayLike = 0) -> Model:
     """The model as that replicate of that seed runs it. Either may be traced."""
     parts = (*_halves(seed), *_halves(replicate, "replicate", MAX_REPLICATES - 1)[1:])
     if not internals(model).definition.is_random:
@@ -33,7 +34,7 @@ def as_replicate(model: Model, replicate: jax.Array) -> Model:
 
 def without_noise(model: Model, warning_from: str | None = None) -> Model:
     """The model's equations alone. With `warning_from`, the user is told who leaves it out."""
-    if not internals(model).definition.noise:
+    if not internals(model).definition.noisy:
         return model
     if warning_from:
         message = f"{warning_from} leaves out the model's process noise."
@@ -44,7 +45,7 @@ def without_noise(model: Model, warning_from: str | None = None) -> Model:
     return model.with_settings(process_noise=None) if has_delays else plain
 
 
-def _halves(number: Any, name: str = "seed", most: int = MAX_SEED) -> tuple[Any, Any]:
+def _halves(number: Any, name: str = "seed", most: int = MAX_SEED) -> tuple[ArrayLike, ArrayLike]:
     if isinstance(number, jax.Array) and jnp.issubdtype(number.dtype, jax.dtypes.prng_key):
         high, low = jax.random.key_data(number)[-2:]
         return high, low

@@ -1,8 +1,7 @@
 """From what a model was built with to its definition, or to an error that names the key."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 from ppjax.errors import InputError, located, shorten
 from ppjax.model.arrays import MAX_ELEMENTS, Shape, element_names, in_words
@@ -10,9 +9,9 @@ from ppjax.model.bulk import IN_TIME, ON_STATE
 from ppjax.model.definition import Arguments, CheckedPulse, Definition
 from ppjax.model.derivative import operator_terms, top_order
 from ppjax.model.evaluation import DRAW, operations
-from ppjax.model.formula import Formula
+from ppjax.model.formula import Formula, Quantity
 from ppjax.model.parts import FORMS, KINDS, Pulse, choice
-from ppjax.model.sections import Section, by_state, is_list
+from ppjax.model.sections import Entry, Section, by_state, is_list
 from ppjax.model.syntax import NAME
 from ppjax.model.vocabulary import Vocabulary, finite_number
 
@@ -22,6 +21,9 @@ MAX_NAMES = 2_000
 MAX_DELAYS = 50
 MAX_PULSES = 50
 MAX_OTHER_OPERATIONS = 25_000
+
+# What stands for a state that a section leaves out. None if none may be left out.
+_Default = Callable[[str], Quantity] | None
 
 
 def define(given: Arguments, shapes: Mapping[str, Shape]) -> Definition:
@@ -40,23 +42,27 @@ def define(given: Arguments, shapes: Mapping[str, Shape]) -> Definition:
     _define_terms(given, words, everything)
 
     def formulas(
-        key: str, table: Any, allowed: Collection[str], default: Any = None
+        key: str, table: Mapping[str, Entry], allowed: Collection[str], default: _Default = None
     ) -> dict[str, Formula]:
-        def formula(quantity: Any, shape: Shape) -> Formula:
+        def formula(quantity: Quantity, shape: Shape) -> Formula:
             return words.formula(quantity, allowed, key in ("equations", "process_noise"), shape)
 
-        fallback = default if default is None or callable(default) else lambda _: default
-        return by_state(key, table, whole, formula, fallback)
+        return by_state(key, table, whole, formula, default)
 
-    def section(key: str, each: Mapping[str, Formula], on_states: bool = False) -> Section:
+    def section(key: str, each: Mapping[str, Formula]) -> Section:
         depends = dict.fromkeys((*inputs, "t"), IN_TIME) | dict.fromkeys(words.delays, ON_STATE)
+        on_states = key in ("equations", "process_noise")
         with located(key):
             return Section.of(each.values(), depends=depends, places=places if on_states else {})
 
-    def of_states(key: str, table: Any, allowed: Collection[str], default: Any = None) -> Section:
-        return section(key, formulas(key, table, allowed, default), key == "equations")
+    def of_states(
+        key: str, table: Mapping[str, Entry], allowed: Collection[str], default: _Default = None
+    ) -> Section:
+        return section(key, formulas(key, table, allowed, default))
 
-    def one_or_by_state(key: str, entry: Any, allowed: Collection[str], default: Any) -> Section:
+    def one_or_by_state(
+        key: str, entry: Entry, allowed: Collection[str], default: _Default
+    ) -> Section:
         if not isinstance(entry, Mapping) and not is_list(entry):
             with located(key):
                 shared = words.formula(entry, allowed, shape=() if callable(entry) else None)
@@ -65,14 +71,14 @@ def define(given: Arguments, shapes: Mapping[str, Shape]) -> Definition:
         table = entry if isinstance(entry, Mapping) else dict.fromkeys(whole, entry)
         return of_states(key, table, allowed, default)
 
-    equations: Any = given.equations
+    equations: Entry = given.equations
     if not callable(equations):
         equations = of_states("equations", equations, everything)
         if any(rate.tree is None for rate in equations):
             raise InputError(
                 "equations: give expressions by state, or one function for all states."
             )
-    factors = formulas("process_noise", given.process_noise, everything, 0.0)
+    factors = formulas("process_noise", given.process_noise, everything, _zero)
     factors = {state: factor for state, factor in factors.items() if factor.source != 0}
     if len(words.delays) > MAX_DELAYS:
         raise InputError(
@@ -87,7 +93,7 @@ def define(given: Arguments, shapes: Mapping[str, Shape]) -> Definition:
         form = choice("form", operator.form, FORMS)
     derivatives = operator_terms(operator.terms, words)
     kind = "caputo" if derivatives and kind == "ordinary" else kind
-    tempering = one_or_by_state("operator.tempering", operator.tempering, parameters, 0.0)
+    tempering = one_or_by_state("operator.tempering", operator.tempering, parameters, _zero)
     is_tempered = any(rate.source != 0 for rate in tempering)
     _check_sections(given, kind, bool(words.delays), is_tempered)
     order = 1.0 if operator.order is None else operator.order
@@ -98,8 +104,8 @@ def define(given: Arguments, shapes: Mapping[str, Shape]) -> Definition:
         normalization = words.formula(operator.normalization, (*parameters, "order"))
     at_start = (*parameters, *whole, *axes)
     history = of_states("history", given.history, (*at_start, "t"), lambda state: state)
-    slopes = of_states("slopes", given.slopes, at_start, 0.0) if given.slopes else None
-    diffusion = of_states("diffusion", given.diffusion, parameters, 0.0)
+    slopes = of_states("slopes", given.slopes, at_start, _zero) if given.slopes else None
+    diffusion = of_states("diffusion", given.diffusion, parameters, _zero)
     lags = [f for delay in words.delays.values() for f in (delay.lag, delay.gamma_shape)]
     others = [*initial.values(), *history, *(slopes or ()), *diffusion, *orders, *tempering, *lags]
     _check_size([*others, *(formula for term in derivatives for formula in term)], words)
@@ -125,7 +131,7 @@ def define(given: Arguments, shapes: Mapping[str, Shape]) -> Definition:
         inputs=tuple(given.inputs.items()),
         pulses=_pulses(given.pulses, words, whole, everything),
         noisy=tuple(factors),
-        noise_factors=section("process_noise", factors, on_states=True),
+        noise_factors=section("process_noise", factors),
         start=_time("start", given.start) or 0.0,
         end=_time("end", given.end),
         step=_time("step", given.step),
@@ -138,10 +144,14 @@ def define(given: Arguments, shapes: Mapping[str, Shape]) -> Definition:
     )
 
 
-def is_formula(quantity: Any) -> bool:
+def is_formula(quantity: object) -> bool:
     """Also true of a list with a formula in it."""
     each = quantity if isinstance(quantity, list | tuple) else [quantity]
     return any(isinstance(entry, str) or callable(entry) for entry in each)
+
+
+def _zero(state: str) -> float:
+    return 0.0
 
 
 def _define_terms(given: Arguments, words: Vocabulary, allowed: Collection[str]) -> None:
@@ -199,17 +209,13 @@ def _pulses(
     if len(pulses) > MAX_PULSES:
         raise InputError(f"pulses: more than the limit of {MAX_PULSES}. Repeat one with every.")
 
-    def formula(change: Any, shape: Shape) -> Formula:
+    def formula(change: Quantity, shape: Shape) -> Formula:
         return words.formula(change, allowed, shape=shape)
 
     checked = []
     for number, pulse in enumerate(pulses, start=1):
         key = f"pulses[{number}]"
-        if (
-            not isinstance(pulse, Pulse)
-            or not isinstance(pulse.change, Mapping)
-            or not pulse.change
-        ):
+        if not (isinstance(pulse, Pulse) and isinstance(pulse.change, Mapping) and pulse.change):
             raise InputError(
                 f'{key}: give a time and a change by state, such as {{ n = "-0.4 * n" }}.'
             )
@@ -217,7 +223,7 @@ def _pulses(
             at = words.formula(pulse.at, words.parameters)
         with located(f"{key}.every"):
             every = None if pulse.every is None else words.formula(pulse.every, words.parameters)
-        changes = by_state(f"{key}.change", pulse.change, states, formula, lambda _: 0.0)
+        changes = by_state(f"{key}.change", pulse.change, states, formula, _zero)
         named = tuple(state for state in pulse.change if state in changes)
         with located(f"{key}.change"):
             checked.append(CheckedPulse(at, every, named, Section.of(changes.values())))

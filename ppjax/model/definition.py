@@ -3,24 +3,23 @@
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from ppjax.model.arrays import Shape, element_names
 from ppjax.model.derivative import OperatorTerm
 from ppjax.model.evaluation import DRAW
 from ppjax.model.formula import Delay, Formula, Quantity
 from ppjax.model.parts import Axis, Input, Operator, Pulse, Space
-from ppjax.model.sections import Section
+from ppjax.model.sections import Entry, Section
 
 # Up to this many states, each is best computed on its own. More are held as one array.
 FEW_STATES = 6
 
-Equations = Mapping[str, Any] | Callable[..., Any]
+Equations = Mapping[str, Entry] | Callable[..., PyTree]
 # A formula, several, or the function that gives the rates. None stands for a part that is absent.
-Part = Formula | Sequence[Formula | None] | Callable[..., Any] | None
+Part = Formula | Sequence[Formula | None] | Callable[..., PyTree] | None
 
 
 @dataclass(frozen=True)
@@ -28,8 +27,9 @@ class Arguments:
     """What a model was built from, kept so that it can be rebuilt or written to a file."""
 
     equations: Equations
-    states: Mapping[str, Any]
-    parameters: Mapping[str, Any]
+    # None stands for a named number, which the model holds.
+    states: Mapping[str, Entry]
+    parameters: Mapping[str, None]
     terms: Mapping[str, float | str]
     operator: Operator
     start: float
@@ -39,7 +39,7 @@ class Arguments:
     rtol: float | None
     atol: float | None
     slopes: Mapping[str, Quantity]
-    delays: Mapping[str, tuple[Any, ...]]
+    delays: Mapping[str, tuple[Quantity, ...]]
     history: Mapping[str, Quantity]
     space: Space | None
     diffusion: Mapping[str, Quantity]
@@ -76,7 +76,7 @@ class Definition:
     arrays: tuple[tuple[str, Shape], ...]
     # None where the initial value is itself a named number.
     initial: tuple[Formula | None, ...]
-    equations: Section | Callable[..., Any]
+    equations: Section | Callable[..., PyTree]
     kind: str
     # With `operator_terms`, their highest.
     orders: Section
@@ -114,11 +114,9 @@ class Definition:
     @functools.cached_property
     def places(self) -> dict[str, int | slice]:
         """In the vector of states, of every state and of every whole vector."""
-        places: dict[str, Any] = {state: place for place, state in enumerate(self.states)}
-        for name, shape in self.whole_states:
-            if shape:
-                places[name] = slice(places[f"{name}[0]"], places[f"{name}[0]"] + shape[0])
-        return places
+        first = {state: place for place, state in enumerate(self.states)}
+        vectors = {name: first[f"{name}[0]"] for name, shape in self.whole_states if shape}
+        return first | {name: slice(k, k + self.shapes[name][0]) for name, k in vectors.items()}
 
     @functools.cached_property
     def delays(self) -> tuple[Delay, ...]:
@@ -187,7 +185,7 @@ class Definition:
 
     @property
     def axes(self) -> tuple[Axis, ...]:
-        """Those of space. Like the next two, it is empty for a model without space."""
+        """Those of space, and none for a model without it."""
         return self.space.axes if self.space else ()
 
     @property

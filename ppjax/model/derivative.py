@@ -2,11 +2,11 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ppjax.errors import InputError, located, unknown
 from ppjax.model.arrays import common_shape, in_words
-from ppjax.model.formula import Formula
+from ppjax.model.formula import Formula, Quantity
 from ppjax.model.syntax import Call, Chain, Element, Name, Node, Number
 from ppjax.model.vocabulary import Vocabulary
 
@@ -19,7 +19,7 @@ class OperatorTerm(NamedTuple):
     weight: Formula
 
 
-def operator_terms(given: Any, words: Vocabulary) -> tuple[OperatorTerm, ...]:
+def operator_terms(given: object, words: Vocabulary) -> tuple[OperatorTerm, ...]:
     """An order or a weight that is a vector gives a term for each element."""
     if not isinstance(given, list | tuple) or not all(isinstance(t, Mapping) for t in given):
         raise InputError(f"operator.terms: give a list such as {_EXAMPLE}.")
@@ -44,7 +44,7 @@ def top_order(terms: Sequence[OperatorTerm]) -> Formula:
     return Formula("the highest order", top, {**terms[0].order.terms, **trees}, names)
 
 
-def _terms(entry: Mapping[str, Any], words: Vocabulary) -> list[OperatorTerm]:
+def _terms(entry: Mapping[str, Quantity], words: Vocabulary) -> list[OperatorTerm]:
     for key in entry:
         if key not in OperatorTerm._fields:
             raise unknown("key", key, OperatorTerm._fields)

@@ -7,13 +7,13 @@ become numbers, whereas a stored sweep must resume on the paths that it began wi
 
 import functools
 import math
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, UInt32
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, UInt32
 
 Word = UInt32[Array, "*#shape"]
 Words = tuple[Word, Word]
@@ -45,7 +45,7 @@ def stream(origin: Origin | None, purpose: int) -> Words:
     return threefry((high, low), (replicate, jnp.uint32(purpose)))
 
 
-def uniforms(key: Words, counter: Words, dtype: Any) -> list[Float[Array, "*shape"]]:
+def uniforms(key: Words, counter: Words, dtype: DTypeLike) -> list[Float[Array, "*shape"]]:
     """Two independent numbers, above 0 and up to 1."""
     return [(bits.astype(dtype) + 0.5) * 2.0**-32 for bits in threefry(key, counter)]
 
@@ -58,7 +58,7 @@ def normals(first: Array, second: Array) -> tuple[Float[Array, "*shape"], ...]:
 
 
 @functools.partial(jax.jit, static_argnames="shape")
-def random_field(origin: Origin | None, number: Any, shape: tuple[int, ...]) -> Array:
+def random_field(origin: Origin | None, number: ArrayLike, shape: tuple[int, ...]) -> Array:
     """What `random(number)` stands for: a uniform number in each cell."""
     dtype = jax.dtypes.canonicalize_dtype(float)
     label = lax.bitcast_convert_type(jnp.asarray(number, jnp.float32) + 0.0, jnp.uint32)
@@ -73,7 +73,7 @@ def _series(angle: Array, power: int) -> Array:
 
 
 def _log(x: Array) -> Array:
-    """Likewise. With x = 2^e m and m near 1, log x = e log 2 + 2 artanh((m - 1) / (m + 1))."""
+    """log x = e log 2 + 2 artanh((m - 1) / (m + 1)) for x = 2^e m, in a form that vectorises."""
     digits, whole = jnp.finfo(x.dtype).nmant, f"int{8 * x.dtype.itemsize}"
     bits, lowest = lax.bitcast_convert_type(x, whole), np.sqrt(x.dtype.type(0.5)).view(whole)
     exponent = (bits - lowest) >> digits
@@ -84,7 +84,7 @@ def _log(x: Array) -> Array:
 
 
 def _even_polynomial(factors: list[float], x: Array) -> Array:
-    total: Any = factors[-1]
+    total = cast(Array, factors[-1])
     for factor in reversed(factors[:-1]):
         total = total * (x * x) + factor
     return total

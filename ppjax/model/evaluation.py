@@ -3,12 +3,15 @@
 import functools
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from types import ModuleType
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool
 
+from ppjax.model.arrays import Named, Place
 from ppjax.model.syntax import (
     Call,
     Chain,
@@ -26,7 +29,7 @@ UNARY = ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "abs", "gamma", "sig
 FUNCTIONS = (*UNARY, "mod", "min", "max", "where", "random")
 # What an expression that calls `random` needs among its values. No user's name can be this.
 DRAW = "random()"
-# Likewise: by matrix, what all members share of it and the elements that each has of its own.
+# The key of the matrices that have patches: what all members share of each, and their own elements.
 PATCHES = "patches()"
 
 _ARITHMETIC = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide", "^": "power"}
@@ -53,26 +56,25 @@ class Evaluator:
     """Evaluates trees over named values. A term is computed when first used, and once.
 
     The axes of a vector or matrix come last, after any that the values have as times or cells.
+    Arrays are those of the `library`, and a constant may be a plain float.
     """
 
     # That of the condition, in a branch of `where`.
     rank = 0
 
-    def __init__(
-        self, values: Mapping[str, Any], terms: Mapping[str, Node], library: Any = jnp
-    ) -> None:
+    def __init__(self, values: Named, terms: Mapping[str, Node], library: ModuleType = jnp) -> None:
         self.values = values
         self.terms = terms
         self.library = library
-        self.computed: dict[str, Any] = {}
+        self.computed: dict[str, Array] = {}
         self.patches = values.get(PATCHES, {})
 
-    def __call__(self, node: Node) -> Any:
+    def __call__(self, node: Node) -> Array:
         match node:
             case Number(value):
-                return value
+                return cast(Array, value)
             case Name("pi"):
-                return math.pi
+                return cast(Array, math.pi)
             case Name(name) if name in self.terms:
                 if name not in self.computed:
                     self.computed[name] = self(self.terms[name])
@@ -100,10 +102,10 @@ class Evaluator:
                 return self.function(name, [self(operand) for operand in operands])
         return self.across_elements(node)
 
-    def named(self, name: Name) -> Any:
+    def named(self, name: Name) -> Array:
         return self.values[name.name]
 
-    def across_elements(self, node: Node) -> Any:
+    def across_elements(self, node: Node) -> Array:
         match node:
             case Element(array, place):
                 return self(array)[(..., *place, *[slice(None)] * (array.rank - len(place)))]
@@ -118,19 +120,16 @@ class Evaluator:
                 return self.product(self(left), self(right), ranks)
         raise AssertionError(node)
 
-    def product(self, left: Any, right: Any, ranks: tuple[int, int]) -> Any:
-        if (
-            self.library is not np
-            and ranks == (2, 1)
-            and jnp.shape(right)[-1] <= _LONGEST_WRITTEN_OUT
-        ):
+    def product(self, left: Array, right: Array, ranks: tuple[int, int]) -> Array:
+        is_short = ranks == (2, 1) and jnp.shape(right)[-1] <= _LONGEST_WRITTEN_OUT
+        if is_short and self.library is not np:
             first, *rest = (left[..., j] * right[..., j, None] for j in range(right.shape[-1]))
             return sum(rest, first)
         # Without "highest", NVIDIA cards round to TF32.
         options = {} if self.library is np else {"precision": "highest"}
         return self.library.einsum(_PRODUCTS[ranks], left, right, **options)
 
-    def _patched_product(self, shared: Any, own: Mapping[tuple[int, ...], Any], vector: Any) -> Any:
+    def _patched_product(self, shared: Array, own: Mapping[Place, Array], vector: Array) -> Array:
         """One product for all members, where a matrix for each would be read from memory anew."""
         result = self.product(shared, vector, (2, 1))
         for (row, column), entry in own.items():
@@ -138,7 +137,7 @@ class Evaluator:
             result += jnp.where(np.arange(len(shared)) == row, change[..., None], 0)
         return result
 
-    def chain(self, symbols: tuple[str, ...], operands: list[Any]) -> Any:
+    def chain(self, symbols: tuple[str, ...], operands: list[Array]) -> Array:
         if is_comparison(symbols):
             links = zip(symbols, operands, operands[1:], strict=False)
             holds = [getattr(self.library, _COMPARISON[s])(a, b) for s, a, b in links]
@@ -148,7 +147,7 @@ class Evaluator:
             result = getattr(self.library, _ARITHMETIC[symbol])(result, operand)
         return result
 
-    def function(self, name: str, operands: list[Any]) -> Any:
+    def function(self, name: str, operands: list[Array]) -> Array:
         if name in ("min", "max"):
             return functools.reduce(getattr(self.library, name + "imum"), operands)
         if name == "mod":
@@ -163,7 +162,7 @@ class Evaluator:
             return (special.gamma if name == "gamma" else special.expit)(operands[0])
         return getattr(self.library, "negative" if name == "-" else name)(operands[0])
 
-    def _branch(self, chosen: Any, rank: int) -> "Evaluator":
+    def _branch(self, chosen: Bool[Array, "*shape"], rank: int) -> "Evaluator":
         return self if self.library is np else _Branch(self, chosen, rank)
 
 
@@ -173,21 +172,21 @@ class _Branch(Evaluator):
     `where` alone would let a NaN in the unused branch reach the gradient.
     """
 
-    def __init__(self, outer: Evaluator, chosen: Any, rank: int) -> None:
+    def __init__(self, outer: Evaluator, chosen: Bool[Array, "*shape"], rank: int) -> None:
         super().__init__(outer.values, outer.terms)
         if isinstance(outer, _Branch) and outer.rank:
             chosen = chosen & outer.chosen
         self.outer: Evaluator = outer
-        self.chosen: Any = chosen
+        self.chosen: Bool[Array, "*shape"] = chosen
         self.rank, self.patches = rank, {}
 
-    def named(self, name: Name) -> Any:
+    def named(self, name: Name) -> Array:
         if name.name not in self.computed:
             chosen = _with_axes(self.chosen, name.rank - self.rank)
             self.computed[name.name] = guarded(chosen, self.outer.named(name))
         return self.computed[name.name]
 
-    def across_elements(self, node: Node) -> Any:
+    def across_elements(self, node: Node) -> Array:
         """An element that is chosen may need the others, so these count wherever any is."""
         if not self.rank:
             return super().across_elements(node)
@@ -201,7 +200,8 @@ class _Branch(Evaluator):
         return _Branch(outer, self.chosen.any(axis=tuple(range(-self.rank, 0))), 0)
 
 
-def guarded(chosen: Any, value: Any) -> Any:
+def guarded(chosen: Bool[Array, "*shape"], value: Array) -> Array:
+    """The value, which passes a derivative only where it is chosen."""
     return jnp.where(chosen, value, jax.lax.stop_gradient(value))
 
 
@@ -228,11 +228,11 @@ def is_small_integer(exponent: float) -> bool:
     return exponent.is_integer() and abs(exponent) <= _LARGEST_INTEGER_POWER
 
 
-def _with_axes(value: Any, count: int) -> Any:
+def _with_axes(value: Array, count: int) -> Array:
     return value[(..., *[None] * count)] if count > 0 and np.ndim(value) else value
 
 
 @jax.jit
-def _gamma(x: Any) -> Any:
-    """A call of its own, so that the comparisons inside it are not taken for switches."""
+def _gamma(x: Array) -> Array:
+    """A call of its own, which the digests of stored sweeps hold."""
     return jax.scipy.special.gamma(x)

@@ -7,35 +7,36 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ppjax.errors import unknown
-from ppjax.model.arrays import Shape, assigned, whole_name
+from ppjax.model.arrays import Named, Shape, assigned, whole_name
 from ppjax.model.evaluation import Evaluator
 from ppjax.model.syntax import Node
 
 # A number, an expression, or a function of the time and the named values.
-Quantity = float | str | Callable[..., Any]
+Quantity = float | str | Callable[..., ArrayLike]
 
 
-class Scope(dict[str, Any]):
+class Scope(dict[str, PyTree]):
     """The named values that a Python function receives: `p["r"]`, or `p.r`."""
 
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> PyTree:
         raise unknown("name", name, self)
 
-    def __getattribute__(self, name: str) -> Any:
+    def __getattribute__(self, name: str) -> PyTree:
         # A parameter wins over a dict method of the same name.
         if dict.__contains__(self, name) or not hasattr(dict, name) and name[:1] != "_":
             return self[name]
         return super().__getattribute__(name)
 
 
-def _flattened(scope: Scope) -> tuple[Any, Any]:
+def _flatten(scope: Scope) -> tuple[tuple[PyTree, ...], tuple[str, ...]]:
     return tuple(dict.values(scope)), tuple(scope)
 
 
 jax.tree_util.register_pytree_node(
-    Scope, _flattened, lambda names, values: Scope(zip(names, values, strict=True))
+    Scope, _flatten, lambda names, values: Scope(zip(names, values, strict=True))
 )
 
 
@@ -56,19 +57,18 @@ class Formula:
     shape: Shape = ()
     place: int | None = None
 
-    def __call__(self, values: Mapping[str, Any]) -> Any:
+    def __call__(self, values: Named) -> Array:
         if callable(self.source):
             return self._own(self.source(values["t"], Scope(values)))
         assert self.tree is not None
         return self._own(Evaluator(values, self.terms)(self.tree))
 
-    def concrete(self, values: Mapping[str, Any]) -> np.ndarray | None:
+    def concrete(self, values: Named) -> np.ndarray | None:
         """The value in NumPy, or None where it is not known before the computation runs.
 
         Among the `values`, an element such as `A[0,1]` replaces that of its array.
         """
-        elements = {name: value for name, value in values.items() if name[-1] == "]"}
-        if elements := {name: value for name, value in elements.items() if self.uses(name)}:
+        if elements := {k: x for k, x in values.items() if k[-1] == "]" and self.uses(k)}:
             values = assigned(values, elements)
         if self.tree is None or any(
             name not in values or isinstance(values[name], jax.core.Tracer) for name in self.names

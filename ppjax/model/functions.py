@@ -1,18 +1,14 @@
 """A model as functions: its rates, noise, orders and initial values, from its named numbers."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ppjax.errors import InputError, listed
-from ppjax.model.arrays import (
-    split_name,
-    with_elements,
-)
+from ppjax.model.arrays import Named, Place, split_name, with_elements
 from ppjax.model.definition import FEW_STATES, Definition
 from ppjax.model.draws import Origin
 from ppjax.model.evaluation import PATCHES
@@ -23,27 +19,24 @@ from ppjax.model.start import start_scope
 Scalar = Float[ArrayLike, ""]
 # The states at one point: one array, or a list of single numbers.
 Point = Float[Array, " state"] | Sequence[Array]
+# The coordinate along each axis of space.
+Position = Mapping[str, ArrayLike]
 
 
 class ModelFunctions:
     definition: Definition
-    values: dict[str, Any]
+    values: dict[str, PyTree]
     origin: Origin | None
 
     @property
-    def is_packed(self) -> bool:
-        """Whether its states are best held as one array."""
-        return len(self.definition.states) > FEW_STATES
-
-    @property
-    def numbers(self) -> dict[str, Any]:
+    def numbers(self) -> dict[str, PyTree]:
         """The model's values, with every element in its matrix."""
         values = self.values
         return values | {k: with_elements(x, 2, own) for k, (x, own) in self._patches.items()}
 
     @property
-    def _patches(self) -> dict[str, tuple[Any, dict[tuple[int, ...], Any]]]:
-        patches: dict[str, Any] = {}
+    def _patches(self) -> dict[str, tuple[Array, dict[Place, Array]]]:
+        patches: dict[str, PyTree] = {}
         for name, value in self.values.items():
             if "," in name:
                 whole, place = split_name(name)
@@ -55,12 +48,12 @@ class ModelFunctions:
         t: Scalar,
         y: Float[Array, " state"],
         delayed: Float[Array, " delay"] | None,
-        position: Mapping[str, Any],
+        position: Position,
     ) -> Float[Array, " state"]:
-        """`rates`, with a value for each of `definition.delays`: by default the present one."""
+        """The rates, with a value for each of `definition.delays`: by default the present one."""
         past = self.by_delay(y, delayed)
-        rates = self.point_rates(t, y if self.is_packed else list(y), past, position)
-        return rates if self.is_packed else jnp.stack(rates)
+        rates = self.point_rates(t, y if len(y) > FEW_STATES else list(y), past, position)
+        return jnp.stack(rates) if isinstance(rates, Sequence) else rates
 
     def by_delay(self, y: Float[Array, " state"], delayed: Array | None) -> list[Array]:
         """From past values by element to an array for each of `definition.whole_delays`."""
@@ -74,8 +67,8 @@ class ModelFunctions:
         return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=False)]
 
     def point_rates(
-        self, t: Scalar, y: Point, delayed: Sequence[Array], position: Mapping[str, Any]
-    ) -> Any:
+        self, t: Scalar, y: Point, delayed: Sequence[Array], position: Position
+    ) -> Point:
         """The rates in the form of `y`, given an array for each of `definition.whole_delays`.
 
         Separate numbers are what lets a few states each run along the members as plain arithmetic.
@@ -92,7 +85,7 @@ class ModelFunctions:
         rates = tuple(jnp.asarray(rate, y[0].dtype) for rate in _as_rows(result, definition))
         return rates if is_list else jnp.stack(rates)
 
-    def noise_factors(self, t: Scalar, y: Point, delayed: Sequence[Array]) -> Any:
+    def noise_factors(self, t: Scalar, y: Point, delayed: Sequence[Array]) -> Point:
         """g of each state in `definition.noisy`, in the form of `y`."""
         factors, scope = self.definition.noise_factors, self.scope(t, y, delayed, {})
         if not isinstance(y, Sequence) or any(factor.shape for factor in factors):
@@ -102,8 +95,8 @@ class ModelFunctions:
             raise InputError("process_noise: a function must return one number.")
         return values
 
-    def evaluated(self, section: Section, y: Point, scope: Mapping[str, Any]) -> Any:
-        """In the form of `y`."""
+    def evaluated(self, section: Section, y: Point, scope: Named) -> Point:
+        """The section's values: one array if `y` is one, and otherwise separate numbers."""
         if not isinstance(y, Sequence):
             return section.stacked(scope, y)
         if section.is_long:
@@ -111,8 +104,8 @@ class ModelFunctions:
         return tuple(jnp.asarray(value, y[0].dtype) for value in section.each(scope))
 
     def scope(
-        self, t: Scalar, y: Point | None, delayed: Sequence[Array], position: Mapping[str, Any]
-    ) -> dict[str, Any]:
+        self, t: Scalar, y: Point | None, delayed: Sequence[Array], position: Position
+    ) -> dict[str, PyTree]:
         """The named values at a point. Only the first few delays need have theirs."""
         past = zip(self.definition.whole_delays, delayed, strict=False)
         scope = self.time_scope(t) | {delay.name: value for delay, value in past} | dict(position)
@@ -121,17 +114,17 @@ class ModelFunctions:
             scope[name] = jnp.stack(value) if shape and isinstance(y, Sequence) else value
         return scope
 
-    def time_scope(self, t: Scalar) -> dict[str, Any]:
+    def time_scope(self, t: Scalar) -> dict[str, PyTree]:
         """The named values that exist at a time, whatever the state."""
         numbers = self.numbers
         parameters = {name: numbers[name] for name in self.definition.parameters}
         return parameters | {name: f(t) for name, f in self.definition.inputs} | {"t": t}
 
-    def start_scope(self) -> dict[str, Any]:
+    def start_scope(self) -> dict[str, PyTree]:
         """The named values at the start, where a state's name is its initial value."""
         return start_scope(self.definition, self.numbers, self.origin)
 
-    def value_of(self, name: str) -> Any:
+    def value_of(self, name: str) -> PyTree:
         """Of a parameter, an initial value, or an element of either."""
         whole, place = split_name(name)
         values = self.values
@@ -139,12 +132,9 @@ class ModelFunctions:
         return value[(..., *place)][()] if place else value
 
     def orders(self, t: Scalar) -> Float[Array, " #state"]:
-        orders = self.definition.orders
-        return (
-            orders.stacked(self.time_scope(t))
-            if len(orders) > FEW_STATES
-            else jnp.stack(self.order_list(t))
-        )
+        if len(self.definition.orders) > FEW_STATES:
+            return self.definition.orders.stacked(self.time_scope(t))
+        return jnp.stack(self.order_list(t))
 
     def order_list(self, t: Scalar) -> list[Float[Array, ""]]:
         scope = self.time_scope(t)
@@ -167,12 +157,12 @@ class ModelFunctions:
             return jax.vmap(lambda x: jnp.asarray(formula({"order": x} | scope), float))(orders)
         return jnp.asarray([formula({"order": order} | scope) for order in orders], float)
 
-    def field_of(self, rows: Sequence[Any]) -> Float[Array, "state *space"]:
+    def field_of(self, rows: Sequence[ArrayLike]) -> Float[Array, "state *space"]:
         shape = self.definition.space_shape
         return jnp.stack([jnp.broadcast_to(jnp.asarray(row, float), shape) for row in rows])
 
 
-def _as_rows(result: Any, definition: Definition) -> list[Any]:
+def _as_rows(result: PyTree, definition: Definition) -> list[ArrayLike]:
     states = definition.states
     if isinstance(result, Mapping):
         result = [result[state] for state, _ in definition.whole_states if state in result]

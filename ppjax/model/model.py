@@ -1,21 +1,22 @@
 """The model: a structure that is static under JAX's transformations, and its named numbers."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, Self, cast
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ppjax.errors import InputError, located, unknown
 from ppjax.model.arrays import (
-    Shape,
+    Named,
     assigned,
     check_place,
     element_name,
     element_names,
     split_name,
+    whole_name,
 )
 from ppjax.model.checking import is_formula
 from ppjax.model.definition import FEW_STATES, Arguments, Definition, Equations
@@ -23,7 +24,7 @@ from ppjax.model.draws import Origin
 from ppjax.model.formula import Formula, Quantity
 from ppjax.model.functions import ModelFunctions, Scalar
 from ppjax.model.parts import Input, Operator, Pulse, Space
-from ppjax.model.values import defined, stored_value
+from ppjax.model.values import defined, stored_values
 
 
 class Allowance(NamedTuple):
@@ -61,7 +62,7 @@ class Model(eqx.Module):
         8.0
     """
 
-    values: dict[str, Any]
+    values: dict[str, PyTree]
     _definition: Definition = eqx.field(static=True, repr=False)
     # The file that errors should name.
     _source: str | None = eqx.field(static=True, repr=False)
@@ -72,8 +73,8 @@ class Model(eqx.Module):
     def __init__(
         self,
         equations: Equations,
-        states: Mapping[str, Any],
-        parameters: Mapping[str, Any] | None = None,
+        states: Named,
+        parameters: Named | None = None,
         *,
         terms: Mapping[str, float | str] | None = None,
         operator: Operator | None = None,
@@ -84,7 +85,7 @@ class Model(eqx.Module):
         rtol: float | None = None,
         atol: float | None = None,
         slopes: Mapping[str, Quantity] | None = None,
-        delays: Mapping[str, tuple[Any, ...]] | None = None,
+        delays: Mapping[str, tuple[Quantity, ...]] | None = None,
         history: Mapping[str, Quantity] | None = None,
         space: Space | None = None,
         diffusion: Mapping[str, Quantity] | None = None,
@@ -123,7 +124,7 @@ class Model(eqx.Module):
             description=description,
         )
         named = {name: v for name, v in states.items() if not is_formula(v)} | parameters
-        values = _stored(given, named)
+        values = stored_values(given, named, {})
         self._definition = defined(given, named, values)
         self.values, self._source, self._origin, self._allowance = values, None, None, Allowance()
         if elements:
@@ -148,7 +149,7 @@ class Model(eqx.Module):
     def description(self) -> str:
         return self._definition.description
 
-    def with_values(self, /, **values: Any) -> Self:
+    def with_values(self, /, **values: PyTree) -> Self:
         """A copy with other parameters or initial values. They may be traced by JAX.
 
         An element is set as `with_values(**{"A[0,1]": 0.3})`. One number fills a whole array.
@@ -156,13 +157,13 @@ class Model(eqx.Module):
         with located(self._source):
             changes = internals(self).checked(values)
         kept = {
-            k: v for k, v in self.values.items() if k in changes or split_name(k)[0] not in changes
+            k: v for k, v in self.values.items() if k in changes or whole_name(k) not in changes
         }
         model = internals(self).replaced(values=assigned(kept, changes))
         # Left alone where it suffices, so that a new delay is no new program.
         pairs = zip(internals(model).largest_known(), self._allowance, strict=True)
         allowance = Allowance(*(2 * known if known > room else room for known, room in pairs))
-        return internals(model).replaced(allowance=allowance)
+        return cast(Self, internals(model).replaced(allowance=allowance))
 
     def with_settings(self, /, **changes: Any) -> "Model":
         """A copy built with other arguments of `Model`, such as `operator` or `start`."""
@@ -205,14 +206,10 @@ class Internals(ModelFunctions):
         # The file that errors should name.
         self.source = model._source
 
-    def as_member(self, values: Mapping[str, Any]) -> Model:
+    def as_member(self, values: Named) -> Model:
         """`with_values`, for the engine alone: a few elements of a matrix stay apart from it."""
         shapes = self.definition.shapes
-        apart = {
-            k: v
-            for k, v in values.items()
-            if len(split_name(k)[1]) == 2 and split_name(k)[0] in shapes
-        }
+        apart = {k: v for k, v in values.items() if "," in k and whole_name(k) in shapes}
         apart = apart if len(apart) <= FEW_STATES else {}
         model = self.model.with_values(**{k: v for k, v in values.items() if k not in apart})
         return internals(model).replaced(values=model.values | apart)
@@ -223,15 +220,15 @@ class Internals(ModelFunctions):
         for section in ("states", "parameters"):
             given = arguments[section]
             arguments[section] = {k: values.get(k, v) for k, v in given.items()}
-            arguments[section] |= {k: v for k, v in values.items() if split_name(k)[0] in given}
+            arguments[section] |= {k: v for k, v in values.items() if whole_name(k) in given}
         if self.definition.space:
             # A state's array would be taken for its field.
             vectors = [k for k, shape in self.definition.whole_states if shape and k in values]
             arguments["states"] |= {name: tuple(values[name]) for name in vectors}
         return arguments
 
-    def check_names(self, names: Sequence[str] | Mapping[str, Any]) -> list[str]:
-        """Of parameters, states, or elements of them. It gives them as ppjax spells them."""
+    def check_names(self, names: Iterable[str]) -> list[str]:
+        """Check names of parameters, states or their elements, and spell them as ppjax does."""
         known = dict.fromkeys((*self.definition.parameters, *dict(self.definition.whole_states)))
         parts = list(map(split_name, names))
         for whole, place in parts:
@@ -248,13 +245,13 @@ class Internals(ModelFunctions):
             each for k in self.check_names(names) for each in element_names(k, shapes.get(k, ()))
         ]
 
-    def checked(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+    def checked(self, changes: Named) -> dict[str, PyTree]:
         """New values, as they are stored."""
         given = dict(zip(self.check_names(changes), changes.values(), strict=True))
-        return _stored(self.definition.arguments, given, self.definition.shapes)
+        return stored_values(self.definition.arguments, given, self.definition.shapes)
 
     def largest_known(self) -> Allowance:
-        """Of the constant delays, and of the averages' shapes, that are not traced."""
+        """The longest constant delay and the largest shape of an average, of those not traced."""
 
         def largest(formulas: Sequence[Formula]) -> float:
             values = [formula.concrete(self.model.values) for formula in formulas]
@@ -266,7 +263,7 @@ class Internals(ModelFunctions):
             largest([delay.gamma_shape for delay in delays if delay.gamma_shape]),
         )
 
-    def replaced(self, **changes: Any) -> Any:
+    def replaced(self, **changes: object) -> Model:
         """A copy with other fields, named without their underscore, and unchecked."""
         copy = object.__new__(type(self.model))
         for field in dataclasses.fields(self.model):
@@ -279,7 +276,7 @@ def internals(model: Model) -> Internals:
     return Internals(model)
 
 
-def check_is_model(model: Any) -> None:
+def check_is_model(model: object) -> None:
     if not isinstance(model, Model):
         raise InputError('model: give a Model, such as pp.load_model("warming").')
 
@@ -289,15 +286,3 @@ def one_member(model: Model) -> Model:
     shapes = internals(model).definition.shapes
     is_mapped = any(jnp.ndim(model.values[k]) < len(shapes[k]) for k in shapes if k in model.values)
     return model.with_settings() if is_mapped else model
-
-
-def _stored(
-    given: Arguments, values: Mapping[str, Any], shapes: Mapping[str, Shape] | None = None
-) -> dict[str, Any]:
-    stored = {}
-    for name, value in values.items():
-        is_state = split_name(name)[0] in given.states
-        with located(f"{'states' if is_state else 'parameters'}.{name}"):
-            structured = not is_state and callable(given.equations)
-            stored[name] = stored_value(value, structured, (shapes or {}).get(name, ()))
-    return stored

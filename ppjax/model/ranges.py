@@ -5,13 +5,14 @@ a message; traced ones give their member a status.
 """
 
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from ppjax.errors import InputError
-from ppjax.model.arrays import split_name
+from ppjax.model.arrays import Named, split_name
 from ppjax.model.definition import Definition
 from ppjax.model.formula import Formula
 from ppjax.model.model import Model, internals
@@ -22,8 +23,12 @@ _ROUNDING = 1e-12
 _MOST_TIMES_CHECKED = 20_001
 MAX_GAMMA_SHAPE = 1000
 
+Values = np.ndarray | Array | float
+# Where a rule holds, as an array of the same library as its values.
+Holds = Any
 
-def order_in_range(definition: Definition, order: Any) -> Any:
+
+def order_in_range(definition: Definition, order: Values) -> Holds:
     if definition.variable_order:
         return (order >= -_ROUNDING) & (order <= 1 + _ROUNDING)
     if not _passes_one(definition):
@@ -31,23 +36,23 @@ def order_in_range(definition: Definition, order: Any) -> Any:
     return (order > 0) & ((order <= 2) if definition.operator_terms else (order < 2))
 
 
-def term_order_in_range(definition: Definition, order: Any) -> Any:
+def term_order_in_range(definition: Definition, order: Values) -> Holds:
     return (order >= 0) & (order <= (2 if _passes_one(definition) else 1))
 
 
-def gamma_shape_in_range(shape: Any) -> Any:
+def gamma_shape_in_range(shape: Values) -> Holds:
     return (shape >= 0.5) & (shape <= MAX_GAMMA_SHAPE)
 
 
-def order_bears_noise(order: Any) -> Any:
+def order_bears_noise(order: Values) -> Holds:
     return order > 0.5
 
 
-def fractal_in_range(fractal: Any) -> Any:
+def fractal_in_range(fractal: Values) -> Holds:
     return (fractal > 0) & (fractal <= 2)
 
 
-def start_is_well_posed(definition: Definition, order: Any, fractal: Any) -> Any:
+def start_is_well_posed(definition: Definition, order: Values, fractal: Values) -> Holds:
     """Whether the solution stays bounded at t = 0, where t^(fractal - 1) may be infinite."""
     if definition.start > 0:
         return True
@@ -111,7 +116,7 @@ def _as_written(formulas: Iterable[Formula]) -> list[Formula]:
     return list(dict.fromkeys(formula.whole for formula in formulas))
 
 
-def _check_kernel(definition: Definition, values: Mapping[str, Any]) -> None:
+def _check_kernel(definition: Definition, values: Named) -> None:
     for rate in _as_written(definition.tempering or ()):
         _require("operator.tempering", rate, rate.concrete(values), _not_negative, "zero or more")
     holds = functools.partial(term_order_in_range, definition)
@@ -160,7 +165,13 @@ def _not_negative(value: np.ndarray) -> np.ndarray:
     return np.isfinite(value) & (value >= 0)
 
 
-def _require(key: str, formula: Formula, value: np.ndarray | None, holds: Any, wanted: str) -> None:
+def _require(
+    key: str,
+    formula: Formula,
+    value: np.ndarray | None,
+    holds: Callable[..., Holds],
+    wanted: str,
+) -> None:
     if value is None:
         return
     wrong = value[~np.asarray(holds(value))]

@@ -31,6 +31,7 @@ MAX_INPUT_POINTS = 18_000
 
 _INLINE_KEYS = ("times", "values")
 _FILE_KEYS = ("file", "time", "column", "sheet", "decimal", "unit", "origin")
+_AXIS_KEYS = ("length", "cells")
 _ARRAY_KEYS = ("file", "column", "sheet", "decimal")
 _NAMED_SECTIONS = (
     "states",
@@ -138,13 +139,15 @@ def _toml(text: str) -> dict[str, Any]:
         ) from None
 
 
-def _table(key: str | None, table: Any) -> dict[str, Any]:
+def _table(key: str | None, table: object) -> dict[str, Any]:
     if not isinstance(table, dict):
         raise InputError(f"{key}: must be a table of names and values, such as [{key}].")
     return table
 
 
-def _keyed(key: str | None, table: Any, known: Collection[str], needed: bool = False) -> dict:
+def _keyed(
+    key: str | None, table: object, known: Collection[str], needed: Collection[str] = ()
+) -> dict:
     """A table whose keys belong to the format, and so may be in any letter case."""
     folded: dict[str, Any] = {}
     entries = _table(key, table)
@@ -155,17 +158,17 @@ def _keyed(key: str | None, table: Any, known: Collection[str], needed: bool = F
             if name.casefold() in folded:
                 raise InputError(f"{name} is given twice. Remove one.")
             folded[name.casefold()] = value
-        for name in known if needed else ():
+        for name in needed:
             if name not in folded:
                 raise InputError(f"the key {name!r} is missing. Add it.")
     return folded
 
 
-def _quantities(key: str, table: Any, axes: int = 0) -> dict[str, Any]:
+def _quantities(key: str, table: object, axes: int = 0) -> dict[str, Any]:
     return {k: _quantity(f"{key}.{k}", value, axes) for k, value in _table(key, table).items()}
 
 
-def _quantity(key: str, value: Any, axes: int) -> Any:
+def _quantity(key: str, value: object, axes: int) -> Any:
     """A list of states becomes a tuple, which is a vector even in space."""
     if isinstance(value, list) and axes:
         entries = [_quantity(key, entry, axes - 1) for entry in value]
@@ -213,14 +216,14 @@ def _arrays(
     return found
 
 
-def _check_texts(given: Mapping[str, Any]) -> None:
+def _check_texts(given: Mapping[str, object]) -> None:
     for key, value in given.items():
         if key != "origin" and not isinstance(value, str):
             raise InputError(f"{key}: must be text in quotes.")
 
 
 def _operator(table: dict[str, Any]) -> Operator:
-    given = {}
+    given: dict[str, Any] = {}
     for name, value in table.items():
         key, is_by_state = f"operator.{name}", name in ("order", "tempering")
         if name == "terms" and isinstance(value, list):
@@ -230,35 +233,32 @@ def _operator(table: dict[str, Any]) -> Operator:
                 for own in [f"{key}[{number}]"]
             ]
         elif is_by_state and isinstance(value, dict):
-            given[name] = _quantities(key, value, 1)  # type: ignore[assignment]
+            given[name] = _quantities(key, value, 1)
         else:
             given[name] = value if name == "terms" else _quantity(key, value, int(is_by_state))
-    return Operator(**given)  # type: ignore[arg-type]
+    return Operator(**given)
 
 
-def _space(table: Any) -> Space:
-    space = _keyed("space", table, ("boundary", "axes"), needed=True)
+def _space(table: object) -> Space:
+    space = _keyed("space", table, ("boundary", "axes"), needed=("boundary", "axes"))
     axes = {}
     for name, entry in _table("space.axes", space["axes"]).items():
-        axis = _keyed(f"space.axes.{name}", entry, ("length", "cells"), needed=True)
+        axis = _keyed(f"space.axes.{name}", entry, _AXIS_KEYS, needed=_AXIS_KEYS)
         axes[name] = (axis["length"], axis["cells"])
     return Space(space["boundary"], **axes)
 
 
-def _pulses(tables: Any) -> list[Pulse]:
+def _pulses(tables: object) -> list[Pulse]:
     pulses = []
     for number, table in enumerate(tables if isinstance(tables, list) else [tables], start=1):
         key = f"pulses[{number}]"
-        given = _keyed(key, table, ("at", "every", "change"))
-        for needed in ("at", "change"):
-            if needed not in given:
-                raise InputError(f"{key}: the key {needed!r} is missing. Add it.")
+        given = _keyed(key, table, ("at", "every", "change"), needed=("at", "change"))
         change = _quantities(f"{key}.change", given.pop("change"), 1)
         pulses.append(Pulse(change=change, **_quantities(key, given)))
     return pulses
 
 
-def _inputs(table: Any, folder: Path | None) -> dict[str, Input]:
+def _inputs(table: object, folder: Path | None) -> dict[str, Input]:
     entries = _table("inputs", table)
     if len(entries) > MAX_INPUTS:
         raise InputError(f"inputs: more than the limit of {MAX_INPUTS}. Remove some.")
@@ -267,7 +267,7 @@ def _inputs(table: Any, folder: Path | None) -> dict[str, Input]:
         key = f"inputs.{name}"
         given = _keyed(key, entry, (*_INLINE_KEYS, *_FILE_KEYS))
         inline = any(word in given for word in _INLINE_KEYS)
-        given = _keyed(key, given, _INLINE_KEYS if inline else _FILE_KEYS, needed=inline)
+        given = _keyed(key, given, _INLINE_KEYS if inline else _FILE_KEYS, _INLINE_KEYS * inline)
         with located(key):
             times, values = _inline(given) if inline else _from_file(name, given, folder)
             points += len(times)
@@ -280,13 +280,15 @@ def _inputs(table: Any, folder: Path | None) -> dict[str, Input]:
     return inputs
 
 
-def _inline(given: dict[str, Any]) -> tuple[Any, Any]:
+def _inline(given: dict[str, Any]) -> tuple[Collection[float], Collection[float]]:
     if not all(isinstance(column, list) for column in given.values()):
         raise InputError("times and values must be lists of numbers.")
     return given["times"], given["values"]
 
 
-def _from_file(name: str, given: dict[str, Any], folder: Path | None) -> tuple[Any, Any]:
+def _from_file(
+    name: str, given: dict[str, Any], folder: Path | None
+) -> tuple[Collection[float], Collection[float]]:
     if "file" not in given or folder is None:
         raise InputError(
             'write { file = "rain.csv", time = "year", column = "rain" } in a model file, '

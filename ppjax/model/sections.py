@@ -7,13 +7,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ppjax.errors import InputError, located, unknown
-from ppjax.model.arrays import Shape, check_place, element_names, in_words, split_name
+from ppjax.model.arrays import Named, Shape, check_place, element_names, in_words, split_name
 from ppjax.model.bulk import Bulk, taken
 from ppjax.model.evaluation import Evaluator, operations
-from ppjax.model.formula import Formula
+from ppjax.model.formula import Formula, Quantity
 from ppjax.model.syntax import Node
 
 # Up to this many, operations compile quickly one by one, and run fastest so.
@@ -22,6 +22,9 @@ MOST_WRITTEN_OUT = 1_500
 MAX_SECTION_OPERATIONS = 200_000
 MAX_ARRAY_OPERATIONS = 1_000
 MAX_GROUPS = 1_000
+
+# What is written for a state: a quantity, or a list or array of them.
+Entry = Any
 
 
 class Section(tuple[Formula, ...]):
@@ -37,15 +40,15 @@ class Section(tuple[Formula, ...]):
         section._check_size()
         return section
 
-    def each(self, values: Mapping[str, Any]) -> list[Any]:
-        """One by one. Terms are computed once for all."""
-        results: list[Any] = []
+    def each(self, values: Named) -> list[PyTree]:
+        """The value of each formula on its own. Terms are computed once for all."""
+        results: list[PyTree] = []
         for (formula, count), value in zip(self._runs, self._of_runs(values), strict=True):
             results += [value[..., i] for i in range(count)] if formula.shape else [value] * count
         return results
 
     def stacked(
-        self, values: Mapping[str, Any], y: Array | None = None, leading: Shape = ()
+        self, values: Named, y: Array | None = None, leading: Shape = ()
     ) -> Float[Array, "*leading state"]:
         """A section with `places` needs the states `y`. Values may have `leading` axes."""
         dtype, parts = jnp.result_type(float if y is None else y), []
@@ -72,10 +75,10 @@ class Section(tuple[Formula, ...]):
     def is_long(self) -> bool:
         return self._bulk is not None
 
-    def _of_runs(self, values: Mapping[str, Any], in_bulk: bool = False) -> list[Any]:
+    def _of_runs(self, values: Named, in_bulk: bool = False) -> list[PyTree]:
         plain = Evaluator(values, self._terms)
 
-        def value(formula: Formula) -> Any:
+        def value(formula: Formula) -> Array | None:
             if formula.tree is None:
                 result = formula(values)
                 return result * jnp.ones(formula.shape) if formula.shape else result
@@ -130,10 +133,10 @@ class Section(tuple[Formula, ...]):
 
 def by_state(
     key: str,
-    table: Mapping[str, Any],
+    table: Mapping[str, Entry],
     states: Mapping[str, Shape],
-    formula: Callable[[Any, Shape], Formula],
-    default: Callable[[str], Any] | None,
+    formula: Callable[[Quantity, Shape], Formula],
+    default: Callable[[str], Quantity] | None,
 ) -> dict[str, Formula]:
     """By element. A vector's entry is one for all, or a list; or its elements have their own."""
     entries = {_spelt(key, name, states): entry for name, entry in table.items()}
@@ -141,7 +144,7 @@ def by_state(
     for state, shape in states.items():
         names = element_names(state, shape)
         apart = [name for name in names if name in entries] if shape else []
-        entry: Any = entries.get(state)
+        entry: Entry = entries.get(state)
         with located(f"{key}.{state}"):
             if apart and state in entries:
                 raise InputError(f"it is given whole, and {apart[0]} is given too. Keep one.")
@@ -159,7 +162,7 @@ def by_state(
     return formulas
 
 
-def is_list(entry: Any) -> bool:
+def is_list(entry: object) -> bool:
     return isinstance(entry, list | tuple) or getattr(entry, "ndim", 0) > 0
 
 
@@ -176,10 +179,10 @@ def _spelt(key: str, name: str, states: Mapping[str, Shape]) -> str:
 def _entry(
     key: str,
     name: str,
-    entries: Mapping[str, Any],
+    entries: Mapping[str, Entry],
     shape: Shape,
-    formula: Callable[[Any, Shape], Formula],
-    default: Callable[[str], Any] | None,
+    formula: Callable[[Quantity, Shape], Formula],
+    default: Callable[[str], Quantity] | None,
 ) -> Formula:
     with located(f"{key}.{name}"):
         if name in entries:

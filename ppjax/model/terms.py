@@ -35,9 +35,8 @@ def uses_past(model: Model, term: Formula) -> bool:
 
 def _of_the_present(model: Model) -> tuple[str, ...]:
     definition = internals(model).definition
-    axes = [axis.name for axis in definition.space.axes] if definition.space else []
-    states = dict(definition.whole_states)
-    return (*states, *definition.parameters, *dict(definition.inputs), *axes, "t")
+    states, inputs = dict(definition.whole_states), dict(definition.inputs)
+    return (*states, *definition.parameters, *inputs, *definition.axis_names, "t")
 
 
 def check_observable(model: Model, names: Sequence[str]) -> None:
@@ -60,10 +59,9 @@ def with_terms(
     if not names:
         return ys
     inner, formulas = internals(model), term_formulas(model)
-    mesh = inner.definition.space.mesh if inner.definition.space else {}
 
     def at(t: Array, y: Array) -> Array:
-        scope = inner.time_scope(t) | mesh
+        scope = inner.time_scope(t) | inner.definition.mesh
         for name, shape in inner.definition.whole_states:
             own = y[inner.definition.places[name]]
             scope[name] = jnp.moveaxis(own, 0, -1) if shape else own

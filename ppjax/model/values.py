@@ -2,15 +2,17 @@
 
 import re
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 
-from ppjax.errors import InputError
-from ppjax.model.arrays import Shape, in_words
+from ppjax.errors import InputError, located
+from ppjax.model.arrays import Named, Shape, in_words, whole_name
 from ppjax.model.checking import define
 from ppjax.model.definition import Arguments, Definition
 from ppjax.model.vocabulary import finite_number
@@ -18,17 +20,30 @@ from ppjax.model.vocabulary import finite_number
 _ON_ARRAYS = re.compile(r"@|\w\s*\[|\bsum\s*\(")
 
 
-def stored_value(value: Any, structured: bool, shape: Shape) -> Any:
-    """NumPy's float64 keeps full precision until a solve chooses its own.
+def stored_values(
+    given: Arguments, values: Named, shapes: Mapping[str, Shape]
+) -> dict[str, PyTree]:
+    """In NumPy's float64, which keeps full precision until a solve chooses its own.
 
-    `shape` is that of the vector or matrix that the value is for. Axes before it are members'.
+    `shapes` are those of the vectors and matrices. Any axes before them are members'.
     """
-    if structured and isinstance(value, eqx.Module | dict | tuple):
-        return value
-    array = _as_array(value)
-    if not shape or structured:
+    stored = {}
+    for name, value in values.items():
+        is_state = whole_name(name) in given.states
+        with located(f"{'states' if is_state else 'parameters'}.{name}"):
+            if is_state or not callable(given.equations):
+                stored[name] = _with_shape(_as_array(value), shapes.get(name, ()))
+            else:
+                is_tree = isinstance(value, eqx.Module | dict | tuple)
+                stored[name] = value if is_tree else _as_array(value)
+    return stored
+
+
+def _with_shape(array: Array, shape: Shape) -> Array:
+    """One number fills it."""
+    if not shape:
         return array
-    library: Any = jnp if isinstance(array, jax.core.Tracer) else np
+    library: ModuleType = jnp if isinstance(array, jax.core.Tracer) else np
     if not array.ndim:
         return library.full(shape, array)
     if array.shape[-len(shape) :] != shape:
@@ -36,8 +51,8 @@ def stored_value(value: Any, structured: bool, shape: Shape) -> Any:
     return array
 
 
-def defined(given: Arguments, written: Mapping[str, Any], values: Mapping[str, Any]) -> Definition:
-    """With the vectors and matrices that are among the values, which were `written` so."""
+def defined(given: Arguments, written: Named, values: Named) -> Definition:
+    """The definition, with the vectors and matrices that the values were `written` as."""
     shapes = {name: x.shape for name, x in values.items() if getattr(x, "ndim", 0) in (1, 2)}
     if given.space:
         fields = [name for name in given.states if not isinstance(written.get(name), tuple)]

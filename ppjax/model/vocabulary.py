@@ -103,8 +103,8 @@ class Vocabulary:
         names = [*allowed, *(self.delays if with_past else ())]
         return self._checked(quantity, tree, names, shape)
 
-    def declare_delay(self, name: str, given: Any, allowed: Collection[str]) -> None:
-        """From Python's `(state, delay)` or `(state, mean, shape)`."""
+    def declare_delay(self, name: str, given: object, allowed: Collection[str]) -> None:
+        """Add a past value that Python gives as `(state, delay)` or `(state, mean, shape)`."""
         if not isinstance(given, tuple | list) or len(given) not in (2, 3):
             raise InputError("give (state, delay), or (state, mean, shape) for an average.")
         state, *numbers = given

@@ -64,7 +64,7 @@ def is_writable(model: Model) -> bool:
 
 
 def model_text(model: Model) -> str:
-    """With measured inputs written into it. It stands alone, unless it has very large arrays."""
+    """The model's file, with its inputs. It stands alone, unless it has very large arrays."""
     return model_files(model)[0]
 
 
@@ -142,7 +142,7 @@ def model_document(model: Model) -> dict[str, Any]:
 
 
 def oldest_format(model: Model) -> int:
-    """That can hold the model, so that older releases can read the file too."""
+    """The first format that can hold the model, so that older releases can read its file too."""
     definition = internals(model).definition
     given = definition.arguments
     since_4 = (
@@ -159,7 +159,7 @@ def oldest_format(model: Model) -> int:
     return 2 if given.pulses or (given.rtol, given.atol) != (None, None) else 1
 
 
-def _differs(value: Any, default: Any) -> bool:
+def _differs(value: Any, default: object) -> bool:
     return bool(len(value)) if is_list(value) else value != default
 
 

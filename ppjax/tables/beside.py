@@ -17,7 +17,7 @@ SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xlsx", ".xlsm", ".xls")
 
 @contextmanager
 def named_table(folder: Path, file: str, sought: str) -> Iterator[Path]:
-    """Its path, to read inside. `sought` is what it should hold, in words."""
+    """The table's path, to be read within the context. `sought` is what it should hold."""
     path = table_path(folder, file)
     # Here, so that a refusal is not taken below for a fault in the table.
     declare_input(path)

@@ -34,7 +34,7 @@ _TO_PYTHON = {
 
 
 def tidy(cell: str) -> str:
-    """Without padding, invisible marks, or the wrappers that make a spreadsheet keep text."""
+    """The text without padding, invisible marks, or a spreadsheet's wrappers for text."""
     text = (cell if cell.isascii() else cell.translate(_LOOK_ALIKES)).strip()
     wrapped = _EXCEL_TEXT.fullmatch(text) if text[:1] in ("=", "'") else None
     return (wrapped[1] or wrapped[2] or "").strip() if wrapped else text

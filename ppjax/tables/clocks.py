@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ppjax.errors import InputError, shorten
 from ppjax.tables.dates import Moments, month_number, time_of_day
-from ppjax.tables.headings import TIME_NAMES, matching, stem
+from ppjax.tables.headings import TIME_NAMES, matching_any, stem
 from ppjax.tables.table import Table
 
 _YEAR, _MONTH = ("year", "yr"), ("month", "mon", "mo", "mth")
@@ -64,13 +64,12 @@ def time_candidates(table: Table, name: str | None, taken: Collection[int]) -> l
     free = ["" if k in taken else heading for k, heading in enumerate(table.headings)]
     if "t" in free:
         return [k for k, heading in enumerate(free) if heading == "t"]
-    return sorted({k for usual in TIME_NAMES for k in matching(usual, free)[1]})
+    return sorted(matching_any(TIME_NAMES, free))
 
 
 def time_parts(table: Table, columns: Collection[int]) -> list[int]:
     """Those of `columns` whose heading is that of a time, or of a part of one."""
-    found = {k for name in (*TIME_NAMES[1:], *_PARTS) for k in matching(name, table.headings)[1]}
-    return sorted(found.intersection(columns))
+    return sorted(matching_any((*TIME_NAMES[1:], *_PARTS), table.headings).intersection(columns))
 
 
 def find_times(
@@ -80,7 +79,7 @@ def find_times(
     taken: Collection[int],
     setting: str = "time (--time {})",
 ) -> list[TimeColumns]:
-    """For each series, given as its name and its column. `setting` is how a user names one."""
+    """The times of each series, given as (name, column). `setting` is how a user names them."""
     found = time_candidates(table, name, taken)
     if name is None and not found:
         found = _dated(table, taken)
@@ -117,7 +116,7 @@ def _calendar(table: Table, found: Sequence[int], taken: Collection[int]) -> Tim
     free = ["" if k in taken else heading for k, heading in enumerate(table.headings)]
 
     def only(names: Sequence[str]) -> int | None:
-        columns = {k for name in names for k in matching(name, free)[1]}
+        columns = matching_any(names, free)
         return columns.pop() if len(columns) == 1 else None
 
     year, month, day, hour = only(_YEAR), only(_MONTH), only(_DAY), only(("time", "time of day"))

@@ -86,7 +86,7 @@ def _layouts(text: str) -> dict[str, Sequence[str]]:
 
 
 def month_number(text: str) -> int | None:
-    """From 1 to 12, or an English name or its first three letters or more."""
+    """The month that is written as 1 to 12, or as three or more letters of its English name."""
     if digits := re.fullmatch(r"0?(1[0-2]|[1-9])(?:[.,]0*)?", text):
         return int(digits[1])
     start = text.casefold().removesuffix(".")

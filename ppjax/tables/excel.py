@@ -56,7 +56,7 @@ def only_sheet(candidates: Sequence[str]) -> str:
 
 @contextmanager
 def opened_sheets(content: bytes, sheet: str | None) -> Iterator[Sheets]:
-    """The one that is named, or else all. They are to be read inside."""
+    """The sheet that is named, or else all of them, to be read within the context."""
     try:
         with warnings.catch_warnings():
             # These are about styles and extensions, which are not read.

@@ -26,7 +26,7 @@ def frame_table(frame: Any) -> Table:
     return Table([name for name, _ in columns], rows, range(1, len(rows) + 1))
 
 
-def _columns(frame: Any) -> list[tuple[Any, Any]]:
+def _columns(frame: Any) -> list[tuple[object, Any]]:
     if hasattr(frame, "to_dataframe"):
         frame = frame.to_dataframe()
     if isinstance(frame, Mapping):
@@ -49,7 +49,7 @@ def _columns(frame: Any) -> list[tuple[Any, Any]]:
     )
 
 
-def _cells(name: Any, column: Any) -> list[Cell]:
+def _cells(name: object, column: Any) -> list[Cell]:
     if np.ma.isMaskedArray(column):
         column = column.tolist()
     array = np.asarray(column, object if isinstance(column, list | tuple) else None)

@@ -3,7 +3,7 @@
 import functools
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from ppjax.tables.dates import date_readings
 
@@ -85,3 +85,8 @@ def matching(name: str, headings: Sequence[str]) -> tuple[int, list[int]]:
         if wanted and found:
             return looseness, found
     return len(SPELLINGS), []
+
+
+def matching_any(names: Iterable[str], headings: Sequence[str]) -> set[int]:
+    """The positions of the headings that match one of the names."""
+    return {k for name in names for k in matching(name, headings)[1]}

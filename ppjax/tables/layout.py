@@ -34,8 +34,7 @@ class Header(NamedTuple):
 def find_header(rows: Sequence[Row], names: Collection[str]) -> Header | None:
     """The likeliest header, given the names that the caller will look for."""
     wanted = {stem(name) for name in (*names, *TIME_NAMES)}
-    plain = [(line, cells) for line, cells in rows if any(cell != "" for cell in cells)]
-    plain = [(line, cells[:MAX_COLUMNS]) for line, cells in plain]
+    plain = [(line, cells[:MAX_COLUMNS]) for line, cells in rows if _width(cells)]
     best, best_width, data_seen, has_times_across = None, 0, 0, False
     for position, (line, cells) in enumerate(plain):
         words = [cell for cell in cells if isinstance(cell, str) and cell and not is_datum(cell)]
@@ -65,7 +64,7 @@ def _width(cells: Sequence[Cell]) -> int:
 
 
 def _has_times_across(cells: Sequence[Cell], words: Sequence[str]) -> bool:
-    """Years or dates, and beside them only words."""
+    """Whether the row holds years or dates, and beside them only words."""
     times = heading_times([heading_text(cell) for cell in cells])
     return bool(times) and all(k in times or c == "" or c in words for k, c in enumerate(cells))
 

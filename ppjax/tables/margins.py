@@ -20,7 +20,7 @@ _BROKEN = re.compile(r"#[A-Z/0]+[!?]|(?i:[+-]?inf(?:inity)?)")
 
 
 def holds_values(cells: Sequence[Cell]) -> bool:
-    """Numbers, or else gaps and errors where they should be."""
+    """Whether the row holds numbers, or else gaps and errors where they should be."""
     return any(map(is_number, cells)) or not any(map(_is_word, cells[1:] or cells))
 
 
@@ -112,7 +112,7 @@ def _is_word(cell: Cell) -> bool:
 
 
 def _is_prose(cells: Sequence[Cell]) -> bool:
-    """A sentence, as against a name with its numbers, or one that has lost them."""
+    """Whether it is a sentence, and not a name with its numbers or one that has lost them."""
     words = " ".join(str(cell) for cell in cells[:50] if _is_word(cell))
     is_text = len(words.split()) > 2 or ":" in words
     return is_text and (_is_word(cells[1]) if len(cells) > 1 else _is_word(cells[0]))
@@ -179,7 +179,7 @@ def _numbers_others(what: str, count: int, others: Sequence[Sequence[Cell]]) -> 
 
 
 def _counts(cells: Sequence[Cell]) -> bool:
-    """From 0 or from 1."""
+    """Whether they count up by one, from 0 or from 1."""
     start = int(label_text(cells[0]) == "1") if cells else 0
     return all(label_text(cell) == str(k) for k, cell in enumerate(cells, start))
 

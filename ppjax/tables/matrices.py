@@ -68,7 +68,7 @@ def _of_workbook(content: bytes, sheet: str | None, most: int) -> list[Row]:
 
 
 def _filled(rows: Iterable[Row], most: int) -> list[Row]:
-    """Without empty rows and comments, and without the empty cells that end a row."""
+    """The rows that are not empty or comments, without the empty cells that end them."""
     kept: list[Row] = []
     count = 0
     for line, cells in rows:
@@ -85,7 +85,7 @@ def _check_size(cells: int, most: int) -> None:
 
 
 def _delimiter(top: str, decimal: str | None) -> str:
-    """The first that puts numbers side by side in most of the rows where any does."""
+    """The first separator that puts numbers side by side in most of the rows where any does."""
 
     def rows(delimiter: str) -> list[Sequence[Cell]]:
         found = text_rows(top, delimiter, checked=False, widest=_CELLS_SEARCHED)

@@ -17,7 +17,7 @@ from ppjax.tables.text import text_table
 MAX_TABLE_BYTES = 30_000_000
 
 
-def source_name(source: Any) -> str:
+def source_name(source: object) -> str:
     """What errors call a table."""
     return os.fspath(source) if isinstance(source, str | os.PathLike) else "data"
 

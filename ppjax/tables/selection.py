@@ -4,6 +4,7 @@ import operator
 import re
 import shlex
 from collections.abc import Callable, Collection, Mapping, Sequence
+from datetime import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,7 +41,7 @@ class RowFilter(NamedTuple):
 
 
 def where_flag(column: str, sign: str, value: str) -> str:
-    """As it can be pasted into a shell."""
+    """The flag that asks for this filter, as it can be pasted into a shell."""
     return f"--where {shlex.quote(column + sign + value)}"
 
 
@@ -148,15 +149,15 @@ def _equal(table: Table, column: int, asked: RowFilter, cautions: list[str]) -> 
     return np.array([label in known for label in labels], bool)
 
 
-def _is_twin(label: str, value: str, meanings: set[Any]) -> bool:
+def _is_twin(label: str, value: str, meanings: set[float | datetime]) -> bool:
     return label_key(label) == label_key(value) or bool(meanings and meanings & _meanings(label))
 
 
-def _meanings(text: str) -> set[Any]:
-    """As a number or a date. A point is a decimal one, and a date in doubt means nothing."""
+def _meanings(text: str) -> set[float | datetime]:
+    """The numbers or the date that it may be. A point is decimal; a date in doubt is none."""
     if numbers := readings(text):
         return {numbers["."]} if "." in text and "." in numbers else set(numbers.values())
-    dates = set(date_readings(text).values())
+    dates = set[float | datetime](date_readings(text).values())
     return dates if len(dates) == 1 else set()
 
 

@@ -5,7 +5,7 @@ import shlex
 from collections.abc import Collection, Sequence
 
 from ppjax.errors import InputError, shorten
-from ppjax.tables.headings import TIME_NAMES, heading_times, matching
+from ppjax.tables.headings import TIME_NAMES, heading_times, matching, matching_any
 from ppjax.tables.layout import MAX_ROWS
 from ppjax.tables.table import Table
 
@@ -15,10 +15,8 @@ VALUE = "value"
 def times_across(table: Table, time: str | None) -> dict[int, str]:
     """The years or dates that head columns, unless a column holds the times."""
     across = heading_times(table.headings)
-    for name in (*TIME_NAMES, time or "") if across else ():
-        if any(table.filled(column) for column in matching(name, table.headings)[1]):
-            return {}
-    return across
+    columns = matching_any((*TIME_NAMES, time or ""), table.headings) if across else ()
+    return {} if any(map(table.filled, columns)) else across
 
 
 def unpivoted(table: Table, across: dict[int, str]) -> Table:
@@ -32,7 +30,7 @@ def unpivoted(table: Table, across: dict[int, str]) -> Table:
     clock = "year" if all(map(str.isdecimal, across.values())) else "date"
     # Names stand under "year" where the table is an ordinary one turned on its side.
     own = [table.headings[k] for k in others]
-    taken = {k for name in (*TIME_NAMES, VALUE) for k in matching(name, own)[1]}
+    taken = matching_any((*TIME_NAMES, VALUE), own)
     headings = ["name" if k in taken or not heading else heading for k, heading in enumerate(own)]
     rows = [
         [*(row[k] for k in others), time, row[column]]

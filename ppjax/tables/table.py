@@ -267,9 +267,9 @@ def label_text(cell: Cell) -> str:
 
 
 def _as_duration(cell: Cell) -> timedelta | None:
-    return (
-        duration(cell) if isinstance(cell, str) else cell if isinstance(cell, timedelta) else None
-    )
+    if isinstance(cell, str):
+        return duration(cell)
+    return cell if isinstance(cell, timedelta) else None
 
 
 def _holds_value(cell: Cell) -> bool:

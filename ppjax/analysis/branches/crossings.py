@@ -51,7 +51,7 @@ class BranchSamples(NamedTuple):
     # Whether the interval after this sample resisted being split.
     stuck: Bool[np.ndarray, " member"]
 
-    def at(self, which: np.ndarray | slice | list[int]) -> Curve:
+    def at(self, which: np.ndarray | slice = slice(None)) -> Curve:
         return Curve(self.y[which], self.values[which])
 
 
@@ -62,23 +62,22 @@ def resolve(system: System, span: Range, curve: Curve, classified: bool) -> Bran
     dip of the clearance is bisected too.
     """
 
-    def sampled(curve: Curve) -> BranchSamples:
+    def sample(curve: Curve) -> BranchSamples:
         count = len(curve.y)
         verdict, clearance = np.full(count, UNDECIDED), np.full(count, np.nan)
         for part in parts(system.size, count if classified else 0):
-            verdict[part], clearance[part] = linearise(system, curve.y[part], curve.values[part])[
-                2:
-            ]
+            found = linearise(system, curve.y[part], curve.values[part])
+            verdict[part], clearance[part] = found.verdict, found.clearance
         return BranchSamples(*curve, verdict, clearance, np.zeros(count, bool))
 
-    samples = sampled(curve)
+    samples = sample(curve)
     for _ in range(_MOST_LEVELS):
         left = np.flatnonzero(_worth_splitting(samples, span))
         if not left.size or len(samples.y) > _MOST_SAMPLES:
             break
         middle, found = midpoints(system, span, samples.at(left), samples.at(left + 1))
         samples.stuck[left[~found]] = True
-        new = sampled(Curve(middle.y[found], middle.values[found]))
+        new = sample(Curve(middle.y[found], middle.values[found]))
         pairs = zip(samples, new, strict=True)
         samples = BranchSamples(
             *(np.insert(old, left[found] + 1, more, axis=0) for old, more in pairs)
@@ -90,7 +89,7 @@ def crossings(
     system: System, span: Range, samples: BranchSamples
 ) -> tuple[list[Crossing], list[tuple[float, float]]]:
     """The changes of stability, and the stretches of values in which one could not be located."""
-    places = samples.at(slice(None)).places(span)
+    places = samples.at().places(span)
     along = np.cumsum(np.linalg.norm(np.diff(places, axis=0, prepend=places[:1]), axis=1))
     decided = np.flatnonzero(samples.verdict != UNDECIDED)
     located, vague = [], []
@@ -107,7 +106,7 @@ def crossings(
 
 
 def _worth_splitting(samples: BranchSamples, span: Range) -> Bool[np.ndarray, " interval"]:
-    chords = np.diff(samples.at(slice(None)).places(span), axis=0)
+    chords = np.diff(samples.at().places(span), axis=0)
     wider = max(1, samples.y.shape[1] / MOST_STATES_AT_FULL_EFFORT)
     length = np.linalg.norm(chords, axis=1)
     sparse = (length > wider * _SPACING) | (np.abs(chords[:, -1]) > wider * _SPACING_IN_VALUE)
@@ -125,10 +124,11 @@ def _crossing(system: System, bracket: Curve, around: Curve) -> Crossing:
     value = float(bracket.values.mean())
     both = Curve(*map(np.concatenate, zip(bracket, around, strict=True)))
     linear = linearise(system, *both).linear
-    wavenumber = None
+    wavenumber, is_pattern = None, False
     if linear.space is not None and np.isfinite(linear.jacobian[1]).all():
         mode = np.argmax(classify(each_mode(linear[[1]])).verdict == UNSTABLE)
         square = allowed_modes(linear.space).squares[mode]
+        is_pattern = bool(square) and linear.space.boundary != "dirichlet"
         wavenumber, linear = float(np.sqrt(square)), linear.in_mode(np.full(4, square))
     kind, frequency = "jump", None
     if np.isfinite(linear.jacobian).all():
@@ -140,7 +140,7 @@ def _crossing(system: System, bracket: Curve, around: Curve) -> Crossing:
         elif volume[:2].max() < volume[2:].max() - np.log(10):
             kind = "real"
     stable_side, unstable_side = around.values[:, 0] - value
-    if kind == "real" and wavenumber and system.definition.space.boundary != "dirichlet":  # type: ignore[union-attr]
+    if kind == "real" and is_pattern:
         kind = "turing"
     elif kind == "real" and stable_side * unstable_side > 0:
         kind = "fold"

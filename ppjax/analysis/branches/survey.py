@@ -67,7 +67,7 @@ class Survey:
         room = {False: MOST_STABLE_BRANCHES, True: scaled_effort(others, self.system.size)}
         while self._queue:
             seed = heapq.heappop(self._queue)
-            if any(b.at(slice(None)).passes(self.span, seed.point) for b in self.branches):
+            if any(b.at().passes(self.span, seed.point) for b in self.branches):
                 continue
             if room[seed.not_stable]:
                 room[seed.not_stable] -= 1
@@ -88,11 +88,11 @@ class Survey:
         points = Curve(found.y[found.isolated], values[found.owner[found.isolated]])
         if not len(points.y):
             return found
-        linear, _, verdict, _ = linearise(system, *points)
-        for row, growing in enumerate(_growing(linear.total)):
+        linearised = linearise(system, points.y, points.values)
+        for row, growing in enumerate(_growing(linearised.linear.total)):
             point = Curve(points.y[[row]], points.values[[row]])
-            seed = _Seed(bool(verdict[row] != STABLE), growing, next(self._serial), point)
-            heapq.heappush(self._queue, seed)
+            not_stable = bool(linearised.verdict[row] != STABLE)
+            heapq.heappush(self._queue, _Seed(not_stable, growing, next(self._serial), point))
         return found
 
     def _follow(self, seed: Curve) -> None:

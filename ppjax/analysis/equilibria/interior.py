@@ -67,8 +67,7 @@ def _program(
     count, iterations, t = numbers[:3]
     absent = numbers[3:] > 0
     delayed = [model.states.index(delay.state) for delay in definition.delays]
-    axes = definition.space.axes if definition.space else ()
-    centre = {axis.name: axis.length / 2 for axis in axes}
+    centre = {axis.name: axis.length / 2 for axis in definition.axes}
 
     def point_rates(own: Mapping[str, Array], known: list[Array]) -> list[Array]:
         member = internals(internals(model).replaced(values=with_varied(model, own)))

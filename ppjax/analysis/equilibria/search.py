@@ -42,7 +42,7 @@ def find_equilibria(system: System, values: Values, starts: int) -> EquilibriumS
     if system.size > _FEW_STATES:
         is_large = system.size > MOST_STATES_AT_FULL_EFFORT
         least = max(2, min(starts, _ASSEMBLIES_KEPT) * is_large)
-        known = _assembled(system, values, min(max(least, starts // 8), _MOST_ASSEMBLIES))
+        known = _find_by_assembly(system, values, min(max(least, starts // 8), _MOST_ASSEMBLIES))
     guesses = dict.fromkeys(range(len(values)), first)
     for round_ in range(_MOST_ROUNDS if system.size <= MOST_STATES else 1):
         owner = np.concatenate([np.full(len(y), row) for row, y in guesses.items()])
@@ -56,12 +56,14 @@ def find_equilibria(system: System, values: Values, starts: int) -> EquilibriumS
                 guesses[row] = _starts_near(system, known[row], starts // 4 + 1, random)
         if not guesses:
             break
-    return _gathered(system, known, values)
+    return _gather(system, known, values)
 
 
 def find_uninvadable(system: System, values: Values, starts: int = 32) -> EquilibriumSet:
     """Only the equilibria that assembly leads to, at a cost that does not grow with the faces."""
-    return _gathered(system, _assembled(system, values, scaled_effort(starts, system.size)), values)
+    return _gather(
+        system, _find_by_assembly(system, values, scaled_effort(starts, system.size)), values
+    )
 
 
 def spread_starts(system: System, count: int, random: np.random.Generator) -> States:
@@ -85,7 +87,7 @@ def distinct(y: States, system: System) -> States:
     return y[np.lexsort((*y.T[::-1], *(y == 0).T[::-1], (y > 0).sum(axis=1)))]
 
 
-def _assembled(system: System, values: Values, starts: int) -> list[States]:
+def _find_by_assembly(system: System, values: Values, starts: int) -> list[States]:
     """By row of `values`: from the initial values, from low density, and from random mixtures."""
     shape = (len(values), starts, system.size)
     decades = np.random.default_rng(0).uniform(-4, 1.5, shape)
@@ -100,7 +102,7 @@ def _assembled(system: System, values: Values, starts: int) -> list[States]:
     return [distinct(roots[kept], system) for roots, kept in rows]
 
 
-def _gathered(system: System, known: list[States], values: Values) -> EquilibriumSet:
+def _gather(system: System, known: list[States], values: Values) -> EquilibriumSet:
     owner = np.concatenate([np.full(len(y), row) for row, y in enumerate(known)])
     y = np.concatenate(known)
     return EquilibriumSet(y, owner, _isolated(system, y, values[owner]))

@@ -47,11 +47,11 @@ def dispersion(linear: LinearEquation) -> Dispersion:
     if linear.by_eigenvalues[0]:
         eigenvalues = np.linalg.eigvals(modes.total).T
         growth = sector_margins(eigenvalues, *(x[:, 0] for x in modes.coefficients)).max(axis=0)
-        listed = np.union1d(_thinned(np.arange(len(modes)), _MOST_LISTED), [growth.argmax()])
+        listed = np.union1d(_thin(np.arange(len(modes)), _MOST_LISTED), [growth.argmax()])
         growth = growth[listed]
     else:
         some = (np.arange(len(modes)), unstable)
-        listed = np.union1d(*(_thinned(x, _MOST_LISTED_WITH_ROOTS) for x in some))
+        listed = np.union1d(*(_thin(x, _MOST_LISTED_WITH_ROOTS) for x in some))
         roots = [characteristic_roots(modes[[mode]]) for mode in listed]
         growth = np.array([r[0].real if len(r) else np.nan for r in roots])
     turing = bool(squares[0] == 0 and verdicts[0] == STABLE and unstable.size)
@@ -66,7 +66,7 @@ def grid_disagrees(linear: LinearEquation, verdict: int) -> bool:
     squares = np.unique(decay_rates(linear.space))
     exact = allowed_modes(linear.space).squares
     squares = squares[squares <= exact[modes_needed(linear)[0] - 1]]
-    verdicts = classify(_in_modes(linear, _thinned(squares, _MOST_GRID_MODES))).verdict
+    verdicts = classify(_in_modes(linear, _thin(squares, _MOST_GRID_MODES))).verdict
     return bool((verdicts == UNSTABLE).any()) != (verdict == UNSTABLE)
 
 
@@ -74,5 +74,5 @@ def _in_modes(linear: LinearEquation, squares: Float[np.ndarray, " mode"]) -> Li
     return linear[np.zeros(len(squares), int)].in_mode(squares)
 
 
-def _thinned(entries: np.ndarray, most: int) -> np.ndarray:
+def _thin(entries: np.ndarray, most: int) -> np.ndarray:
     return entries[np.linspace(0, len(entries) - 1, min(most, len(entries))).round().astype(int)]

@@ -11,7 +11,7 @@ Phi(s) is s^b and P_k(s) is e^(-s lag_k), unless the model has another kind of p
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
@@ -37,7 +37,7 @@ _ARRAYS = (*_BY_STATE, "jacobian", "lags", "shapes", "term_orders", "weights", "
 
 
 class OperatorTerms(NamedTuple):
-    """c, g and b."""
+    """The instant part c, the gain g and the power b of an operator's integral equation."""
 
     instant: PerState
     gain: PerState
@@ -79,7 +79,7 @@ class LinearEquation:
     def of(
         cls, system: System, jacobian: Jacobians, y: States | None, values: Values
     ) -> "LinearEquation":
-        """At the equilibria `y`, or at none in particular."""
+        """The equation at the equilibria `y`, or at none in particular."""
         definition = system.definition
         orders, tempering, term_orders, weights = derivative_of(system, values)
         lags, shapes = past_of(system, y, values)
@@ -107,7 +107,7 @@ class LinearEquation:
     def __len__(self) -> int:
         return len(self.jacobian)
 
-    def __getitem__(self, members: Any) -> "LinearEquation":
+    def __getitem__(self, members: np.ndarray | list[int]) -> "LinearEquation":
         return dataclasses.replace(self, **{k: getattr(self, k)[members] for k in _ARRAYS})
 
     @property
@@ -149,7 +149,7 @@ class LinearEquation:
         return one_order & self.derivative.is_power & ~self.feels_delay
 
     def within(self, present: Bool[np.ndarray, " state"]) -> "LinearEquation":
-        """The same for disturbances of some of the states only."""
+        """The equation for disturbances of some of the states only."""
         kept = present[self.delayed]
         places = np.cumsum(present) - 1
         by_state = {name: getattr(self, name) for name in _BY_STATE}

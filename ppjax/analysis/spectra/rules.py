@@ -47,9 +47,8 @@ def classify(linear: LinearEquation) -> Classification:
         groups = [(usable & simple, _by_eigenvalues), (usable & ~simple, _by_counting)]
     for members, rule in groups:
         if members.any():
-            verdict[members], clearance[members] = rule(
-                linear if members.all() else linear[members]
-            )
+            own = linear if members.all() else linear[members]
+            verdict[members], clearance[members] = rule(own)
     return Classification(verdict, clearance)
 
 
@@ -94,9 +93,8 @@ def _by_eigenvalues(linear: LinearEquation, rough: bool = True) -> Classificatio
     eigenvalues = written_out_eigenvalues(total) if rough else np.linalg.eigvals(total).T
     instant, gain, power = (x[:, 0] for x in linear.coefficients)
     margins = sector_margins(eigenvalues, instant, gain, power)
-    sizes = (
-        np.abs(eigenvalues.real) + np.abs(eigenvalues.imag) + np.abs(np.einsum("mii->im", total))
-    )
+    diagonal = np.einsum("mii->im", total)
+    sizes = np.abs(eigenvalues.real) + np.abs(eigenvalues.imag) + np.abs(diagonal)
     error = (WRITTEN_OUT_ERROR if rough else _ROUNDING) * gain * sizes.max(axis=0)
     if instant.any():
         error = error / np.abs(1 - instant * eigenvalues) ** 2
@@ -123,12 +121,9 @@ def _by_counting(linear: LinearEquation) -> Classification:
         # A root on the edge does not excuse another one beyond it.
         rest = linear[edge]
         rate = spectral_radius(rest.weighted(1.0, np.ones_like(rest.lags), absolute=True))
-        beyond = count_roots(
-            rest, 1e-9 * (rate[:, None] ** (1 / rest.coefficients.power)).min(axis=1)
-        )
-        verdict[edge] = np.where(
-            (beyond.roots > 0) | _neutrally_unstable(rest), UNSTABLE, UNDECIDED
-        )
+        shift = 1e-9 * (rate[:, None] ** (1 / rest.coefficients.power)).min(axis=1)
+        is_unstable = (count_roots(rest, shift).roots > 0) | _neutrally_unstable(rest)
+        verdict[edge] = np.where(is_unstable, UNSTABLE, UNDECIDED)
     return Classification(verdict, np.log(sizes).sum(axis=1) - np.log(resonance))
 
 

@@ -69,7 +69,7 @@ def count_roots(linear: LinearEquation, shift: Numbers) -> RootCount:
     while len(pending.member):
         # The newest first, which keeps the list short.
         part, rest = pending.take(slice(-width, None)), pending.take(slice(None, -width))
-        member, low, high = part[:3]
+        member, low, high = part.member, part.low, part.high
         middle, phase, safe, response = _midpoint(linear[member], shift[member], low, high)
         turn = np.angle(phase / part.low_phase) + np.angle(part.high_phase / phase)
         turned += np.bincount(member[safe], turn[safe], count)

@@ -6,7 +6,7 @@ Each also has margins, which are positive for as long as its setting is right.
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ from ppjax.engine.schemes.events import Margin
 from ppjax.engine.setup.cells import as_point, rates_at_point
 from ppjax.model.dependence import Source, warn_of_unlocated_jumps
 from ppjax.model.flow import Flow
+from ppjax.model.functions import Position
 from ppjax.model.jaxprs import read, type_of
 from ppjax.model.jumps import COMPARISONS
 from ppjax.model.model import Model, internals
@@ -107,7 +108,7 @@ class SwitchedRates:
         t: Array,
         y: Rows,
         _: Sequence[Array],
-        position: Mapping[str, Array],
+        position: Position,
     ) -> list[Array]:
         """The change of each state by the pulses that `fired`, all from the states before them."""
         inner = internals(self.model)

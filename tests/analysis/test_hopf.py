@@ -1,7 +1,10 @@
+import jax
 import numpy as np
 import pytest
 
 import ppjax as pp
+from ppjax.analysis.equilibria import interior
+from ppjax.analysis.field import system
 
 
 def test_the_hopf_points_of_warming():
@@ -80,3 +83,26 @@ def test_a_map_is_of_the_species_that_are_present(command):
     found = command("hopf", "warming", *flags).json
     # The first predator can always invade the prey alone.
     assert found["present"] == ["prey"] and np.unique(found["verdict"]).tolist() == [0]
+
+
+def test_the_analyses_go_on_in_narrower_tiles_when_memory_runs_out(monkeypatch):
+    refused, programs, find_roots = [], system._programs, interior._find_roots
+
+    def fit_in(width, most):
+        if width > most:
+            refused.append(width)
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+
+    def small_programs(*key):
+        own = programs(*key)
+        return own._replace(derivatives=lambda x, *rest: fit_in(len(x), 32) or own[0](x, *rest))
+
+    monkeypatch.setattr(system, "_programs", small_programs)
+    monkeypatch.setattr(interior, "_find_roots", lambda *at: fit_in(at[1], 512) or find_roots(*at))
+    model = pp.Model({"y": "y * (1 - y) - c - e * y"}, {"y": 1}, {"c": 0, "e": 0})
+    assert [each.stable for each in pp.stability(model, starts=64).equilibria] == [False, True]
+    assert [point.value for point in pp.hopf(model, "c", 0.1, 0.4).points] == [pytest.approx(0.25)]
+    c, e = np.linspace(0.011, 0.3, 40), np.linspace(0, 0.5, 40)
+    stable = pp.stability_map(model, {"c": c, "e": e})["stable"]
+    np.testing.assert_array_equal(stable, 4 * c[:, None] < (1 - e) ** 2)
+    assert set(refused) == {64, 128, 1024, 2048, 4096}

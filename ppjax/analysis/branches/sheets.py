@@ -1,10 +1,10 @@
 """The equilibria of one face over a grid of two names: searched at a few nodes, spread to all."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -16,7 +16,7 @@ from ppjax.analysis.field.system import States, System, Values
 from ppjax.analysis.spectra.linear import LinearEquation
 from ppjax.analysis.spectra.linearisation import linearise, meets_boundary
 from ppjax.analysis.spectra.rules import ABSENT, UNDECIDED, classify
-from ppjax.engine.backend.members import usable_cores
+from ppjax.engine.backend.batches import Runner
 
 Axes = Sequence[Float[np.ndarray, " value"]]
 
@@ -42,35 +42,29 @@ class Face:
 
     def solve(self, starts: States, values: Values, searching: bool = False) -> Cells:
         """The equilibrium that each start leads to and, unless `searching`, its verdict."""
-        cells = Cells(np.empty_like(starts), np.empty(len(starts), np.int8))
-        width = max(1, min(interior.CHUNK, 200_000 // self.system.size**2))
+        if not len(starts):
+            return Cells(starts.copy(), np.empty(0, np.int8))
+        device = jax.default_device.value
 
-        def chunk(first: int) -> None:
-            part = slice(first, first + width)
-            cells.y[part], cells.verdict[part] = self._solve(starts[part], values[part], searching)
+        def solve_tile(tile: tuple[States, Values], width: int) -> Cells:
+            # Under a lane's own device, the programs that the search has used would compile again.
+            with jax.default_device(device):
+                return self._solve(*tile, searching, width)
 
-        firsts = range(0, len(starts), width)
-        if firsts:
-            # The first alone, so that the program is compiled once.
-            chunk(0)
-        pool = ThreadPoolExecutor(usable_cores())
-        try:
-            list(pool.map(chunk, firsts[1:]))
-        finally:
-            pool.shutdown(cancel_futures=True)
-        return cells
+        runner = Runner(max(1, min(interior.WIDTH, 200_000 // self.system.size**2)))
+        return runner.run(solve_tile, (starts, values))
 
-    def _solve(self, starts: States, values: Values, searching: bool) -> Cells:
+    def _solve(self, starts: States, values: Values, searching: bool, width: int) -> Cells:
         system, iterations = self.system, _SEARCHING if searching else _FOLLOWING
         jacobian = None
         if (self.smooth or self.present.all()) and system.size <= interior.MOST_STATES:
             y, found, jacobian = interior.interior_newton(
-                system, starts, values, self.present, iterations
+                system, starts, values, self.present, iterations, width
             )
         else:
             y, _, found = gauss_newton(system, starts, values, iterations=iterations)
         found = found & (y.T[self.present] > 0).all(axis=0) & np.isfinite(y.T).all(axis=0)
-        verdict = np.where(found, UNDECIDED, ABSENT)
+        verdict = np.where(found, UNDECIDED, ABSENT).astype(np.int8)
         if self.classified and not searching and found.any():
             which = slice(None) if found.all() else found
             if jacobian is None:

@@ -5,26 +5,25 @@ Members lie along the last axis and the elimination is written out, so the CPU v
 
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ppjax.analysis.equilibria.newton import STEP_LIMITS
 from ppjax.analysis.field.system import Jacobians, States, System, Values, with_varied
+from ppjax.engine.backend.batches import TileProgram
 from ppjax.engine.backend.rows import Rows
 from ppjax.engine.schemes.newton import eliminate
 from ppjax.model.model import Model, internals
 
 # Written-out elimination compiles slowly beyond this.
 MOST_STATES = 5
-_WIDTH = 1024
-_TILES = 4
-CHUNK = _WIDTH * _TILES
+# This many members iterate in step, which fits the cache. A call takes several such groups.
+_GROUP, WIDTH = 1024, 4096
 # The last step is applied too, so what remains is near this number's square.
 _FINISHED = 1e-8
 # An absent species is held at the first, so that derivatives are those from inside the orthant.
@@ -38,34 +37,39 @@ class InteriorRoots(NamedTuple):
     jacobian: Jacobians
 
 
+class _Progress(NamedTuple):
+    done: Int[Array, ""]
+    y: Float[Array, "state member"]
+    # Of the last step.
+    length: Float[Array, " member"]
+
+
 def interior_newton(
-    system: System, y: States, values: Values, present: Bool[np.ndarray, " state"], iterations: int
+    system: System,
+    y: States,
+    values: Values,
+    present: Bool[np.ndarray, " state"],
+    iterations: int,
+    width: int,
 ) -> InteriorRoots:
-    """The roots that up to CHUNK starts lead to. Safe on any thread."""
-    count, size = y.shape
-    inputs = np.ones((size + len(system.names), CHUNK))
-    inputs[:size, :count], inputs[size:, :count] = y.T, values.T
-    inputs[:size][~present] = _ABSENT
-    with jax.enable_x64(True):
-        numbers = np.array([count, iterations, system.time, *~present])
-        tiles = inputs.reshape(-1, _TILES, _WIDTH).swapaxes(0, 1)
-        table = np.asarray(_program(system.model, system.names, tiles, numbers))
-    table = table.swapaxes(0, 1).reshape(-1, CHUNK)[:, :count]
-    jacobian = table[size + 1 :].reshape(size + len(system.delayed), size, count).T
-    return InteriorRoots((table[:size] * present[:, None]).T, table[size] <= _FINISHED, jacobian)
+    """The roots that a tile of starts leads to. Its `width` is a power of two."""
+    starts = np.hstack([np.where(present, y, _ABSENT), values])
+    numbers = np.array([len(y), iterations, system.time, *~present])
+    roots = _find_roots(starts, width, system.model, system.names, numbers)
+    # NumPy, too, is fastest with the members side by side.
+    return jax.tree.map(np.asfortranarray, roots)
 
 
-@eqx.filter_jit
-def _program(
+@TileProgram
+def _find_roots(
+    starts: Float[Array, "member state+name"],
     model: Model,
     names: tuple[str, ...],
-    tiles: Float[Any, "tile state+name member"],
-    numbers: Float[Any, " 3+state"],
-) -> Float[Array, "tile row member"]:
-    """Rows: the states, the last step's length, then the Jacobian column by column."""
+    numbers: Float[Array, " 3+state"],
+) -> InteriorRoots:
+    """`numbers` holds the count of real starts, the iterations, the time and the absent states."""
     definition, size = internals(model).definition, len(model.states)
-    count, iterations, t = numbers[:3]
-    absent = numbers[3:] > 0
+    (count, iterations, t), absent = numbers[:3], numbers[3:] > 0
     delayed = [model.states.index(delay.state) for delay in definition.delays]
     centre = {axis.name: axis.length / 2 for axis in definition.axes}
 
@@ -88,13 +92,12 @@ def _program(
         ]
         return results[0][0], [column for _, column in results]
 
-    def tile(inputs: tuple[Array, Array]) -> Array:
-        rows, first = inputs
+    def solve_group(inputs: tuple[Array, Array]) -> InteriorRoots:
+        rows, used = inputs
         own = dict(zip(names, rows[size:], strict=True))
-        used = first + jnp.arange(_WIDTH) < count
 
-        def advance(last: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-            done, y, _ = last
+        def advance(last: _Progress) -> _Progress:
+            y = last.y
             rates, columns = linearise(own, y)
             for state, past in zip(delayed, columns[size:], strict=True):
                 columns[state] = [a + b for a, b in zip(columns[state], past, strict=True)]
@@ -106,13 +109,16 @@ def _program(
             right = Rows(map(jnp.where, absent, unmet, (-rate for rate in rates)))
             step = eliminate(list(map(Rows, scaled)), right).stacked()
             length = functools.reduce(jnp.maximum, jnp.abs(step))
-            return done + 1, y * (1 + jnp.clip(step, *STEP_LIMITS)), length
+            return _Progress(last.done + 1, y * (1 + jnp.clip(step, *STEP_LIMITS)), length)
 
-        def unfinished(last: tuple[Any, Array, Array]) -> Array:
-            return (last[0] < iterations) & (used & (last[2] > _FINISHED)).any()
+        def is_unfinished(last: _Progress) -> Array:
+            return (last.done < iterations) & (used & (last.length > _FINISHED)).any()
 
-        start = (jnp.zeros(()), rows[:size], jnp.full(_WIDTH, jnp.inf))
-        _, y, length = lax.while_loop(unfinished, advance, start)
-        return jnp.stack([*y, length, *(x for column in linearise(own, y)[1] for x in column)])
+        start = _Progress(jnp.int32(0), rows[:size], jnp.full(len(used), jnp.inf))
+        _, y, length = lax.while_loop(is_unfinished, advance, start)
+        jacobian = jnp.array(linearise(own, y)[1]).T
+        return InteriorRoots(y.T * ~absent, length <= _FINISHED, jacobian)  # type: ignore[arg-type]
 
-    return lax.map(tile, (tiles, jnp.arange(_TILES) * _WIDTH))
+    groups = starts.reshape(-1, min(_GROUP, len(starts)), starts.shape[1]).swapaxes(1, 2)
+    is_real = jnp.arange(len(starts)).reshape(len(groups), -1) < count
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2), lax.map(solve_group, (groups, is_real)))

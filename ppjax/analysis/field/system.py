@@ -6,19 +6,20 @@ value, name or range compiles nothing.
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree, PyTreeDef
 
+from ppjax.engine.backend.batches import Runner
 from ppjax.engine.setup.planning import check_shapes
-from ppjax.engine.setup.support import check_combination
+from ppjax.engine.setup.support import STABILITY, check_combination
 from ppjax.errors import InputError, located, unknown
-from ppjax.model.arrays import assigned, split_name, whole_name
+from ppjax.model.arrays import Named, assigned, split_name, whole_name
 from ppjax.model.definition import Part
 from ppjax.model.dependence import Dependence, dependence, dependence_at_values
 from ppjax.model.formula import Formula
@@ -95,7 +96,9 @@ class System:
         numbers = np.array([[model.values[name] for name in scalars], chosen], float)
         with jax.enable_x64(True):
             self._constants = jax.device_put((numbers, arrays))
-        self._width = int(np.clip(2**16 // (self.size * (self.size + len(self.delayed))), 1, 128))
+        # In one lane, since a tile takes less time than handing it to a thread.
+        entries = self.size * (self.size + len(self.delayed))
+        self._runner = Runner(int(np.clip(2**16 // entries, 1, 128)), lanes=1)
 
     @functools.cached_property
     def rate_dependence(self) -> Dependence:
@@ -121,8 +124,8 @@ class System:
         """The rates and their derivatives. Where an absent species makes them 0/0, their limits."""
         points, known = self._points(y, values, past, t, position), self.size + len(self.delayed)
         table = self._table(points)
-        undefined = ~np.isfinite(table).all(axis=(1, 2)) & (points[:, :known] == 0).any(axis=1)
-        if undefined.any():
+        if not (finite := np.isfinite(table)).all():
+            undefined = ~finite.all(axis=(1, 2)) & (points[:, :known] == 0).any(axis=1)
             table[undefined] = self._limits(points[undefined], table[undefined])
         return Derivatives(table[..., 0], table[..., 1:-1], table[..., -1])
 
@@ -142,7 +145,7 @@ class System:
         return lags
 
     def quantities(
-        self, formulas: Sequence[Formula | float], values: Values, **extra: Any
+        self, formulas: Sequence[Formula | float], values: Values, **extra: ArrayLike
     ) -> Float[np.ndarray, "member formula"]:
         """Orders, delays and the like, in each member. `extra` may hold `t` and `order`."""
         own = {"t": self.time, **extra, **dict(zip(self.names, values.T, strict=True))}
@@ -170,7 +173,7 @@ class System:
         span = min(self.span[0], self.time), max(self.span[1], self.time)
         return dependence_at_values(self.model, part, varied=self.names, span=span)
 
-    def _traced(self, formula: Formula, own: Mapping[str, Any], count: int) -> np.ndarray:
+    def _traced(self, formula: Formula, own: Named, count: int) -> np.ndarray:
         def one(member: dict[str, Array]) -> Array:
             model = internals(self.model).replaced(values=with_varied(self.model, member))
             scope = member | internals(model).time_scope(member["t"])
@@ -204,14 +207,15 @@ class System:
     def _run(
         self, program: Callable[..., Array], points: np.ndarray, shape: tuple[int, ...]
     ) -> np.ndarray:
-        count, width = len(points), self._width
-        table = np.empty((count, *shape))
+        """Each point's result, of this shape."""
+
+        # A `TileProgram` sorts its arguments at every call, which would double the time of `hopf`.
+        def run_tile(tile: np.ndarray, width: int) -> np.ndarray:
+            full = tile.take(np.arange(width), axis=0, mode="clip")
+            return np.asarray(program(full, *self._constants))[: len(tile)]
+
         with jax.enable_x64(True):
-            for first in range(0, count, width):
-                tile = points.take(np.arange(first, first + width), axis=0, mode="clip")
-                result = np.asarray(program(*self._constants, tile))
-                table[first : first + width] = result[: count - first]
-        return table
+            return self._runner.run(run_tile, points) if len(points) else np.empty((0, *shape))
 
     def _limits(self, points: np.ndarray, table: np.ndarray) -> np.ndarray:
         owners = np.array([*range(self.size), *self.delayed])
@@ -236,17 +240,10 @@ class System:
                     f"{name} is an initial value, and equilibria do not depend on it. "
                     "Vary a parameter."
                 )
-            if whole_name(name) not in self.definition.shapes and not _is_scalar(
-                model.values[name]
-            ):
+            if not (whole_name(name) in self.definition.shapes or _is_scalar(model.values[name])):
                 raise InputError(f"{name} is no number, vector or matrix, so it cannot be varied.")
         check_shapes(model)
-        check_combination(self.definition)
-        if self.definition.pulses:
-            raise InputError(
-                "pulses: the analyses are of the equations alone, and would ignore them. "
-                "Remove them to analyse the time between pulses, or use sweep."
-            )
+        check_combination(self.definition, STABILITY)
         for corner in self.corners:
             member = model.with_values(**dict(zip(self.names, corner, strict=True)))
             check_ranges(member, self.definition.end, 1000, with_start=False)
@@ -263,7 +260,7 @@ def undelayed(jacobian: Jacobians, delayed: Sequence[int]) -> Jacobians:
     return total
 
 
-def with_varied(model: Model, varied: Mapping[str, Any]) -> dict[str, Any]:
+def with_varied(model: Model, varied: Named) -> dict[str, PyTree]:
     """The model's values with these. A number for a whole vector or matrix sets every element."""
     shapes = internals(model).definition.shapes
     filled = {
@@ -283,7 +280,7 @@ def chosen_states(model: Model, names: Iterable[str]) -> list[str]:
     return internals(model).elements(names)
 
 
-def _is_scalar(value: Any) -> bool:
+def _is_scalar(value: object) -> bool:
     return getattr(value, "shape", None) == ()
 
 
@@ -301,11 +298,11 @@ def _typical(model: Model) -> Float[np.ndarray, " state"]:
 
 @functools.lru_cache(maxsize=64)
 def _programs(
-    skeleton: Any,
+    skeleton: PyTreeDef,
     scalars: tuple[str, ...],
     in_arrays: tuple[str | None, ...],
-    structure: Any,
-    leaves: tuple[Any, ...],
+    structure: PyTreeDef,
+    leaves: tuple[Hashable, ...],
 ) -> _Programs:
     """`in_arrays` holds the varied names, with None for one that is among the `scalars`."""
     bare = jax.tree.unflatten(skeleton, [])
@@ -314,7 +311,7 @@ def _programs(
     known = size + len(definition.delays)
     axes = definition.axis_names
 
-    def member(numbers: Array, arrays: Any, first: Array, second: Array) -> Internals:
+    def member(numbers: Array, arrays: PyTree, first: Array, second: Array) -> Internals:
         given, chosen = numbers
         own = jnp.where(chosen == 0, first, jnp.where(chosen == 1, second, given))
         others = eqx.combine(arrays, jax.tree.unflatten(structure, leaves))
@@ -322,7 +319,7 @@ def _programs(
         varied = {name: x for name, x in zip(in_arrays, (first, second), strict=False) if name}
         return internals(internals(bare).replaced(values=with_varied(model, varied)))
 
-    def derivatives(numbers: Array, arrays: Any, point: Array) -> Array:
+    def derivatives(point: Array, numbers: Array, arrays: PyTree) -> Array:
         second, t, *position = point[known + 1 :]
 
         def rates(x: Array, first: Array) -> Array:
@@ -334,7 +331,7 @@ def _programs(
         result, slope = jax.jvp(functools.partial(rates, x), (first,), (jnp.ones_like(first),))
         return jnp.column_stack([result, jax.jacfwd(rates)(x, first), slope])
 
-    def lags(numbers: Array, arrays: Any, point: Array) -> Array:
+    def lags(point: Array, numbers: Array, arrays: PyTree) -> Array:
         y, (first, second, t, *position) = point[:size], point[known:]
         model = member(numbers, arrays, first, second)
         past = model.by_delay(y, None)
@@ -342,4 +339,4 @@ def _programs(
         pairs = zip(definition.whole_delays, past, strict=True)
         return jnp.hstack([jnp.broadcast_to(delay.lag(scope), x.shape) for delay, x in pairs])
 
-    return _Programs(*(jax.jit(jax.vmap(f, (None, None, 0))) for f in (derivatives, lags)))
+    return _Programs(*(jax.jit(jax.vmap(f, (0, None, None))) for f in (derivatives, lags)))

@@ -78,18 +78,7 @@ def test_a_search_that_skips_a_continuum_is_incomplete():
 def test_the_table_and_the_figure_start_with_the_stable_equilibrium(command):
     path = MODELS / "eight-states.toml"
     text = command("stability", path, "--set", "K=0.3", "--starts", 64).out
-    assert text.splitlines()[1].split()[:10] == [
-        "1",
-        "0.3",
-        "0",
-        "1",
-        "1.1",
-        "1.2",
-        "1.3",
-        "1.4",
-        "1.5",
-        "stable",
-    ]
+    assert " ".join(text.splitlines()[1].split()[:10]) == "1 0.3 0 1 1.1 1.2 1.3 1.4 1.5 stable"
     assert "64 of 128 equilibria are left out (64 unstable)" in text
 
     # Four species with Allee thresholds: the only stable equilibrium is the emptiest.

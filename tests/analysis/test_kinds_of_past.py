@@ -33,6 +33,7 @@ def with_jacobian(model, matrix, **values):
 def assert_agrees(found, roots):
     """With the roots of an independent equation, where they grow and where they are listed."""
     assert found.stable is bool((roots.real < 0).all())
+    assert len(found.roots) or not len(roots)
     for root in roots[roots.real > 0]:
         assert np.abs(found.roots - root).min() < 1e-7 * abs(root)
     for root in found.roots:
@@ -77,6 +78,7 @@ def test_a_map_over_the_shape_and_the_mean():
     result = pp.stability_map(AVERAGED, {"shape": [0.5, 1.5, 3, 900], "mean": [1, 2, 20]})
     assert result["verdict"].values.tolist() == [[1, 1, 1], [1, 1, 0], [1, 1, 0], [1, 0, 0]]
     shape, mean = result["boundary"].values.T
+    assert len(mean) == 6
     np.testing.assert_allclose(mean, hopf_of_an_average(shape)[0], rtol=1e-6)
 
 

@@ -74,6 +74,16 @@ def test_no_verdict_where_no_rule_applies():
     assert centre.stable is None
 
 
+def test_a_season_that_changes_nothing_leaves_the_verdict():
+    def rates(t, y, p):
+        return y * (1 + p.a * jax.numpy.sin(t) - y)
+
+    model = pp.Model(rates, {"y": 1}, {"a": 0})
+    assert [each.stable for each in pp.stability(model, starts=8).equilibria] == [False, True]
+    assert "change with time" in pp.stability(model.with_values(a=1e-6), starts=8).notes[1]
+    assert "change with time" in pp.hopf(model, "a", 0, 1).notes[1]
+
+
 SPIRAL = {"x": "p * (x - 1) - (y - 1)", "y": "(x - 1) + p * (y - 1)"}
 SIDES = {
     "ordinary": (SPIRAL, {}),

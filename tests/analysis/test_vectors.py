@@ -68,8 +68,11 @@ def test_a_large_community_with_an_average(mean, stable):
     values = np.linalg.eigvals((y[:, None] * interactions)[y > 0][:, y > 0])
     roots = np.concatenate([np.roots([mean**2 / 4, mean, 1, -value]) for value in values])
     assert (roots.real.max() < 0) == stable
-    for each in pp.stability(model, starts=1).equilibria:
-        assert each.stable is (stable and np.allclose(list(each.state.values()), y))
+    verdicts = [
+        (np.allclose(list(each.state.values()), y), each.stable)
+        for each in pp.stability(model, starts=1).equilibria
+    ]
+    assert set(verdicts) == {(True, stable), (False, False)}
 
 
 def test_what_is_too_large_or_is_no_parameter_is_refused_at_once():

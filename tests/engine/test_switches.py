@@ -109,6 +109,8 @@ def test_repeated_pulses_under_a_tolerance_with_their_extremes_and_rows(tmp_path
     np.testing.assert_allclose(
         result["trajectory"][..., 0], np.exp(0.3 * times) * kept ** (times // 1), atol=1e-6
     )
+    # That tolerance would take the second member's rows for zero.
+    np.testing.assert_allclose(result["final"], math.exp(1.05) * kept**3, rtol=1e-2)
     np.testing.assert_allclose(result["max"], math.exp(0.3), rtol=1e-6)
     np.testing.assert_allclose(result["min"], math.exp(0.9) * kept**3, rtol=1e-2)
     areas = np.diff(np.exp(0.3 * np.array([0, 1, 2, 3, 3.5]))) / 0.3 * kept ** np.arange(4)

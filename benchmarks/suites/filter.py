@@ -15,7 +15,9 @@ from benchmarks.harness import Figure, timed
 from benchmarks.peers.laplace import laplace, sampled
 from benchmarks.series import OBSERVATION_NOISE, TRUTH, simulated
 from ppjax.calibration.batches import full_width
-from ppjax.calibration.filtering import likelihood, posing, stepping
+from ppjax.calibration.filtering import posing, stepping
+from ppjax.calibration.filtering.running import run_forecasts
+from ppjax.calibration.filtering.schedule import plan_itineraries
 from ppjax.calibration.solving.problem import pose, timed_for
 
 _STEP = 1 / 8
@@ -27,13 +29,13 @@ def _by_filter(
     """The log likelihood, and the seconds for each member of a batch."""
     model = pp.load_model("lotka-volterra").with_values(**TRUTH)
     model, data = timed_for(model, series, None, None)
-    problem = posing.with_process_noise(pose(model, data, "a", "lognormal", False, None), model)
+    problem = posing.with_process_noise(pose(model, data, "a", noise="lognormal"), model)
     problem = stepping.with_filter(problem, step=_STEP, has_memory=has_memory)
-    (experiment,), (route,) = problem.experiments, likelihood.itineraries(problem)
+    (route,) = plan_itineraries(problem)
     values = np.tile([TRUTH["a"], noise, OBSERVATION_NOISE], (1, full_width(), 1))
     targets = problem.noise.targets[None]
-    timing = timed(lambda: likelihood.forecasts(problem, experiment, route, values, targets))
-    cost = -timing.result[2][0, 0].sum()
+    timing = timed(lambda: run_forecasts(problem, route, values, targets, route.observed))
+    cost = -timing.result.log_likelihood[0, 0].sum()
     return problem.noise.log_likelihood(cost), timing.seconds / full_width()
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,9 +16,10 @@ from ppjax.calibration.filtering import likelihood, posing, stepping
 from ppjax.calibration.filtering.process import allows_for_noise, names_of_noise
 from ppjax.calibration.likelihood.gaussian import DetectionLimit
 from ppjax.calibration.solving.cohorts import cohorts, over_members, solution_at
-from ppjax.calibration.solving.problem import InverseProblem, chosen_names, pose, timed_for
+from ppjax.calibration.solving.problem import InverseProblem, pose, timed_for
 from ppjax.calibration.solving.sampling import flattened
-from ppjax.calibration.unknowns.coordinates import Bounds
+from ppjax.calibration.unknowns.bounds import Bounds
+from ppjax.calibration.unknowns.names import Names, choose_names
 from ppjax.engine.solve import solve
 from ppjax.errors import InputError
 from ppjax.model.chance import without_noise
@@ -47,14 +48,14 @@ class LogDensity:
     _prior: Prior = field(repr=False)
 
     def __call__(self, position: Position) -> Float[Array, ""]:
-        mapped = {name: _mapped(position[name], *ends) for name, ends in self._ranges.items()}
+        mapped = {name: _constrain(position[name], *ends) for name, ends in self._ranges.items()}
         values = {name: value for name, (value, _) in mapped.items()}
         stretch = sum(log_slope for _, log_slope in mapped.values())
         return self.log_likelihood(values) + self._prior(values) + stretch
 
     def constrain(self, position: Position) -> dict[str, Array]:
         """The values at one position, or at arrays of them."""
-        return {name: _mapped(position[name], *ends)[0] for name, ends in self._ranges.items()}
+        return {name: _constrain(position[name], *ends)[0] for name, ends in self._ranges.items()}
 
     def log_likelihood(self, values: Position) -> Float[Array, ""]:
         """Of the values themselves, for a sampler that brings its own priors and constraints."""
@@ -63,7 +64,7 @@ class LogDensity:
         if problem.process:
             return _filtered(problem, vector)
         modelled, solved = jnp.zeros(len(problem.noise.targets)), jnp.asarray(True)
-        for index, flat, status in _solutions(problem, vector[:count]):
+        for index, flat, status in _solve_experiments(problem, vector[:count]):
             each = problem.experiments[index]
             modelled = modelled.at[each.observations].set(each.sampling(flat))
             solved &= status == 0
@@ -77,7 +78,9 @@ def _filtered(problem: InverseProblem, values: Array) -> Float[Array, ""]:
 
 
 @_filtered.defjvp
-def _filtered_jvp(problem: InverseProblem, values: Any, changes: Any) -> tuple[Array, Array]:
+def _filtered_jvp(
+    problem: InverseProblem, values: tuple[Array], changes: tuple[Array]
+) -> tuple[Array, Array]:
     """The filter's loops have no fixed length, so its gradient is taken in forward mode."""
     twice = jax.jacfwd(lambda x: (_filter_likelihood(problem, x),) * 2, has_aux=True)
     gradient, value = twice(values[0])
@@ -89,12 +92,14 @@ def _filter_likelihood(problem: InverseProblem, values: Array) -> Float[Array, "
     return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
 
-def _solutions(problem: InverseProblem, values: Array) -> Iterator[tuple[int, Array, Array]]:
+def _solve_experiments(
+    problem: InverseProblem, values: Array
+) -> Iterator[tuple[int, Array, Array]]:
     """Each experiment's flat solution and status. At a fixed step they run as one batch."""
     experiments = problem.experiments
     if len(experiments) == 1 or problem.plan.tolerance is not None:
         for index, each in enumerate(experiments):
-            model = problem.model_of(each, values)  # type: ignore[arg-type]
+            model = problem.model_of(each, values)
             run = solve(model, times=each.sampling.times, **problem.room)
             ys = with_terms(model, problem.terms, run.ts, run.ys)
             yield index, flattened(ys, each.sampling.averaged), run.status
@@ -109,10 +114,10 @@ def _solutions(problem: InverseProblem, values: Array) -> Iterator[tuple[int, Ar
 def log_density(
     model: Model,
     data: Any,
-    free: str | Sequence[str],
+    free: Names,
     prior: Prior,
     *,
-    separate: str | Sequence[str] | None = None,
+    separate: Names | None = None,
     noise: str = "normal",
     separate_noise: bool = False,
     detection_limit: DetectionLimit | None = None,
@@ -148,16 +153,16 @@ def log_density(
     model, data = timed_for(
         model, data, start, None, step=step, method=method, rtol=rtol, atol=atol
     )
-    names, apart = chosen_names(model, free, separate)
+    names, apart = choose_names(model, free, separate)
     if noisy := allows_for_noise(model, bool(process_noise)):
         names = tuple(dict.fromkeys((*names, *names_of_noise(model))))
     problem = pose(
         without_noise(model, None if noisy else "log_density without process_noise"),
         data,
         names,
-        noise,
-        separate_noise,
-        bounds,
+        noise=noise,
+        separate_noise=separate_noise,
+        bounds=bounds,
         separate=apart,
         detection_limit=detection_limit,
         common_start=start is not None,
@@ -176,11 +181,11 @@ def log_density(
             raise InputError(f"{name} is the name of the noise's scale. Rename the parameter.")
         ranges[name] = (0.0, math.inf)
         values[name] = scale
-    initial = {name: _position(values[name], *ends) for name, ends in ranges.items()}
+    initial = {name: _unconstrain(values[name], *ends) for name, ends in ranges.items()}
     return LogDensity(initial, ranges, problem, prior)
 
 
-def _mapped(position: ArrayLike, low: float, high: float) -> tuple[Array, Array]:
+def _constrain(position: ArrayLike, low: float, high: float) -> tuple[Array, Array]:
     """A value inside the bounds, and the logarithm of its derivative by the position."""
     x = jnp.asarray(position, float)
     if math.isfinite(high - low):
@@ -191,7 +196,7 @@ def _mapped(position: ArrayLike, low: float, high: float) -> tuple[Array, Array]
     return x, jnp.zeros_like(x)
 
 
-def _position(value: float, low: float, high: float) -> float:
+def _unconstrain(value: float, low: float, high: float) -> float:
     # A value on its bound has no position, so it starts just inside.
     nudge = 1e-3 * min(high - low, abs(value) or 1.0)
     gaps = [math.log(gap or nudge) for gap in (value - low, high - value) if math.isfinite(gap)]

@@ -2,7 +2,6 @@
 
 import dataclasses
 import warnings
-from collections.abc import Sequence
 from typing import Any, Protocol, runtime_checkable
 
 import jax
@@ -15,10 +14,12 @@ from ppjax.calibration.likelihood.gaussian import DetectionLimit
 from ppjax.calibration.result import Fit, ProcessNoiseFit
 from ppjax.calibration.search.descent import MOST_ITERATIONS
 from ppjax.calibration.search.starts import spread_starts
-from ppjax.calibration.solving.problem import InverseProblem, chosen_names, pose, timed_for
+from ppjax.calibration.solving.problem import InverseProblem, pose, timed_for
 from ppjax.calibration.uncertainty import memory as comparison
 from ppjax.calibration.uncertainty.cautions import cautions
-from ppjax.calibration.unknowns.coordinates import Bounds, Points
+from ppjax.calibration.unknowns.bounds import Bounds
+from ppjax.calibration.unknowns.coordinates import Points
+from ppjax.calibration.unknowns.names import Names, choose_names
 from ppjax.engine.status import Status
 from ppjax.errors import InputError, PpjaxWarning
 from ppjax.model.arguments import MAX_SEED, whole_number
@@ -42,9 +43,9 @@ class Proposer(Protocol):
 def fit(
     model: Model,
     data: Any,
-    free: str | Sequence[str],
+    free: Names,
     *,
-    separate: str | Sequence[str] | None = None,
+    separate: Names | None = None,
     noise: str = "normal",
     separate_noise: bool = False,
     detection_limit: DetectionLimit | None = None,
@@ -105,7 +106,7 @@ def fit(
     count = whole_number("starts", starts, 1, MAX_STARTS)
     iterations = whole_number("max_iterations", max_iterations, 1, 100 * MOST_ITERATIONS)
     model, data = timed_for(model, data, start, end, step=step, method=method, rtol=rtol, atol=atol)
-    (names, apart), order = chosen_names(model, free, separate), None
+    (names, apart), order = choose_names(model, free, separate), None
     if memory:
         model, order = comparison.with_named_order(model, names)
         if order in apart:
@@ -115,57 +116,61 @@ def fit(
         names = (*names, order)
     if noisy := allows_for_noise(model, process_noise, order):
         names = (*names, *names_of_noise(model))
-    problem = plain = pose(
+    plain = pose(
         without_noise(model, None if noisy else "A fit without --process-noise"),
         data,
         tuple(dict.fromkeys(names)),
-        noise,
-        separate_noise,
-        bounds,
-        count,
+        noise=noise,
+        separate_noise=separate_noise,
+        bounds=bounds,
+        starts=count,
         separate=apart,
         detection_limit=detection_limit,
         common_start=start is not None,
         max_delay=max_delay,
     )
-    checked = check and (noisy or plain.plan.tolerance is None)
-    problem = plain = dataclasses.replace(plain, checked=checked)
+    # Under a tolerance the step needs no check, unless it is the filter's own.
+    plain = dataclasses.replace(plain, checked=check and plain.plan.tolerance is None)
+    problem = plain
     if noisy:
         problem = posing.with_process_noise(plain, model, separate_noise)
+        problem = dataclasses.replace(problem, checked=check)
     _check_enough(problem)
-    effort = estimation.Effort(iterations, count > 1 and surrogate is None, order)
+    effort = estimation.Effort(iterations, explores=count > 1 and surrogate is None, order=order)
     with jax.enable_x64(True):
         points = spread_starts(plain, count, whole_number("seed", seed, 0, MAX_SEED))
         if surrogate is not None:
             points = np.vstack([points[0], _propose_starts(plain, surrogate, seed)])
         if noisy:
             points = posing.with_first_scales(plain, problem, points)
-            estimate = estimation.with_process_noise(problem, points, effort)
+            estimate = estimation.estimate_by_filtering(problem, points, effort)
         else:
-            estimate = estimation.without_process_noise(problem, points, effort)
-        result = _result(estimate, plain, order, keeps_noise=bool(process_noise))
-        if process_noise is None and comparison.needs_lower_order(result.memory):
-            own = spread_starts(plain, count, seed)
-            plain = dataclasses.replace(plain, checked=check and plain.plan.tolerance is None)
-            estimate = estimation.without_process_noise(plain, own, effort)
-            result = _result(estimate, plain, order, keeps_noise=False, beat_noise=True)
+            estimate = estimation.estimate_by_solving(plain, points, effort)
+        if (
+            process_noise is None
+            and estimate.memory
+            and comparison.needs_lower_order(estimate.memory)
+        ):
+            estimate = _estimate_lower_order(plain, spread_starts(plain, count, seed), effort)
+        result = _report(estimate, plain, keeps_noise=bool(process_noise))
     for note in result.cautions[len(data.cautions) :]:
         warnings.warn(note, PpjaxWarning, stacklevel=2)
     return result
 
 
-def _result(
-    estimate: estimation.Estimation,
-    asked: InverseProblem,
-    order: str | None,
-    keeps_noise: bool,
-    beat_noise: bool = False,
-) -> Fit:
-    optimum, found, at_one, costs, bias, accuracy = estimate
-    problem, named = optimum.problem, optimum.problem.named
-    compared = comparison.compare(optimum, order, at_one, costs) if order and at_one else None
-    if compared and beat_noise:
-        compared = dataclasses.replace(compared, process_noise=True)
+def _estimate_lower_order(
+    plain: InverseProblem, points: Points, effort: estimation.Effort
+) -> estimation.Estimation:
+    """Memory has beaten process noise, and only a fit without that can take the order lower."""
+    estimate = estimation.estimate_by_solving(plain, points, effort)
+    assert estimate.memory is not None
+    return estimate._replace(memory=dataclasses.replace(estimate.memory, process_noise=True))
+
+
+def _report(estimate: estimation.Estimation, asked: InverseProblem, keeps_noise: bool) -> Fit:
+    """Its models have the settings that were `asked` for and, if it `keeps_noise`, that noise."""
+    optimum, found, compared = estimate.optimum, estimate.best, estimate.memory
+    problem, bias, accuracy = optimum.problem, estimate.bias, estimate.accuracy
     converged = found.converged and (compared is None or compared.converged)
     notes = [*([] if converged else [_NOT_CONVERGED]), *cautions(optimum, bias)]
     if compared:
@@ -180,17 +185,15 @@ def _result(
     return Fit(
         estimates=problem.by_name(values),
         standard_errors=problem.by_name(optimum.standard_errors),
-        intervals={
-            name: tuple(ends) for name, ends in problem.by_name(optimum.intervals()).items()
-        },
-        correlations=optimum.correlations[:named, :named],
+        intervals={k: tuple(ends) for k, ends in problem.by_name(optimum.intervals()).items()},
+        correlations=optimum.correlations[: problem.named, : problem.named],
         converged=converged,
         cautions=(*data.cautions, *notes),
         noise=noise.kind,
         noise_scales=dict(zip(noise.groups, optimum.scatter.scales.tolist(), strict=True)),
         process_noise=ProcessNoiseFit.of(optimum) if problem.process else None,
-        log_likelihood=float(noise.log_likelihood(costs[0])),
-        aic=comparison.akaike(problem, costs[0]),
+        log_likelihood=float(noise.log_likelihood(estimate.cost)),
+        aic=comparison.akaike(problem, estimate.cost),
         residual_sum_of_squares=float(misses @ misses),
         censored=int(noise.censored.sum()),
         starts=found.starts,
@@ -209,9 +212,7 @@ def _result(
 def _check_enough(problem: InverseProblem) -> None:
     count, free = np.sum(~problem.noise.censored), problem.named
     above = " above the detection limit" * bool(problem.noise.censored.any())
-    if count < free + len(problem.noise.groups) + (
-        len(problem.process.groups) if problem.process else 0
-    ):
+    if count < problem.estimated:
         raise InputError(
             f"{problem.data.source}: {count} observations{above} cannot determine {free} names "
             "and the noise. Free fewer names, or add data."

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from ppjax.calibration.data.reading import Data
 from ppjax.calibration.filtering.forecast import OneStepError, filtered_curves, one_step_errors
-from ppjax.calibration.likelihood.noise import CONTINUOUS, SHARED
+from ppjax.calibration.likelihood.noise import COUNTS, SHARED
 from ppjax.calibration.solving.prediction import trace
 from ppjax.calibration.uncertainty import refits
 from ppjax.calibration.uncertainty.covariance import Optimum
@@ -89,7 +89,7 @@ class Fit:
     def residuals(self) -> Float[np.ndarray, " observation"]:
         """Observed minus fitted, in standard deviations, in the order of `data`. With process
         noise, what is fitted is the forecast from the observations before."""
-        return self._optimum.residuals
+        return self._optimum.scatter.residuals
 
     def profile(self, names: Sequence[str] | None = None) -> dict[str, refits.Profile]:
         """The profile likelihood of each name or array, by default all, from batches of refits."""
@@ -141,15 +141,10 @@ class Fit:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain lists and numbers, with a format version."""
-        hidden, experiments = (
-            ("model", "models", "data", "_optimum"),
-            self._optimum.problem.experiments,
-        )
-        is_plain = self.noise in CONTINUOUS and not (
-            self.data.labels or self.censored or self.process_noise
-        )
+        hidden = ("model", "models", "data", "_optimum")
+        is_new = self.noise in COUNTS or self.data.labels or self.censored or self.process_noise
         return {
-            "format": 1 if is_plain else FORMAT_VERSION,
+            "format": FORMAT_VERSION if is_new else 1,
             **{name: value for name, value in vars(self).items() if name not in hidden},
             "correlations": self.correlations.tolist(),
             "process_noise": self.process_noise and dataclasses.asdict(self.process_noise),
@@ -171,14 +166,14 @@ class Fit:
                         "end": each.end,
                         "conditions": each.conditions,
                     }
-                    for each in experiments
+                    for each in self._optimum.problem.experiments
                 ],
             },
         }
 
 
 def _meant_by(name: str, free: Sequence[str]) -> list[str]:
-    """Itself, or else all its elements or groups."""
+    """The free names that `name` stands for: itself, or else all its elements or groups."""
     spelt = name if name in free else element_name(*split_name(name))
     if found := [own for own in free if own == spelt or own.startswith(f"{spelt}[")]:
         return found

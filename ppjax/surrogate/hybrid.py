@@ -20,12 +20,8 @@ from ppjax.calibration.likelihood.laws import Reals
 from ppjax.calibration.likelihood.noise import noise_kind
 from ppjax.calibration.solving.problem import timed_for
 from ppjax.calibration.solving.sampling import Sampling, flattened, terms_in
-from ppjax.calibration.unknowns.coordinates import (
-    Bounds,
-    choose_unknowns,
-    free_names,
-    room_for_past,
-)
+from ppjax.calibration.unknowns.bounds import Bounds, choose_unknowns, room_for_past
+from ppjax.calibration.unknowns.names import free_names
 from ppjax.engine.setup.planning import make_plan
 from ppjax.engine.solve import solve
 from ppjax.errors import ComputationError, InputError, PpjaxWarning

@@ -25,7 +25,7 @@ FLAT = {"t": TIMES, "n": np.ones(len(TIMES)), "x[0]": np.ones(len(TIMES))}
 
 
 def posed(model, free, data=FLAT, bounds=None, **more):
-    return pose(*timed_for(model, data, None, None), free, "normal", False, bounds, **more)
+    return pose(*timed_for(model, data, None, None), free, bounds=bounds, **more)
 
 
 def ranges(problem):

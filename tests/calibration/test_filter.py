@@ -163,7 +163,7 @@ def test_memory_against_the_mittag_leffler_process(order):
         operator=pp.Operator("caputo", "eta"), parameters={"u": 0, "s": 0.3, "eta": order}
     )
     model, data = timed_for(model, {"t": times, "y": observed}, 0, None)
-    problem = posing.with_process_noise(pose(model, data, "y,s,eta", "normal", False, None), model)
+    problem = posing.with_process_noise(pose(model, data, "y,s,eta"), model)
     found = filter_likelihood(problem, [2, 0.3, order, 0.1], step=1 / 64)
     assert found == pytest.approx(exact.logpdf(observed), abs=0.02)
 
@@ -175,7 +175,7 @@ def test_growth_with_proportional_noise_is_a_random_walk_of_logarithms_in_each_g
     logs = np.array([each.rvs(random_state=k) for k, each in enumerate(exact)])
     table = {"t": np.tile(times, 2), "n": np.exp(logs).ravel(), "plot": np.repeat(["a", "b"], 10)}
     model, data = timed_for(growth, pp.read_data(table, growth, group="plot"), 0, None)
-    plain = pose(model, data, "r", "lognormal", False, None, separate="r", common_start=True)
+    plain = pose(model, data, "r", noise="lognormal", separate="r", common_start=True)
     found = filter_likelihood(posing.with_process_noise(plain, model), [0.3, 0, 0.2, 0.1], 1 / 32)
     wanted = sum(each.logpdf(own) for each, own in zip(exact, logs, strict=True)) - logs.sum()
     assert found == pytest.approx(wanted, abs=5e-3)
@@ -186,7 +186,7 @@ def test_without_process_noise_an_observed_term_has_its_plain_likelihood(noise, 
     model = pp.Model({"n": "-k * n"}, {"n": 40.0}, {"k": 0.5}, terms={"seen": "n / 2"}, step=0.1)
     times, seen = np.arange(8.0), np.array([24, 9, 8, 3, 4, 0, 1, 0])
     model, data = timed_for(model, {"t": times, "seen": seen}, None, None)
-    plain = pose(model, data, "k", noise, False, None, detection_limit=limit)
+    plain = pose(model, data, "k", noise=noise, detection_limit=limit)
     means = 20 * np.exp(-0.5 * times)
     if limit:
         spread = stats.lognorm(0.3, scale=means)

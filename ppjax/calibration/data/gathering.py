@@ -20,7 +20,7 @@ Observed = Float[np.ndarray, " observation"]
 
 
 class Gathered(NamedTuple):
-    """In order of time. `rows` are places in the table, and `series` in the roles."""
+    """Observations in order of time. `rows` are places in the table, and `series` in the roles."""
 
     rows: Places
     series: Places
@@ -36,6 +36,7 @@ class Gathered(NamedTuple):
 
 
 def gather(table: Table, roles: Roles, unit: str | None) -> Gathered:
+    """Read every series' values, with their times on one clock, whose `unit` may be given."""
     keys = [] if roles.key is None else table.labels(roles.key)
     wanted = {label for each in roles.series for label in each.keys}
     # A row with no label is looked at too, since it must not hold a value.
@@ -60,32 +61,33 @@ def gather(table: Table, roles: Roles, unit: str | None) -> Gathered:
             _check_labelled(unnamed, roles.key, unnamed.filled(each.column))
         own = [k for k, row in enumerate(block) if not keys or keys[row] in each.keys]
         places = np.array(block, int)[own]
-        values, *rest = _values(table.taken(places.tolist()), each, list(roles.axes.values()))
-        arrays = (places, np.full(len(own), index), times[each.time][own], values, *rest)
-        parts.append([array[~np.isnan(values)] for array in arrays])
-    places, series, *rest = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    if not places.size:
+        read = _read_cells(table.taken(places.tolist()), each, roles.axes)
+        read |= {"rows": places, "series": np.full(len(own), index), "times": times[each.time][own]}
+        parts.append(read)
+    every = {field: np.concatenate([part[field] for part in parts]) for field in parts[0]}
+    order = np.lexsort((every["series"], every["rows"], every["times"]))
+    order = order[~np.isnan(every["values"][order])]
+    if not order.size:
         raise InputError(
             f"there are no values under {table.listed({each.column for each in roles.series})} "
             "in the rows that were read. Add some, or choose other columns or rows."
         )
-    order = np.lexsort((series, places, rest[0]))
-    when, values, censored, errors, *positions = (array[order] for array in rest)
+    arrays = {field: array[order] for field, array in every.items()}
+    positions = dict(zip(roles.axes, arrays.pop("positions").T, strict=True))
     timed = sorted({row for block in blocks.values() for row in block})
     skipped = sorted(notes.difference(table.lines[row] for row in timed))
-    located = dict(zip(roles.axes, positions, strict=True))
-    return Gathered(
-        places[order], series[order], when, values, censored, errors, located, clock, timed, skipped
-    )
+    return Gathered(**arrays, positions=positions, clock=clock, timed=timed, skipped=skipped)
 
 
-def _values(table: Table, series: Series, axes: Sequence[int]) -> list[np.ndarray]:
+def _read_cells(table: Table, series: Series, axes: dict[str, int]) -> dict[str, np.ndarray]:
+    """The fields of `Gathered` that a series' own rows hold."""
     values, censored = table.measurements(series.column)
-    errors = np.full(len(values), np.nan)
+    errors, positions = np.full(len(values), np.nan), np.zeros((len(values), len(axes)))
     if series.error is not None:
         errors = _required(table, series.error, values, "standard error", above=0)
-    positions = [_required(table, column, values, "position", above=-np.inf) for column in axes]
-    return [values, censored, errors, *positions]
+    for axis, column in enumerate(axes.values()):
+        positions[:, axis] = _required(table, column, values, "position", above=-np.inf)
+    return {"values": values, "censored": censored, "errors": errors, "positions": positions}
 
 
 def _required(table: Table, column: int, values: Column, what: str, above: float) -> Column:
@@ -121,7 +123,7 @@ class Grouping(NamedTuple):
 
 
 def find_groups(table: Table, roles: Roles, found: Gathered) -> Grouping:
-    """In the order of the table. With no column of groups, the conditions tell them apart."""
+    """The experiments, in the table's order. With no column of groups, conditions part them."""
     columns = roles.group
     if not columns:
         timed = table.taken(found.timed)
@@ -151,7 +153,7 @@ def find_groups(table: Table, roles: Roles, found: Gathered) -> Grouping:
 
 
 def _condition(table: Table, column: int, members: np.ndarray, label: str) -> float:
-    """It need be written only once in its group."""
+    """A group's value in a column of conditions, where it need be written only once."""
     own = table.taken(np.flatnonzero(members).tolist())
     numbers, which = own.numbers(column), f"the group {shorten(label)}" if label else "the data"
     filled = np.flatnonzero(~np.isnan(numbers))

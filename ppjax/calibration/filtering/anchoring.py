@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 
 from ppjax.calibration.filtering.likelihood import innovations
-from ppjax.calibration.filtering.restriction import Restriction
 from ppjax.calibration.filtering.stepping import with_filter
+from ppjax.calibration.likelihood.restriction import Restriction, whiten
 from ppjax.calibration.solving.problem import InverseProblem
 from ppjax.calibration.unknowns.coordinates import Vector
 
@@ -17,7 +17,7 @@ _FLAT = 1e-10
 
 
 def restricted_at(problem: InverseProblem, anchor: Vector) -> InverseProblem:
-    """With the restricted likelihood that is exact at `anchor`, if it has names to integrate."""
+    """The problem with a restricted likelihood that is exact at `anchor`, where one applies."""
     unknowns = problem.unknowns
     sizes = np.flatnonzero(unknowns.squared)
     if not (sizes.size and problem.process_noise.has_plain_sizes):
@@ -25,15 +25,11 @@ def restricted_at(problem: InverseProblem, anchor: Vector) -> InverseProblem:
     points = anchor + _NUDGE * np.vstack([0 * anchor, np.eye(len(anchor))[sizes]])
     # Unbounded, so that a size on its upper bound can be nudged too.
     loose = dataclasses.replace(unknowns, upper=np.where(unknowns.squared, np.inf, unknowns.upper))
-    roots = innovations(dataclasses.replace(problem, unknowns=loose), points, sides=2).root
-    roots = roots[..., : len(problem.noise.targets)] * ~unknowns.squared[:, None]
-    lengths = np.linalg.norm(roots[0], axis=1)
-    if not (np.isfinite(roots).all() and lengths.any()):
+    found = innovations(dataclasses.replace(problem, unknowns=loose), points, sides=2)
+    roots = found.of_means * ~unknowns.squared[:, None]
+    if not (np.isfinite(roots).all() and roots[0].any()):
         return problem
-    lengths = np.where(lengths > _FLAT * lengths.max(), lengths, np.inf)[:, None]
-    directions, strengths, _ = np.linalg.svd(roots[0] / lengths, full_matrices=False)
-    firm = strengths**2 > _FLAT
-    basis = directions[:, firm] / strengths[firm] / lengths
+    basis, _, _ = whiten(roots[0], _FLAT**0.5)
     whitened = basis.T @ roots
     covariances = np.linalg.inv(whitened @ whitened.swapaxes(1, 2))
     variances = (unknowns.scale * np.sinh(points))[:, sizes]

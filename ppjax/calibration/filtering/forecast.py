@@ -7,9 +7,13 @@ import numpy as np
 from jaxtyping import Float
 
 from ppjax.calibration.filtering.kalman import DRAW
-from ppjax.calibration.filtering.likelihood import forecasts, slots_of
-from ppjax.calibration.filtering.posing import previous_observations
-from ppjax.calibration.filtering.schedule import Looks, itinerary, quantity_indices, room
+from ppjax.calibration.filtering.running import run_forecasts
+from ppjax.calibration.filtering.schedule import (
+    Looks,
+    count_stages,
+    plan_itinerary,
+    quantity_indices,
+)
 from ppjax.calibration.likelihood.noise import COUNTS, Values
 from ppjax.calibration.solving.experiments import Experiment
 from ppjax.calibration.solving.problem import InverseProblem
@@ -23,7 +27,7 @@ _TIMES_DRAWN = 256
 
 
 class Filtered(NamedTuple):
-    """On the model's own scale."""
+    """What the filter believes of some quantities, on the model's own scale."""
 
     mean: Float[np.ndarray, " look"]
     variance: Float[np.ndarray, " look"]
@@ -44,20 +48,18 @@ class OneStepError:
 def filtered(
     problem: InverseProblem, point: Vector, experiment: Experiment, looks: Looks, sides: int = 0
 ) -> Filtered:
-    """Given the observations up to each look. The looks are in the order of time."""
-    slots, spare = slots_of(problem, experiment), room(problem) - len(experiment.observations)
-    around = Neighbours.of(problem.unknowns, point[None], slots, sides)
-    targets, parts = problem.noise.targets[None, experiment.observations], []
-    for first in range(0, len(looks.times), spare):
-        some = slice(first, first + spare)
+    """The looks' quantities, given the observations up to each. Looks are in the order of time."""
+    spare, count = count_stages(problem) - len(experiment.observations), len(looks.times)
+    targets = problem.noise.targets[None, experiment.observations]
+    mean, variance, slopes = np.zeros(count), np.zeros(count), np.zeros((len(point), count))
+    for some in (slice(first, first + spare) for first in range(0, count, spare)):
         own = Looks(looks.times[some], looks.quantities[some], looks.ahead)
-        route = itinerary(problem, experiment, own)
-        found = forecasts(problem, experiment, route, around.values, targets)
-        parts.append([x[..., route.looked] for x in found[:2]])
-    mean, variance = (np.concatenate(x, axis=-1) for x in zip(*parts, strict=True))
-    slopes = np.zeros((len(point), len(looks.times)))
-    slopes[slots] = around.slopes(mean)[0]
-    return Filtered(mean[0, 0], variance[0, 0], slopes)
+        route = plan_itinerary(problem, experiment, own)
+        around = Neighbours.of(problem.unknowns, point[None], route.slots, sides)
+        found = run_forecasts(problem, route, around.values, targets, route.looked)
+        mean[some], variance[some] = found.mean[0, 0], found.variance[0, 0]
+        slopes[route.slots, some] = around.slopes(found.mean)[0]
+    return Filtered(mean, variance, slopes)
 
 
 def filtered_curves(
@@ -86,7 +88,7 @@ def one_step_errors(problem: InverseProblem, point: Vector) -> dict[str, OneStep
         with np.errstate(all="ignore"):
             by_factors = noise.kind == "lognormal"
             predicted[own] = np.log(mean) - variance / mean**2 / 2 if by_factors else mean
-    before = previous_observations(problem)
+    before = problem.previous
     usable = (before >= 0) & ~noise.censored & ~noise.censored[before]
     misses = noise.targets - np.array([predicted, noise.targets[before]])
     return {
@@ -102,9 +104,8 @@ def drawn_paths(
     """What is observed, without its error, along paths that the filter draws value by value."""
     paths = random.normal(size=(count, len(problem.noise.targets)))
     for experiment in problem.experiments:
-        own, route = experiment.observations, itinerary(problem, experiment, action=DRAW)
-        values = problem.unknowns.values(point)[slots_of(problem, experiment)]
-        found = forecasts(problem, experiment, route, np.tile(values, (count, 1, 1)), paths[:, own])
-        mean, variance = (x[:, 0, route.observed] for x in found[:2])
-        paths[:, own] = mean + np.sqrt(variance) * paths[:, own]
+        own, route = experiment.observations, plan_itinerary(problem, experiment, action=DRAW)
+        values = np.tile(problem.unknowns.values(point)[route.slots], (count, 1, 1))
+        found = run_forecasts(problem, route, values, paths[:, own], route.observed)
+        paths[:, own] = found.mean[:, 0] + np.sqrt(found.variance[:, 0]) * paths[:, own]
     return np.exp(paths) if problem.noise.kind in COUNTS else paths

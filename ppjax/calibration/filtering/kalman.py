@@ -6,15 +6,16 @@ repeated. It is exact for a linear model with normal errors, apart from its step
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ppjax.calibration.filtering import evidence
+from ppjax.calibration.filtering.evidence import Evidence
 from ppjax.calibration.filtering.modes import Absorption, KernelModes
 from ppjax.calibration.filtering.transition import (
     Belief,
@@ -22,7 +23,7 @@ from ppjax.calibration.filtering.transition import (
     States,
     StepWeights,
     advance,
-    combined,
+    sum_products,
 )
 from ppjax.engine.backend.cpu.fusion import apart
 from ppjax.engine.backend.members import broadcasting
@@ -65,52 +66,51 @@ class FilterMembers(NamedTuple):
 
 
 class Forecasts(NamedTuple):
-    """Of each stage's quantity from the stages before it. A look's is on the model's own scale."""
+    """Each stage's quantity, given the stages before it. A look's is on the model's own scale."""
 
     mean: Float[Any, "stage member"]
     variance: Float[Any, "stage member"]
     log_likelihood: Float[Any, "stage member"]
 
 
-@dataclass(frozen=True)
-class FilterProgram:
-    """All that shapes the compiled filter, apart from the model's structure."""
+class FilterSetup(eqx.Module):
+    """What the members have in common. The fields that are not arrays shape the program."""
 
-    names: tuple[str, ...]
-    terms: tuple[str, ...]
-    logarithmic: bool
-    counts: bool
-    censored: bool
-    # Whether the model has noise of its own. Otherwise g = y.
-    own_noise: bool
+    model: Model
+    stages: Stages
+    modes: KernelModes
+    # The states that a correction must leave above zero.
+    positive: Bool[ArrayLike, " state"]
+    # The names of the members' values, and the terms that are observed.
+    names: tuple[str, ...] = eqx.field(static=True)
+    terms: tuple[str, ...] = eqx.field(static=True)
+    logarithmic: bool = eqx.field(static=True)
+    counts: bool = eqx.field(static=True)
+    censored: bool = eqx.field(static=True)
 
 
 @broadcasting
-def run_filter(
-    members: FilterMembers,
-    stages: Stages,
-    modes: KernelModes,
-    positive: Bool[ArrayLike, " state"],
-    model: Model,
-    program: FilterProgram,
-) -> Forecasts:
-    """`positive` marks the states that a correction must leave above zero."""
-    members, stages = jax.tree.map(jnp.asarray, (members, stages))
+def run_filter(members: FilterMembers, setup: FilterSetup) -> Forecasts:
+    """Advance to each stage in turn, forecast its quantity, and correct by its target."""
+    members, stages = jax.tree.map(jnp.asarray, (members, setup.stages))
     start = stages.start[0]
 
-    def each(function: Callable[..., Any]) -> Callable[..., Any]:
-        def one(values: Array, t: Array, y: Array) -> Any:
-            named = dict(zip(program.names, values, strict=True))
-            return function(model.with_values(**named), t, y)
+    def over_members(function: Callable[[Model, Array, Array], PyTree]) -> Callable[..., PyTree]:
+        def one(values: Array, t: Array, y: Array) -> PyTree:
+            named = dict(zip(setup.names, values, strict=True))
+            return function(setup.model.with_values(**named), t, y)
 
         return functools.partial(jax.vmap(one, (-1, None, -1), -1), members.values)
 
-    initial, slope, order = each(_beginning)(start, members.process_scales)
-    weights, scale = modes.weights(order), jnp.exp(-jax.scipy.special.gammaln(order))
-    factors = each(_noise_factors) if program.own_noise else lambda _, y: y
+    initial, slope, order = over_members(_beginning)(start, members.process_scales)
+    weights, scale = setup.modes.weights(order), jnp.exp(-jax.scipy.special.gammaln(order))
+    # Without noise of its own, g = y.
+    factors = (
+        over_members(_noise_factors) if internals(setup.model).definition.noise else lambda _, y: y
+    )
     dynamics = Dynamics(
-        rates=each(_rates),
-        jacobian=each(jax.jacfwd(_rates, 2)),
+        rates=over_members(_rates),
+        jacobian=over_members(jax.jacfwd(_rates, 2)),
         noise=lambda t, y: members.process_scales * factors(t, y),
         baseline=lambda t: initial + slope * (t - start),
     )
@@ -123,25 +123,25 @@ def run_filter(
             return advance(belief, now.start + number * now.length, step, dynamics)
 
         def measured(model: Model, t: Array, y: Array) -> tuple[Array, Array]:
-            value = with_terms(model, program.terms, t[None], y[None])[0, now.quantity]
+            value = with_terms(model, setup.terms, t[None], y[None])[0, now.quantity]
             return value, value
 
         belief = jax.lax.fori_loop(0, now.steps, onward, carry[0])
         end = now.start + now.steps * now.length
-        gradient, value = each(jax.jacfwd(measured, 2, has_aux=True))(end, belief.mean[0])
-        target, in_logs = members.targets[index], program.logarithmic & (now.action != LOOK)
-        if program.logarithmic:
-            unseen = (target < now.limit) | (program.counts & (target == 0)) | (now.action == DRAW)
+        gradient, value = over_members(jax.jacfwd(measured, 2, has_aux=True))(end, belief.mean[0])
+        target, in_logs = members.targets[index], setup.logarithmic & (now.action != LOOK)
+        if setup.logarithmic:
+            unseen = (target < now.limit) | (setup.counts & (target == 0)) | (now.action == DRAW)
             size = jnp.where(in_logs, jnp.where(unseen & (value == 0), _ABSENT, value), 1)
             gradient, value = gradient / size, jnp.where(in_logs, jnp.log(size), value)
-        joint = apart(combined(belief.covariance[0], gradient))
+        joint = apart(sum_products(belief.covariance[0], gradient))
         variance = jnp.maximum((joint[0] * gradient).sum(axis=0), 0)
         # The state holds means, and a lognormal's mean lies above its median.
         mean = value - in_logs * variance / 2
         error = now.size**2 * members.noise_variances[now.scale]
-        found = _weighed(target, now, mean, variance, error, program)
+        found = _weigh(target, now, mean, variance, error, setup)
         found = jax.tree.map(lambda x: apart(jnp.where(now.action == LOOK, 0, x)), found)
-        belief = _corrected(belief, joint, found, positive, program.logarithmic)
+        belief = _correct(belief, joint, found, setup)
         row = Forecasts(mean, variance, found.log_likelihood)
         put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
         return belief, jax.tree.map(put, carry[1], row)
@@ -152,37 +152,37 @@ def run_filter(
     return jax.lax.fori_loop(0, stages.used, stage, (belief, Forecasts(empty, empty, empty)))[1]
 
 
-def _weighed(
-    target: Array, now: Stages, mean: Array, variance: Array, error: Array, program: FilterProgram
-) -> evidence.Evidence:
-    def chosen(when: Any, then: evidence.Evidence, otherwise: evidence.Evidence) -> Any:
+def _weigh(
+    target: Array, now: Stages, mean: Array, variance: Array, error: Array, setup: FilterSetup
+) -> Evidence:
+    """What the stage's target says of a quantity with this forecast."""
+
+    def choose(when: ArrayLike, then: Evidence, otherwise: Evidence) -> Evidence:
         return jax.tree.map(functools.partial(jnp.where, when), then, otherwise)
 
-    if program.counts:
+    if setup.counts:
         found = evidence.of_count(target, mean, variance, error)
     else:
         found = evidence.of_value(target, mean, variance + error)
-    if program.censored:
+    if setup.censored:
         below = target < now.limit
         limit = jnp.where(below, now.limit, mean)
-        found = chosen(below, evidence.of_value_below(limit, mean, variance + error), found)
+        found = choose(below, evidence.of_value_below(limit, mean, variance + error), found)
     # A drawn value is then known exactly. One that is known already, to rounding, says nothing.
-    known = variance <= 1e-14 * (1 if program.logarithmic else mean**2)
+    known = variance <= 1e-14 * (1 if setup.logarithmic else mean**2)
     total = jnp.where(known, 1, variance)
-    drawn = evidence.Evidence(0 * total, ~known * target / jnp.sqrt(total), ~known / -total)
-    return chosen(now.action == DRAW, drawn, found)
+    drawn = Evidence(0 * total, ~known * target / jnp.sqrt(total), ~known / -total)
+    return choose(now.action == DRAW, drawn, found)
 
 
-def _corrected(
-    belief: Belief, joint: Array, found: evidence.Evidence, positive: Any, logarithmic: bool
-) -> Belief:
+def _correct(belief: Belief, joint: Array, found: Evidence, setup: FilterSetup) -> Belief:
     """mean += joint * slope and covariance += joint joint' * bend, by factors where that applies.
 
     A positive state that is measured by factors is corrected as its logarithm would be, and its
     modes alike. Otherwise only a fall of more than half is eased, so as not to pass zero.
     """
-    y = belief.mean[0]
-    inverse = jnp.where(jnp.asarray(positive)[:, None] & (y > 0), 1 / jnp.where(y > 0, y, 1), 0)
+    y, logarithmic, positive = belief.mean[0], setup.logarithmic, jnp.asarray(setup.positive)
+    inverse = jnp.where(positive[:, None] & (y > 0), 1 / jnp.where(y > 0, y, 1), 0)
     gain = found.slope + logarithmic * found.bend * joint[0] * inverse / 2
     share = joint[0] * gain * inverse
     if logarithmic:
@@ -201,7 +201,7 @@ def _corrected(
 
 
 def _beginning(model: Model, t: Array, _: Array) -> tuple[States, States, States]:
-    """The initial values, slopes and orders."""
+    """The initial values, slopes and orders. An order that cannot bear noise is NaN."""
     inner, initial = internals(model), model.initial_state()
     order = jnp.broadcast_to(inner.orders(t), initial.shape)
     scope = inner.start_scope()

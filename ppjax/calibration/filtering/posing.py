@@ -1,16 +1,17 @@
 """From a plain fit's problem to the one with process noise."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ppjax.calibration.filtering.process import LEAST_ORDER, ProcessNoise, names_of_noise
+from ppjax.calibration.filtering.process import LEAST_ORDER, names_of_noise
 from ppjax.calibration.filtering.stepping import MOST_STEPS
+from ppjax.calibration.likelihood.laws import Reals
 from ppjax.calibration.likelihood.noise import COUNTS, SHARED
-from ppjax.calibration.solving.problem import InverseProblem
-from ppjax.calibration.unknowns.coordinates import Points, Unknowns, Vector
+from ppjax.calibration.solving.problem import InverseProblem, ProcessNoise
+from ppjax.calibration.unknowns.coordinates import Points, Unknown, Unknowns, Vector
 from ppjax.engine.setup.inputs import steps_for_inputs
 from ppjax.errors import InputError
 from ppjax.model.arrays import whole_name
@@ -25,11 +26,13 @@ _LEAST_OBSERVATION_NOISE = 1e-3
 # A variance moves by factors down to this share of its start, and by steps below that.
 _LINEAR_BELOW = 0.01
 
+Factor = float | str | Callable[..., Reals]
+
 
 def with_process_noise(
     problem: InverseProblem, source: Model, separate: bool = False
 ) -> InverseProblem:
-    """With the noise of `source`, or else one in proportion to each state.
+    """The problem with the process noise of `source`, or else one in proportion to each state.
 
     Noise of its own whose size has no name is estimated as a factor on it.
     """
@@ -54,16 +57,18 @@ def with_process_noise(
         step=max(step, problem.plan.grid.span / MOST_STEPS),
     )
     first = 1.0 if factors else _FIRST_PROCESS_NOISE / np.sqrt(gap)
-    scales = {scale_name("process_noise", group): (first, 0.0) for group in groups}
+    scales = {scale_name("process_noise", group): _variance(first) for group in groups}
     for group, change in zip(problem.noise.groups, _typical_changes(problem), strict=True):
         least = 0.0 if problem.noise.kind in COUNTS else _LEAST_OBSERVATION_NOISE * change
-        scales[scale_name("noise", group)] = (_FIRST_OBSERVATION_NOISE * change, least)
-    unknowns = _extended(_for_filter(problem, sizes), scales)
+        scales[scale_name("noise", group)] = _variance(_FIRST_OBSERVATION_NOISE * change, least)
+    if taken := [name for name in scales if name in problem.unknowns.names]:
+        raise InputError(f"{taken[0]} is the name of a scale of the noise. Rename the parameter.")
+    unknowns = Unknowns.of(_adapt_to_filter(problem, sizes) | scales)
     return dataclasses.replace(problem, unknowns=unknowns, process=process)
 
 
 def noisy_model(problem: InverseProblem, values: Vector, adds_noise: bool) -> Model:
-    """With the estimated scales written into its own noise or, if it `adds_noise`, a new one."""
+    """The model with the estimated scales in its own noise or, if it `adds_noise`, a new one."""
     process, model = problem.process_noise, problem.process_noise.model
     own = internals(model).definition.noise
     if not process.groups or not (own or adds_noise):
@@ -74,19 +79,19 @@ def noisy_model(problem: InverseProblem, values: Vector, adds_noise: bool) -> Mo
     for state, factor in own:
         whole, size = whole_name(state), by_state[state]
         if not factor.shape:
-            noise[state] = _scaled(factor.source, size)
+            noise[state] = _scale(factor.source, size)
         elif whole not in noise:
             sizes = [by_state[each] for each in internals(model).elements([whole])]
             if len(set(sizes)) > 1:
                 # An expression cannot spell out a vector.
                 size = f"process_noise_{whole}"
                 parameters[size] = sizes
-            noise[whole] = _scaled(factor.source, size)
-    noise = noise or {state: _scaled(state, scale) for state, scale in by_state.items()}
+            noise[whole] = _scale(factor.source, size)
+    noise = noise or {state: _scale(state, scale) for state, scale in by_state.items()}
     return model.with_settings(process_noise=noise, parameters=parameters)
 
 
-def _scaled(factor: Any, scale: float | str) -> Any:
+def _scale(factor: Factor, scale: float | str) -> Factor:
     if callable(factor):
         return lambda t, p: (p[scale] if isinstance(scale, str) else scale) * factor(t, p)
     is_name = whole_name(str(factor)).isidentifier()
@@ -98,48 +103,35 @@ def scale_name(kind: str, group: str) -> str:
 
 
 def with_first_scales(plain: InverseProblem, noisy: InverseProblem, points: Points) -> Points:
-    """The plain problem's points, as the other's."""
+    """Carry points of the plain problem over to the noisy one, with the scales at their start."""
     values = np.tile(noisy.unknowns.initial, (len(points), 1))
     values[:, : noisy.named] = plain.unknowns.values(points)
     return noisy.unknowns.coordinates(values.clip(noisy.unknowns.lower, noisy.unknowns.upper))
 
 
-def _for_filter(problem: InverseProblem, sizes: list[str]) -> Unknowns:
-    """Orders stay above 1/2, and the sizes of the model's own noise move as variances."""
-    unknowns, definition = problem.unknowns, internals(problem.model).definition
-    lower, scale, squared = (x.copy() for x in (unknowns.lower, unknowns.scale, unknowns.squared))
-    orders = {str(order.source).strip() for order in definition.orders}
-    for experiment in problem.experiments:
-        for name, slot in zip(problem.names, experiment.slots, strict=True):
-            if not orders.isdisjoint((name, whole_name(name))):
-                lower[slot] = max(lower[slot], LEAST_ORDER)
-            elif lower[slot] >= 0 and name in sizes:
-                size = unknowns.initial[slot] or _FIRST_PROCESS_NOISE
-                squared[slot], scale[slot] = True, _LINEAR_BELOW * size**2
-    if (wrong := np.flatnonzero(lower >= unknowns.upper)).size:
-        raise InputError(
-            f"bounds.{unknowns.names[wrong[0]]}: process noise needs an order above 1/2. "
-            "Widen them."
-        )
-    initial = np.maximum(unknowns.initial, lower)
-    return dataclasses.replace(unknowns, initial=initial, lower=lower, scale=scale, squared=squared)
+def _adapt_to_filter(problem: InverseProblem, sizes: list[str]) -> dict[str, Unknown]:
+    """The plain unknowns, with orders above 1/2, and the noise's `sizes` moving as variances."""
+    orders = {str(order.source).strip() for order in internals(problem.model).definition.orders}
+    found = {}
+    for slot, name in enumerate(problem.owners):
+        label, own = problem.unknowns.names[slot], problem.unknowns[slot]
+        if not orders.isdisjoint((name, whole_name(name))):
+            if own.upper <= LEAST_ORDER:
+                raise InputError(
+                    f"bounds.{label}: process noise needs an order above 1/2. Widen them."
+                )
+            lower = max(own.lower, LEAST_ORDER)
+            own = own._replace(lower=lower, initial=max(own.initial, lower))
+        elif own.lower >= 0 and name in sizes:
+            size = own.initial or _FIRST_PROCESS_NOISE
+            own = own._replace(scale=_variance(size).scale, squared=True)
+        found[label] = own
+    return found
 
 
-def _extended(unknowns: Unknowns, scales: dict[str, tuple[float, float]]) -> Unknowns:
-    """By scales with their first and their least values."""
-    if taken := [name for name in scales if name in unknowns.names]:
-        raise InputError(f"{taken[0]} is the name of a scale of the noise. Rename the parameter.")
-    first, least = np.reshape(list(scales.values()), (-1, 2)).T
-    more = {
-        "initial": first,
-        "lower": least,
-        "upper": np.full(len(first), np.inf),
-        "scale": _LINEAR_BELOW * first**2,
-        "in_operator": np.zeros(len(first), bool),
-        "squared": np.ones(len(first), bool),
-    }
-    joined = {key: np.append(getattr(unknowns, key), own) for key, own in more.items()}
-    return Unknowns((*unknowns.names, *scales), **joined)
+def _variance(first: float, least: float = 0.0) -> Unknown:
+    """A scale of noise, whose square is what moves."""
+    return Unknown(first, lower=least, upper=np.inf, scale=_LINEAR_BELOW * first**2, squared=True)
 
 
 def _factors(model: Model, changes: dict[str, float]) -> dict[str, float]:
@@ -157,7 +149,7 @@ def _is_a_size(model: Model, name: str) -> bool:
 
 
 def _positive(problem: InverseProblem, source: Model) -> Bool[np.ndarray, " state"]:
-    """Those observed by factors; or, if never seen below zero, whose noise vanishes at zero."""
+    """The states observed by factors, or never seen below zero and with no noise at zero."""
     data, noisy = problem.data, dict(internals(source).definition.noise)
     marks = []
     for state in source.states:
@@ -177,33 +169,16 @@ def _has_memory(problem: InverseProblem) -> bool:
 
 
 def _typical_gap(problem: InverseProblem) -> float:
-    """Between one series' observations."""
-    data, gaps = problem.data, []
-    for experiment in problem.experiments:
-        times, states = (x[experiment.observations] for x in (data.times, data.states))
-        for state in np.unique(states):
-            gaps.append(np.diff(np.unique([experiment.start, *times[states == state]])))
-    return float(np.median(np.concatenate(gaps)))
+    """The median time between one series' observations."""
+    times = [np.unique([each.start, *problem.data.times[each.places]]) for each in problem.series]
+    return float(np.median(np.concatenate([np.diff(own) for own in times])))
 
 
 def _typical_changes(problem: InverseProblem) -> Float[np.ndarray, " group"]:
-    """From one observation of a series to the next, on the filter's scale."""
-    noise, before = problem.noise, previous_observations(problem)
+    """By group, the RMS change from one observation to the next, on the filter's scale."""
+    noise, before = problem.noise, problem.previous
     values = np.log(noise.targets + 0.5) if noise.kind in COUNTS else noise.targets
     squares = np.where(before >= 0, values - values[before], 0) ** 2
-    changes = np.sqrt(
-        noise.sum_by_group(squares)[:-1] / noise.sum_by_group(np.ones(len(values)))[:-1]
-    )
+    totals, counts = noise.sum_by_group(np.array([squares, np.ones(len(squares))]))[:, :-1]
+    changes = np.sqrt(totals / counts)
     return np.where(changes > 0, changes, 0.1 * np.abs(values).max() or 1.0)
-
-
-def previous_observations(problem: InverseProblem) -> np.ndarray:
-    """For each, the last of its series at an earlier time, or -1."""
-    data, before = problem.data, np.full(len(problem.data.times), -1)
-    for experiment in problem.experiments:
-        states = data.states[experiment.observations]
-        for state in np.unique(states):
-            own = experiment.observations[states == state]
-            earlier = np.searchsorted(data.times[own], data.times[own]) - 1
-            before[own] = np.where(earlier >= 0, own[earlier], -1)
-    return before

@@ -10,11 +10,13 @@ from ppjax.calibration.solving.problem import InverseProblem
 from ppjax.calibration.unknowns.coordinates import Points
 
 MOST_STEPS = 2**17
+# In standard deviations of a forecast: close enough to search by.
+SEARCH_ERROR = 0.2
 _MOST_HALVINGS = 8
 
 
 def with_filter(problem: InverseProblem, **changes: Any) -> InverseProblem:
-    """With another `step`, another `restriction`, or without memory."""
+    """The problem with other fields of its `ProcessNoise`, such as `step` or `has_memory`."""
     process = dataclasses.replace(problem.process_noise, **changes)
     return dataclasses.replace(problem, process=process)
 
@@ -30,8 +32,8 @@ def can_halve(problem: InverseProblem) -> bool:
 def at_sufficient_step(
     problem: InverseProblem, points: Points, error: float, least: float = 0.0
 ) -> InverseProblem:
-    """The longest at which halving moves the forecasts by under `error` standard deviations, at
-    half of those points that can be filtered at all. Halving stops at `least`."""
+    """Halve the step until that moves the forecasts by under `error` standard deviations, at half
+    of those points that can be filtered at all. Halving stops at `least`."""
     now = innovations(problem, points, sides=0)
     for _ in range(_MOST_HALVINGS):
         if not can_halve(problem) or problem.step <= least:

@@ -108,19 +108,19 @@ def advance(belief: Belief, t: Array, step: StepWeights, dynamics: Dynamics) -> 
     return Belief(mean, kept + added + added.transpose(2, 3, 0, 1, 4))
 
 
-def combined(arrays: Iterable[Array], weights: Iterable[Array]) -> Array:
+def sum_products(arrays: Iterable[Array], weights: Iterable[Array]) -> Array:
     """A sum of products, written out, since a batch of small products is slow on every device."""
     first, *rest = (array * weight for array, weight in zip(arrays, weights, strict=True))
     return sum(rest, first)
 
 
 def _past(step: StepWeights, matrix: Float[Array, "row state column member"]) -> Array:
-    return apart(combined(matrix[1:], step.past[:, :, None]))
+    return apart(sum_products(matrix[1:], step.past[:, :, None]))
 
 
 def _spread_over_rows(spread: Float[Array, "3 row"], parts: Sequence[Array] | Array) -> Array:
-    return combined(parts, spread.reshape(*spread.shape, *(1,) * parts[0].ndim))
+    return sum_products(parts, spread.reshape(*spread.shape, *(1,) * parts[0].ndim))
 
 
 def _times(matrix: Float[Array, "row inner member"], columns: Iterable[Array]) -> Array:
-    return combined(columns, matrix.swapaxes(0, 1)[:, :, None])
+    return sum_products(columns, matrix.swapaxes(0, 1)[:, :, None])

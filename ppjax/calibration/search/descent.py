@@ -11,11 +11,13 @@ from jaxtyping import Bool, Float, Int
 
 from ppjax.calibration.search.objective import Local, Targets, evaluate
 from ppjax.calibration.solving.problem import InverseProblem
-from ppjax.calibration.unknowns.coordinates import Points
+from ppjax.calibration.unknowns.coordinates import Points, Vector
 
 MOST_ITERATIONS = 200
 # The log likelihood that is left to gain. Half of x^2 is x standard errors from the optimum.
 TOLERANCE = 1e-8
+# Enough to tell which optimum a start is bound for.
+ROUGH = 0.05
 
 # What is accepted where rounding, or the count of iterations, stops the descent before that.
 _ACCEPTABLE = 1e-4
@@ -30,7 +32,16 @@ _SAME_POINT = 0.01
 # A step that gains less than this is near an optimum, and may cut a curvature to this share.
 _NEAR, _LEAST_BEND = 0.5, 0.1
 
-Held = Bool[np.ndarray, "#member free"]
+Held = Bool[np.ndarray, "#member #free"]
+NONE_HELD = np.zeros((1, 1), bool)
+ByMember = Float[np.ndarray, " member"]
+
+
+class _Trial(NamedTuple):
+    point: Points
+    # What the quadratic model promises, before any cut to the bounds.
+    gain: ByMember
+    damping: ByMember
 
 
 class Descent(NamedTuple):
@@ -43,7 +54,7 @@ class Descent(NamedTuple):
 def descend(
     problem: InverseProblem,
     points: Points,
-    held: Held | None = None,
+    held: Held = NONE_HELD,
     *,
     targets: Targets | None = None,
     window: int | None = None,
@@ -57,35 +68,32 @@ def descend(
     `held` coordinates stay as they are. A trial whose solve fails is refused like any other that
     does not help. With `merge`, a member stops once it comes close to a better one.
     """
-    low, high = problem.unknowns.box
-    acceptable = _ACCEPTABLE
+    box, acceptable = problem.unknowns.box, _ACCEPTABLE
     if problem.process:
         tolerance, acceptable = max(tolerance, _FILTER_TOLERANCE), _FILTER_ACCEPTABLE
     local = evaluate(problem, points, targets, window)
     members = np.arange(len(points))
-    fixed = np.broadcast_to(False if held is None else held, points.shape)
+    fixed = np.broadcast_to(held, points.shape)
     dampings, leader = np.full(len(points), damping), members.copy()
     converged, active = np.zeros(len(points), bool), members[local.status == 0]
     for iteration in range(iterations + 1):
         if merge:
             active = _without_followers(local, active, leader)
         now = local.take(active)
-        boldest, left, _ = _step(
-            now, fixed[active], low, high, np.full(len(active), _LEAST_DAMPING)
-        )
-        settled = np.abs(boldest - now.point).max(axis=1) < _NEGLIGIBLE_STEP
-        converged[active] = settled | (left < max(tolerance, acceptable))
-        going = ~settled & (left >= tolerance) & (dampings[active] < _MOST_DAMPING)
+        boldest = _propose(now, fixed[active], box, np.full(len(active), _LEAST_DAMPING))
+        settled = np.abs(boldest.point - now.point).max(axis=1) < _NEGLIGIBLE_STEP
+        converged[active] = settled | (boldest.gain < max(tolerance, acceptable))
+        going = ~settled & (boldest.gain >= tolerance) & (dampings[active] < _MOST_DAMPING)
         active, now = active[going], now.take(going)
         if not active.size or iteration == iterations:
             break
-        trials, promised, used = _step(now, fixed[active], low, high, dampings[active])
-        tried = evaluate(problem, trials, None if targets is None else targets[active], window)
-        ratio = (now.cost - tried.cost) / np.maximum(promised, np.finfo(float).eps)
+        trial = _propose(now, fixed[active], box, dampings[active])
+        tried = evaluate(problem, trial.point, None if targets is None else targets[active], window)
+        ratio = (now.cost - tried.cost) / np.maximum(trial.gain, np.finfo(float).eps)
         better = tried.cost < now.cost
         local.put(active[better], _with_secant(now.take(better), tried.take(better)))
         factor = np.select([~better, ratio < 0.25, ratio > 0.75], [8, 3, 1 / 8], 1)
-        dampings[active] = np.maximum(used * factor, _LEAST_DAMPING)
+        dampings[active] = np.maximum(trial.damping * factor, _LEAST_DAMPING)
     while (leader != leader[leader]).any():
         leader = leader[leader]
     return Descent(local, converged, leader)
@@ -105,16 +113,14 @@ def _with_secant(before: Local, after: Local) -> Local:
     # Powell's damping keeps the curvature positive.
     share = (1 - _LEAST_BEND) * assumed / np.maximum(assumed - found, (1 - _LEAST_BEND) * assumed)
     change, found = share * change + (1 - share) * bent, share * found + (1 - share) * assumed
-    update = (change / found)[:, None] * change[..., None] - (bent / assumed)[:, None] * bent[
-        ..., None
-    ]
+    update = (change / found)[:, None] * change[..., None]
+    update -= (bent / assumed)[:, None] * bent[..., None]
     return after._replace(curvature=after.curvature + near[:, None, None] * update)
 
 
-def _step(
-    now: Local, held: Held, low: Points, high: Points, damping: Float[np.ndarray, " member"]
-) -> tuple[Points, Float[np.ndarray, " member"], Float[np.ndarray, " member"]]:
-    """The trial points, the gain that they promise before any cut, and the damping it took."""
+def _propose(now: Local, held: Held, box: tuple[Vector, Vector], damping: ByMember) -> _Trial:
+    """The next points to try, with each coordinate that would leave the box held on its face."""
+    low, high = box
     at_low, at_high = now.point <= low, now.point >= high
     frozen = held | (at_low & (now.gradient > 0)) | (at_high & (now.gradient < 0))
     # The others can push a coordinate outward even where its own gradient points in.
@@ -124,12 +130,11 @@ def _step(
         if not blocked.any():
             break
         frozen = frozen | blocked
-    return np.clip(now.point + step, low, high), gain, used
+    return _Trial(np.clip(now.point + step, low, high), gain, used)
 
 
-def _damped_step(
-    now: Local, moving: Held, damping: Float[np.ndarray, " member"]
-) -> tuple[Points, Float[np.ndarray, " member"], Float[np.ndarray, " member"]]:
+def _damped_step(now: Local, moving: Held, damping: ByMember) -> tuple[Points, ByMember, ByMember]:
+    """The step, its gain, and its damping, which is doubled until the step is short enough."""
     sizes, directions = np.linalg.eigh(now.curvature * moving[:, None] * moving[:, :, None])
     sizes = sizes.clip(0)
     largest = sizes[:, -1:].clip(np.finfo(float).tiny / _LEAST_DAMPING)
@@ -147,6 +152,7 @@ def _damped_step(
 def _without_followers(
     local: Local, active: Int[np.ndarray, " active"], leader: Int[np.ndarray, " member"]
 ) -> Int[np.ndarray, " active"]:
+    """Retire the members that have come close to a better one, and note it as their `leader`."""
     for member in active:
         near = np.abs(local.point - local.point[member]).max(axis=1) < _SAME_POINT
         near &= (leader == np.arange(len(leader))) & (local.cost <= local.cost[member])

@@ -12,9 +12,9 @@ from ppjax.calibration.filtering import posing, stepping
 from ppjax.calibration.filtering.forecast import filtered
 from ppjax.calibration.filtering.process import obstacle
 from ppjax.calibration.filtering.schedule import Looks
-from ppjax.calibration.search.descent import descend
+from ppjax.calibration.search.descent import ROUGH, descend
 from ppjax.calibration.search.objective import evaluate
-from ppjax.calibration.search.starts import Minima, leaders, search
+from ppjax.calibration.search.starts import Minimum, leaders, search, search_again
 from ppjax.calibration.solving.prediction import predict_one
 from ppjax.calibration.solving.problem import InverseProblem
 from ppjax.calibration.unknowns.coordinates import Points, Vector
@@ -23,8 +23,7 @@ from ppjax.errors import InputError
 # Independent residuals show a pattern this often, which only costs time.
 _FALSE_ALARMS = 0.02
 _LAGS = 6
-_SEARCH_ERROR = 0.2
-_ITERATIONS, _ITERATIONS_PER_STAGE, _KEPT = 12, 5, 3
+_ITERATIONS, _PER_STAGE, _KEPT = 12, 5, 3
 # The process noise at each stage, as a share of the best.
 _STAGES = (1 / 3, 1 / 10, 1 / 30)
 _PHASES, _CANDIDATES = 32, 12
@@ -32,7 +31,7 @@ _PHASES, _CANDIDATES = 32, 12
 
 def guided_search(
     problem: InverseProblem, points: Points, iterations: int, explores: bool
-) -> Minima:
+) -> Minimum:
     found = search(problem, points, iterations, windows=explores)
     if not explores or not _leaves_pattern(problem, found.point) or obstacle(problem.model):
         return found
@@ -41,26 +40,23 @@ def guided_search(
     best = np.argsort(costs)[: min(_CANDIDATES, np.isfinite(costs).sum())]
     if not len(best):
         return found
-    second = search(problem, candidates[best], iterations)
-    is_better = second.cost < found.cost - 1e-3
-    return second._replace(starts=found.starts, failed=found.failed) if is_better else found
+    second = search_again(problem, found, candidates[best], iterations)
+    return second if second.cost < found.cost - 1e-3 else found
 
 
 def _leaves_pattern(problem: InverseProblem, point: Vector) -> bool:
-    """By Ljung and Box's test on the residuals of each series."""
-    data, fitted = problem.data, predict_one(problem, point)
+    """Whether the residuals of the series are correlated in time, by Ljung and Box's test."""
+    fitted = predict_one(problem, point)
     with np.errstate(all="ignore"):
         residuals = problem.noise.scatter(fitted.values, fitted.jacobian).residuals
     statistic, freedom = 0.0, 0
-    for experiment in problem.experiments:
-        for state in data.state_columns:
-            own = residuals[experiment.observations[data.states[experiment.observations] == state]]
-            count, size = len(own), own @ own
-            # Less than this is rounding.
-            for lag in range(1, 1 + min(_LAGS, count // 3) * bool(size > 0.01 * count)):
-                statistic += (
-                    count * (count + 2) / (count - lag) * (own[lag:] @ own[:-lag] / size) ** 2
-                )
+    for own in (residuals[series.places] for series in problem.series):
+        count, size = len(own), own @ own
+        # Less than this is rounding.
+        if size > 0.01 * count:
+            for lag in range(1, 1 + min(_LAGS, count // 3)):
+                correlation = own[lag:] @ own[:-lag] / size
+                statistic += count * (count + 2) / (count - lag) * correlation**2
                 freedom += 1
     return bool(freedom and stats.chi2.sf(statistic, freedom) < _FALSE_ALARMS)
 
@@ -72,9 +68,9 @@ def _from_filter(problem: InverseProblem, points: Points) -> Points:
     except InputError:
         return points[:0]
     starts = posing.with_first_scales(problem, noisy, points)
-    noisy = stepping.at_sufficient_step(noisy, starts, _SEARCH_ERROR, problem.plan.step / 2)
+    noisy = stepping.at_sufficient_step(noisy, starts, stepping.SEARCH_ERROR, problem.plan.step / 2)
     unknowns, noise = noisy.unknowns, noisy.named
-    best = leaders(descend(noisy, starts, iterations=_ITERATIONS, tolerance=0.05, merge=True))
+    best = leaders(descend(noisy, starts, iterations=_ITERATIONS, tolerance=ROUGH, merge=True))
     if not len(best):
         return points[:0]
     best, held = best[:_KEPT], np.arange(len(unknowns.names))[None] == noise
@@ -82,8 +78,10 @@ def _from_filter(problem: InverseProblem, points: Points) -> Points:
     for share in _STAGES:
         values = unknowns.values(stages[-1])
         values[:, noise] = share * sizes
-        settings = {"iterations": _ITERATIONS_PER_STAGE, "tolerance": 0.05}
-        stages.append(descend(noisy, unknowns.coordinates(values), held, **settings).local.point)  # type: ignore[arg-type]
+        starts = unknowns.coordinates(values)
+        stages.append(
+            descend(noisy, starts, held, iterations=_PER_STAGE, tolerance=ROUGH).local.point
+        )
     found = [unknowns.values(stage) for stage in stages]
     found += [_in_other_phases(noisy, stage[0]) for stage in stages]
     plain = np.concatenate(found)[:, :noise]
@@ -91,7 +89,7 @@ def _from_filter(problem: InverseProblem, points: Points) -> Points:
 
 
 def _in_other_phases(noisy: InverseProblem, point: Vector) -> Points:
-    """Its values, starting from states that are passed later.
+    """The point's values, with initial values from states that the filter passes later.
 
     After a transient that the model cannot follow, the best curve may start far from the first
     observation, in phase with the cycles that come after it.

@@ -42,7 +42,7 @@ def evaluate(
     targets: Targets | None = None,
     window: int | None = None,
 ) -> Local:
-    """Against the data or each member's own `targets`, over the first `window` observations."""
+    """Score points against the data or their own `targets`, over the first `window` entries."""
     count, free = points.shape
     gradients, curvatures = np.zeros((count, free)), np.zeros((count, free, free))
     local = Local(points.copy(), np.zeros(count), gradients, curvatures, np.zeros(count, int))
@@ -76,9 +76,9 @@ def _by_solving(
     unusable = Status.NOT_FINITE if noise.kind == "normal" else NOT_POSITIVE
     for members, (values, jacobian, status) in predict(problem, points, window=window):
         wanted = noise.targets if targets is None else targets[members]
-        cost, slopes, weights, _ = noise.misfit(values, wanted, counted)
-        gradient = (jacobian @ slopes[..., None])[..., 0]
-        curvature = (jacobian * weights[:, None]) @ jacobian.swapaxes(1, 2)
+        misfit = noise.misfit(values, wanted, counted)
+        cost, gradient = misfit.cost, (jacobian @ misfit.slopes[..., None])[..., 0]
+        curvature = (jacobian * misfit.weights[:, None]) @ jacobian.swapaxes(1, 2)
         status = np.select([status != 0, ~np.isfinite(cost)], [status, int(unusable)])
         yield members, Local(points[members], cost, gradient, curvature, status)
 
@@ -90,7 +90,8 @@ def _by_filter(
     for first in range(0, len(points), size):
         members = slice(first, first + size)
         wanted = None if targets is None else targets[members]
-        cost, gradient, _, _, root = likelihood.innovations(problem, points[members], wanted)
+        found = likelihood.innovations(problem, points[members], wanted)
+        cost, gradient, root = found.cost, found.gradient, found.root
         status = np.where(np.isfinite(cost), 0, FILTER_FAILED)
         yield members, Local(points[members], cost, gradient, root @ root.swapaxes(1, 2), status)
 

@@ -5,6 +5,7 @@ most starts settle on a false optimum. The first part of the series has no such 
 therefore fitted to an eighth of it, then a quarter and a half, before it meets the whole.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -12,17 +13,16 @@ import numpy as np
 import optax
 from scipy.stats import qmc
 
-from ppjax.calibration.search.descent import Descent, Held, descend
+from ppjax.calibration.search.descent import NONE_HELD, ROUGH, Descent, Held, descend
 from ppjax.calibration.search.objective import evaluate, failure_message
 from ppjax.calibration.solving.problem import InverseProblem
 from ppjax.calibration.unknowns.coordinates import Points, Vector
 from ppjax.errors import ComputationError
 
 _WINDOWS = (1 / 8, 1 / 4, 1 / 2)
-_WINDOW_ITERATIONS, _TRIAL_ITERATIONS = 5, 8
-# Strong enough that what a short window says little about stays where it started.
-_WINDOW_DAMPING = 1e-2
-_FINALISTS = 4
+# Damped so strongly that what a short window says little about stays where it started.
+_descend_roughly = functools.partial(descend, iterations=5, damping=1e-2, tolerance=ROUGH)
+_TRIAL_ITERATIONS, _FINALISTS = 8, 4
 # In coordinates: a factor of e^1.5 in a rate, and about 0.2 in an order.
 _SPREAD, _ORDER_SPREAD = 1.5, 0.15
 _ADAM_STEPS = 4
@@ -30,10 +30,11 @@ _ADAM = optax.adam(0.15, b1=0.5)
 _adam_update = jax.jit(_ADAM.update)
 
 
-class Minima(NamedTuple):
+class Minimum(NamedTuple):
     point: Vector
     cost: float
     converged: bool
+    # How many starts the search had, and how many of them could not be solved.
     starts: int
     failed: int
 
@@ -70,8 +71,8 @@ def search(
     points: Points,
     iterations: int,
     windows: bool = False,
-    held: Held | None = None,
-) -> Minima:
+    held: Held = NONE_HELD,
+) -> Minimum:
     """The best optimum from these starts. Those whose solve fails are dropped and counted."""
     first = evaluate(problem, points)
     alive = first.take(np.flatnonzero(first.status == 0))
@@ -90,32 +91,39 @@ def search(
         candidates, iterations = leaders(trials)[:_FINALISTS], iterations - brief
     last = descend(problem, candidates, held, iterations=iterations, merge=True)
     best = last.leader[last.local.cost.argmin()]
-    point, cost = last.local.point[best], float(last.local.cost[best])
-    return Minima(
-        point, cost, bool(last.converged[best]), len(points), len(points) - len(alive.cost)
+    point, cost, failed = (
+        last.local.point[best],
+        last.local.cost[best],
+        len(points) - len(alive.cost),
     )
+    return Minimum(point, float(cost), bool(last.converged[best]), len(points), failed)
 
 
-def _through_windows(problem: InverseProblem, points: Points, held: Held | None) -> Points:
+def search_again(
+    problem: InverseProblem, earlier: Minimum, points: Points, iterations: int
+) -> Minimum:
+    """Follow an `earlier` search up from other points. Its count of starts is the one reported."""
+    found = search(problem, points, iterations)
+    return found._replace(starts=earlier.starts, failed=earlier.failed)
+
+
+def _through_windows(problem: InverseProblem, points: Points, held: Held) -> Points:
     count, least = len(problem.noise.targets), 2 * points.shape[1] + len(problem.noise.groups)
     sizes = sorted({max(least, round(share * count)) for share in _WINDOWS})
     for size in (size for size in sizes if size < 0.8 * count):
         if size == sizes[0]:
             points = _adam(problem, points, held, size)
-        settings = {"iterations": _WINDOW_ITERATIONS, "damping": _WINDOW_DAMPING, "tolerance": 0.05}
-        points = leaders(descend(problem, points, held, window=size, merge=True, **settings))  # type: ignore[arg-type]
+        points = leaders(_descend_roughly(problem, points, held, window=size, merge=True))
         points = points[: max(_FINALISTS, (len(points) + 1) // 2)]
     return points
 
 
-def _adam(problem: InverseProblem, points: Points, held: Held | None, window: int) -> Points:
+def _adam(problem: InverseProblem, points: Points, held: Held, window: int) -> Points:
     """Far from the data the Gauss-Newton model misleads, and Adam needs only the slope's sign."""
     best = now = evaluate(problem, points, window=window)
     state = _ADAM.init(points)
     for _ in range(_ADAM_STEPS):
-        move, state = _adam_update(
-            np.where(False if held is None else held, 0, now.gradient), state
-        )
+        move, state = _adam_update(np.where(held, 0, now.gradient), state)
         trials = np.clip(now.point + np.asarray(move), *problem.unknowns.box)
         now = evaluate(problem, trials, window=window)
         better = now.cost < best.cost

@@ -22,9 +22,9 @@ from ppjax.engine.schemes.grid import Extent
 from ppjax.engine.setup.output import Output, plan_output
 from ppjax.engine.setup.plan import Plan, Program
 from ppjax.engine.setup.planning import state_size
-from ppjax.model.formula import Formula
+from ppjax.model.dependence import dependence
 from ppjax.model.model import Model, internals
-from ppjax.model.terms import with_terms
+from ppjax.model.terms import term_formulas, with_terms
 
 Timing = tuple[Extent, Output]
 
@@ -72,7 +72,7 @@ def cohorts(
     roomy = [dataclasses.replace(plan, dtype=plans[0].dtype) for plan in roomy]
     times = times or [each.sampling.times for each in experiments]
     starts = np.array([each.start for each in experiments])
-    if len(set(starts)) > 1 and _is_autonomous(problem.model):
+    if len(set(starts)) > 1 and not _reads_the_clock(problem):
         starts[:] = problem.plan.grid.start
     found = []
     for start in np.unique(starts).tolist():
@@ -146,16 +146,9 @@ def _program(plans: Sequence[Plan]) -> Program:
     return dataclasses.replace(longest, delay_slots=max(slots, longest.delay_slots))
 
 
-def _is_autonomous(model: Model) -> bool:
-    definition = internals(model).definition
+def _reads_the_clock(problem: InverseProblem) -> bool:
+    model, definition = problem.model, internals(problem.model).definition
     if definition.inputs or definition.pulses or definition.fractal:
-        return False
-    return not callable(definition.equations) and not _uses_time(definition)
-
-
-def _uses_time(part: Any) -> bool:
-    if isinstance(part, Formula):
-        return "t" in part.names
-    if dataclasses.is_dataclass(part):
-        part = tuple(vars(part).values())
-    return isinstance(part, tuple) and any(map(_uses_time, part))
+        return True
+    observed = [term_formulas(model)[name] for name in problem.terms]
+    return dependence(model, *definition.parts.values(), observed).time

@@ -8,15 +8,15 @@ from jaxtyping import Int
 
 from ppjax.calibration.data.reading import Data
 from ppjax.calibration.solving.sampling import Sampling
-from ppjax.calibration.unknowns.coordinates import (
-    MAX_FREE,
+from ppjax.calibration.unknowns.bounds import (
     Bounds,
     Room,
-    Unknowns,
     bounds_by_unknown,
     choose_unknowns,
     room_for_past,
 )
+from ppjax.calibration.unknowns.coordinates import Unknown, Unknowns
+from ppjax.calibration.unknowns.names import MAX_FREE
 from ppjax.engine.setup.plan import Plan
 from ppjax.engine.setup.planning import make_plan
 from ppjax.errors import InputError, located, shorten
@@ -43,8 +43,8 @@ class Experiment:
 
 def unknown_names(
     data: Data, names: Sequence[str], separate: Sequence[str]
-) -> tuple[tuple[str, ...], Int[np.ndarray, "experiment name"]]:
-    """A separate name becomes one for each experiment, as K[warm]. With each one's slots."""
+) -> tuple[dict[str, str], Int[np.ndarray, "experiment name"]]:
+    """The model's name for each unknown, such as K for K[warm], and each experiment's slots."""
     if separate and not data.labels:
         raise InputError(
             "separate: the data are one experiment. Name the column that tells experiments "
@@ -57,14 +57,15 @@ def unknown_names(
     each = [
         [f"{name}[{label}]" if name in separate else name for label in labels] for name in names
     ]
-    places = {own: k for k, own in enumerate(dict.fromkeys(own for row in each for own in row))}
+    owners = {own: name for name, row in zip(names, each, strict=True) for own in row}
+    places = {own: k for k, own in enumerate(owners)}
     if len(places) > MAX_FREE or len(places) * len(data.values) > MAX_DERIVATIVES:
         raise InputError(
             f"{len(places):,} numbers to estimate from {len(data.values):,} observations pass the "
             f"limit of {MAX_FREE} numbers, or {MAX_DERIVATIVES:,} for the product. Separate "
             "fewer names, or fit fewer experiments at a time (--where)."
         )
-    return tuple(places), np.array([[places[own] for own in row] for row in each]).T
+    return owners, np.array([[places[own] for own in row] for row in each]).T
 
 
 def split(
@@ -75,20 +76,18 @@ def split(
     common_start: float | None,
     end: float,
 ) -> tuple[Experiment, ...]:
-    """Each runs from its own first observation to its last, or to an `end` beyond all of them."""
+    """Each experiment runs over its own observations, or to an `end` beyond all of them."""
     experiments = []
     for index, label in enumerate(data.labels or ("",)):
         places = np.flatnonzero(data.groups == index)
         times = data.times[places]
-        if data.labels and (
-            len(places) <= separate
-            or times[-1] == (times[0] if common_start is None else common_start)
-        ):
+        start = float(times.min(initial=np.inf)) if common_start is None else common_start
+        if data.labels and (len(places) <= separate or times[-1] == start):
             raise _too_few(data, index, places, separate)
         experiments.append(
             Experiment(
                 label=label,
-                start=float(times[0]) if common_start is None else common_start,
+                start=start,
                 end=end if end > data.times[-1] else float(times[-1]),
                 observations=places,
                 sampling=Sampling.of(model, data, places),
@@ -102,13 +101,11 @@ def split(
 def _too_few(data: Data, index: int, places: np.ndarray, separate: int) -> InputError:
     rows, columns = np.unique(data.rows[places]), ", ".join(map(shorten, data.group_columns))
     where = f" (row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:6]))})" * bool(len(rows))
-    wanted = "two or more times" + f", and more than its {separate} separate name(s)" * bool(
-        separate
-    )
+    more = f", and more than its {separate} separate name(s)" if separate else ""
     return InputError(
         f"{data.source}: the group {shorten(data.labels[index])} of {columns} has too "
-        f"few rows: {len(places)} observation(s){where}. It needs observations at {wanted}. "
-        f"Add rows, or leave it out ({data._leaving_out(index)})."
+        f"few rows: {len(places)} observation(s){where}. It needs observations at two or more "
+        f"times{more}. Add rows, or leave it out ({data._leaving_out(index)})."
     )
 
 
@@ -116,15 +113,15 @@ def joint_unknowns(
     model: Model,
     plan: Plan,
     names: Sequence[str],
-    every: tuple[str, ...],
+    owners: dict[str, str],
     experiments: Sequence[Experiment],
     bounds: Bounds | None,
 ) -> tuple[Unknowns, Room]:
-    """The unknowns called `every`, and the room that any experiment needs."""
-    owners = {every[k]: name for e in experiments for name, k in zip(names, e.slots, strict=True)}
-    bounds = bounds_by_unknown(bounds, {own: owners[own] for own in every})
-    columns, room = np.zeros((5, len(every))), Room()
+    """The unknowns of all the experiments, and the room for the past that any of them needs."""
+    every, bounds = list(owners), bounds_by_unknown(bounds, owners)
+    by_slot, room = dict[int, Unknown](), Room()
     chosen: dict[str, tuple[Unknowns, Room]] = {}
+    # Backwards, so that a shared name ends with what the first experiment gives it.
     for experiment in reversed(experiments):
         pairs = zip(names, experiment.slots, strict=True)
         own = {name: bounds[every[slot]] for name, slot in pairs if every[slot] in bounds}
@@ -136,14 +133,6 @@ def joint_unknowns(
             found = choose_unknowns(known, plan, names, own)
             chosen[case] = found, room_for_past(known, plan, found)
         found, needed = chosen[case]
-        columns[:, experiment.slots] = [
-            found.initial,
-            found.lower,
-            found.upper,
-            found.scale,
-            found.in_operator,
-        ]
+        by_slot |= {slot: found[place] for place, slot in enumerate(experiment.slots)}
         room = {key: max(size, room.get(key, 0.0)) for key, size in needed.items()}
-    initial, lower, upper, scale, marked = columns
-    unknowns = Unknowns(every, initial, lower, upper, scale, marked > 0, np.zeros(len(every), bool))
-    return unknowns, room
+    return Unknowns.of({name: by_slot[slot] for slot, name in enumerate(every)}), room

@@ -2,22 +2,24 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence, Sized
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Float, Int
 
 from ppjax.calibration.data.reading import Data, read_data
-from ppjax.calibration.filtering.process import ProcessNoise
 from ppjax.calibration.likelihood.counts import CountNoise
 from ppjax.calibration.likelihood.gaussian import DetectionLimit, GaussianNoise
+from ppjax.calibration.likelihood.laws import Reals
 from ppjax.calibration.likelihood.noise import CONTINUOUS, COUNTS, ObservationNoise, noise_kind
+from ppjax.calibration.likelihood.restriction import Restriction
 from ppjax.calibration.solving.experiments import Experiment, joint_unknowns, split, unknown_names
 from ppjax.calibration.solving.sampling import terms_in
-from ppjax.calibration.unknowns.coordinates import Bounds, Room, Unknowns, Vector, free_names
+from ppjax.calibration.unknowns.bounds import Bounds, Room
+from ppjax.calibration.unknowns.coordinates import Unknowns
+from ppjax.calibration.unknowns.names import Names, choose_names
 from ppjax.engine.schemes.grid import make_grid
 from ppjax.engine.setup.plan import Plan
 from ppjax.engine.setup.planning import make_plan
@@ -26,7 +28,36 @@ from ppjax.model.model import Model, check_is_model, internals
 from ppjax.model.terms import check_observable, term_formulas
 from ppjax.model.vocabulary import finite_number
 
-Names = str | Sequence[str]
+
+@dataclass(frozen=True, eq=False)
+class ProcessNoise:
+    """What a fit with process noise has beyond a plain one.
+
+    Its unknowns end with a scale for each of `groups`, and then those of the observations' noise.
+    """
+
+    # With its own noise, if it has any. Otherwise each state's is in proportion to it.
+    model: Model
+    groups: tuple[str, ...]
+    # Whether every free name of the noise is a plain size, as restricted likelihood needs.
+    has_plain_sizes: bool
+    # Each state's group. After the last comes a scale of 1, for noise whose size has a name.
+    membership: Int[np.ndarray, " state"]
+    # Which states cannot pass zero.
+    positive: Bool[np.ndarray, " state"]
+    has_memory: bool
+    # The longest that the filter takes.
+    step: float
+    # None for plain maximum likelihood.
+    restriction: Restriction | None = None
+
+
+class ObservedSeries(NamedTuple):
+    """One state or term in one experiment, and its places in the data, in order of time."""
+
+    name: str
+    start: float
+    places: Int[np.ndarray, " own"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +69,10 @@ class InverseProblem:
     noise: ObservationNoise
     # The model's free names. There is an unknown for each or, if it is separate, several.
     names: tuple[str, ...]
+    # Of each of those unknowns, the model's name.
+    owners: tuple[str, ...]
     unknowns: Unknowns
-    # Those that are observed.
+    # The terms that are observed.
     terms: tuple[str, ...]
     experiments: tuple[Experiment, ...]
     plan: Plan
@@ -62,8 +95,12 @@ class InverseProblem:
     @property
     def named(self) -> int:
         """How many unknowns are the model's. With process noise, the noises' scales follow."""
-        scales = len(self.process.groups) + len(self.noise.groups) if self.process else 0
-        return len(self.unknowns.names) - scales
+        return len(self.owners)
+
+    @property
+    def estimated(self) -> int:
+        """How many numbers the fit estimates, the noises' scales included."""
+        return len(self.unknowns.names) + (0 if self.process else len(self.noise.groups))
 
     def plan_of(self, experiment: Experiment) -> Plan:
         grid, span = self.plan.grid, experiment.end - experiment.start
@@ -75,24 +112,42 @@ class InverseProblem:
             self.plan, grid=make_grid(experiment.start, experiment.end, step)
         )
 
-    def model_of(self, experiment: Experiment, values: Vector) -> Model:
-        """With its times, its conditions and its share of the unknowns' `values`, traced or not."""
+    def model_of(self, experiment: Experiment, values: Reals) -> Model:
+        """The model with an experiment's times, conditions and share of the unknowns' `values`."""
         model, grid = self.model, self.plan.grid
         if (experiment.start, experiment.end) != (grid.start, grid.end):
             model = model.with_settings(start=experiment.start, end=experiment.end)
         own = dict(zip(self.names, values[experiment.slots], strict=True))
         return model.with_values(**experiment.conditions, **own)
 
-    def by_name(self, vector: Any) -> dict[str, Any]:
-        """The entries that belong to the model's names."""
+    def by_name(self, vector: Float[np.ndarray, "free ..."]) -> dict[str, Any]:
+        """The entries of a vector over the unknowns that belong to the model's names."""
         names = self.unknowns.names[: self.named]
-        return dict(zip(names, np.asarray(vector).tolist(), strict=False))
+        return dict(zip(names, vector.tolist(), strict=False))
 
     @functools.cached_property
     def ranks(self) -> Int[np.ndarray, " observation"]:
         """Each observation's place in the order of time since its experiment's start."""
         starts = np.array([each.start for each in self.experiments])
         return np.argsort(self.data.times - starts[self.data.groups], kind="stable").argsort()
+
+    @functools.cached_property
+    def series(self) -> list[ObservedSeries]:
+        return [
+            ObservedSeries(name, each.start, each.observations[states == name])
+            for each in self.experiments
+            for states in [self.data.states[each.observations]]
+            for name in np.unique(states).tolist()
+        ]
+
+    @functools.cached_property
+    def previous(self) -> Int[np.ndarray, " observation"]:
+        """For each observation, the last of its series at an earlier time, or -1."""
+        times, before = self.data.times, np.full(len(self.data.times), -1)
+        for own in (series.places for series in self.series):
+            earlier = np.searchsorted(times[own], times[own]) - 1
+            before[own] = np.where(earlier >= 0, own[earlier], -1)
+        return before
 
 
 def timed_for(
@@ -135,53 +190,37 @@ def timed_for(
     return model.with_settings(start=start, end=end, **given), data
 
 
-def chosen_names(
-    model: Model, free: Names, separate: Names | None
-) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """All the free names, and those that are separate. A separate name is free, listed or not."""
-    if _is_empty(separate):
-        return free_names(model, free), ()
-    apart = free_names(model, separate, "separate")  # type: ignore[arg-type]
-    shared = () if _is_empty(free) else free_names(model, free)
-    return tuple(dict.fromkeys((*shared, *apart))), apart
-
-
-def _is_empty(names: Any) -> bool:
-    return names is None or (isinstance(names, Sized) and not len(names))
-
-
 def pose(
     model: Model,
     data: Data,
     free: Names,
-    noise: str,
-    separate_noise: bool,
-    bounds: Bounds | None,
-    starts: int = 1,
     *,
+    noise: str = "normal",
+    separate_noise: bool = False,
+    bounds: Bounds | None = None,
+    starts: int = 1,
     separate: Names | None = None,
     detection_limit: DetectionLimit | None = None,
     common_start: bool = False,
     max_delay: float | None = None,
 ) -> InverseProblem:
-    """For a model and data from `timed_for`. With `common_start`, all start as the model does."""
-    (names, apart), plan = (
-        chosen_names(model, free, separate),
-        make_plan(model, max_delay=max_delay),
-    )
-    every, slots = unknown_names(data, names, apart)
+    """Pose a model and data from `timed_for`. With `common_start`, all start as the model does."""
+    names, apart = choose_names(model, free, separate)
+    plan = make_plan(model, max_delay=max_delay)
+    owners, slots = unknown_names(data, names, apart)
     start = plan.grid.start if common_start or not data.labels else None
     experiments = split(model, data, slots, len(apart), start, plan.grid.end)
     with jax.enable_x64(True):
-        unknowns, room = joint_unknowns(model, plan, names, every, experiments, bounds)
+        unknowns, room = joint_unknowns(model, plan, names, owners, experiments, bounds)
     if max_delay is not None:
         room["max_delay"] = max_delay
     model = model.with_values(**dict(zip(names, unknowns.initial[slots[0]], strict=True)))
     return InverseProblem(
         model=model,
         data=data,
-        noise=_noise(data, noise, separate_noise, detection_limit),
+        noise=_make_noise(data, noise, separate_noise, detection_limit),
         names=names,
+        owners=tuple(owners.values()),
         unknowns=unknowns,
         terms=terms_in(model, data),
         experiments=experiments,
@@ -191,7 +230,9 @@ def pose(
     )
 
 
-def _noise(data: Data, name: str, separate: bool, limit: DetectionLimit | None) -> ObservationNoise:
+def _make_noise(
+    data: Data, name: str, separate: bool, limit: DetectionLimit | None
+) -> ObservationNoise:
     kind = noise_kind(name, (*CONTINUOUS, *COUNTS))
     if kind in CONTINUOUS:
         return GaussianNoise.of(data, kind, separate, limit)

@@ -2,12 +2,12 @@
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from ppjax.calibration.data.reading import Data, Observed
+from ppjax.calibration.likelihood.laws import Reals
 from ppjax.errors import InputError
 from ppjax.model.model import Model, internals
 from ppjax.model.parts import Axis
@@ -28,7 +28,7 @@ class Sampling:
 
     @classmethod
     def of(cls, model: Model, data: Data, own: np.ndarray | slice = slice(None)) -> "Sampling":
-        """Of the observations `own`, from a solution with the observed terms after its states."""
+        """How to take the observations `own` from a solution of states and then observed terms."""
         space, names = internals(model).definition.space, (*model.states, *terms_in(model, data))
         times, moments = np.unique(data.times[own], return_inverse=True)
         states = np.array([names.index(state) for state in data.states[own].tolist()])
@@ -44,8 +44,8 @@ class Sampling:
             weights = np.stack([weights[:, j] * shares[:, k] for j, k in pairs], axis=1)
         return cls(times, places, weights, averaged=False)
 
-    def __call__(self, flat: Any) -> Any:
-        """On the last axis, of a NumPy or a JAX array."""
+    def __call__(self, flat: Reals) -> Reals:
+        """Take the observations from flat solutions along the last axis."""
         return (flat[..., self.places] * self.weights).sum(axis=-1)
 
 
@@ -55,7 +55,7 @@ def terms_in(model: Model, data: Data) -> tuple[str, ...]:
     return tuple(name for name in term_formulas(model) if name in others) if others else ()
 
 
-def flattened(ys: Any, averaged: bool) -> Any:
+def flattened(ys: Reals, averaged: bool) -> Reals:
     """A solution's `ys` as `Sampling` takes it."""
     return (ys.reshape(*ys.shape[:2], -1).mean(axis=-1) if averaged else ys).ravel()
 

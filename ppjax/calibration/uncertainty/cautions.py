@@ -49,7 +49,7 @@ def step_bias(optimum: Optimum) -> Vector:
 
 
 def relative_bias(optimum: Optimum, bias: Vector) -> Vector:
-    """In units of the least that matters."""
+    """The step's bias of each estimate, in units of the least that matters."""
     values = optimum.problem.unknowns.values(optimum.point)
     matters = np.maximum(_BIASED * optimum.standard_errors, _VISIBLE * np.abs(values))
     with np.errstate(all="ignore"):
@@ -80,11 +80,8 @@ def cautions(optimum: Optimum, bias: Vector | None) -> Iterator[str]:
             f"estimate or a correlation above {_TIED}. Check with the profile (--profile)."
         )
     if bias is not None and (biased := np.flatnonzero(relative_bias(optimum, bias) > 1)).size:
-        remedy = (
-            "The model is too fast or too stiff for the filter"
-            if problem.process
-            else "Take a smaller --step"
-        )
+        stiff = "The model is too fast or too stiff for the filter"
+        remedy = stiff if problem.process else "Take a smaller --step"
         yield (
             f"the step, {problem.step:g}, is too long for these data: its error moves "
             f"{listed(names[biased].tolist())} by up to "
@@ -124,8 +121,7 @@ def _of_starts(optimum: Optimum) -> Iterator[str]:
 
 
 def _of_residuals(optimum: Optimum) -> Iterator[str]:
-    noise, data = optimum.problem.noise, optimum.problem.data
-    residuals = optimum.residuals
+    problem, noise, residuals = optimum.problem, optimum.problem.noise, optimum.scatter.residuals
     known = residuals[noise.membership == len(noise.groups)]
     spare = len(known) * (1 - len(optimum.point) / len(residuals))
     if spare > 0 and (excess := (known**2).sum() / spare) > max(_OVERDISPERSED, 1 + 4 / spare**0.5):
@@ -137,19 +133,15 @@ def _of_residuals(optimum: Optimum) -> Iterator[str]:
             f"too small by about as much. {remedy}"
         )
     serial = []
-    for state in data.state_columns:
-        series = [residuals[(data.states == state) & (data.groups == k)] for k in set(data.groups)]
+    for state in problem.data.state_columns:
+        series = [residuals[each.places] for each in problem.series if each.name == state]
         own, lagged = np.concatenate(series), sum(each[1:] @ each[:-1] for each in series)
         if (own**2).mean() > 0.01 and lagged > max(_SERIAL, 3 / len(own) ** 0.5) * (own @ own):
             serial.append(state)
     if serial:
+        could_filter = not (problem.process or obstacle(problem.model))
+        remedy = " Allow for noise in the process (--process-noise)." if could_filter else ""
         yield (
             f"the residuals of {listed(serial)} run in streaks, which independent noise does "
-            "not. The model misses something, and the intervals are too narrow."
-            + " Allow for noise in the process (--process-noise)."
-            * _could_be_filtered(optimum)
+            f"not. The model misses something, and the intervals are too narrow.{remedy}"
         )
-
-
-def _could_be_filtered(optimum: Optimum) -> bool:
-    return not (optimum.problem.process or obstacle(optimum.problem.model))

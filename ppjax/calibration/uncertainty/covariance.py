@@ -9,6 +9,7 @@ from scipy import stats
 from ppjax.calibration.data.reading import Observed
 from ppjax.calibration.filtering.likelihood import innovations
 from ppjax.calibration.likelihood.noise import COUNTS, Scatter
+from ppjax.calibration.likelihood.restriction import whiten
 from ppjax.calibration.solving.prediction import Predicted, predict_one
 from ppjax.calibration.solving.problem import InverseProblem
 from ppjax.calibration.unknowns.coordinates import Vector
@@ -23,7 +24,7 @@ _PROBE = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """All in the unknowns' coordinates, and on the noise's scale."""
+    """The best point with its uncertainty, in coordinates and on the noise's scale."""
 
     problem: InverseProblem
     point: Vector
@@ -40,19 +41,15 @@ class Optimum:
     def at(cls, problem: InverseProblem, point: Vector, cost: float) -> "Optimum":
         noise = problem.noise
         with np.errstate(all="ignore"):
-            prediction, scatter = (_filtered if problem.process else _fitted)(problem, point)
-        jacobian = scatter.root
-        lengths = np.linalg.norm(jacobian, axis=1)
-        lengths = np.where(lengths > _FLAT**2 * lengths.max(), lengths, np.inf)
-        directions, strengths, _ = np.linalg.svd(jacobian / lengths[:, None], full_matrices=False)
-        firm = strengths > _FLAT
-        root = directions[:, firm] / strengths[firm] / lengths[:, None]
-        identifiable = np.linalg.norm(directions[:, ~firm], axis=1) < _INVOLVED
+            prediction, scatter = (_compare_filtered if problem.process else _compare_solved)(
+                problem, point
+            )
+        basis, lengths, flatness = whiten(scatter.root, _FLAT)
+        identifiable, covariance = flatness < _INVOLVED, basis @ basis.T
         freedom = np.sum(~noise.censored) - len(point) if noise.groups else np.inf
-        covariance = root @ root.T
         if problem.process:
             if identifiable.all():
-                covariance = _observed(problem, point, covariance, _PROBE / lengths)
+                covariance = _measure_covariance(problem, point, covariance, _PROBE / lengths)
             freedom = max(freedom, 1)
         return cls(problem, point, cost, prediction, scatter, covariance, identifiable, freedom)
 
@@ -66,11 +63,6 @@ class Optimum:
         return self.spreads * self.problem.unknowns.slopes(self.point)
 
     @property
-    def residuals(self) -> Observed:
-        """Observed minus fitted, in standard deviations."""
-        return self.scatter.residuals
-
-    @property
     def quantile(self) -> float:
         """How many standard errors an interval reaches, by Student's t."""
         return float(stats.t.ppf((1 + LEVEL) / 2, self.degrees_of_freedom))
@@ -81,10 +73,11 @@ class Optimum:
         return np.clip(self.covariance / np.outer(spreads, spreads), -1, 1)
 
     def intervals(self) -> Float[np.ndarray, "free 2"]:
-        """Symmetric in the coordinates, so by factors for a positive number; cut to the bounds."""
-        unknowns, process, degrees = self.problem.unknowns, self.problem.process, np.inf
+        """The 95% intervals: symmetric in the coordinates, and cut to the bounds."""
+        unknowns, process = self.problem.unknowns, self.problem.process
+        degrees = np.full(len(self.point), np.inf)
         if process and process.restriction:
-            degrees = process.restriction.degrees_of_freedom(unknowns, self.point, self.covariance)  # type: ignore[assignment]
+            degrees = process.restriction.degrees_of_freedom(unknowns, self.point, self.covariance)
         quantiles = stats.t.ppf((1 + LEVEL) / 2, np.minimum(degrees, self.degrees_of_freedom))
         reach = quantiles * self.spreads
         with np.errstate(over="ignore"):
@@ -95,18 +88,20 @@ class Optimum:
         return self.covariance @ (self.prediction.jacobian @ (change * self.scatter.weights))
 
 
-def _fitted(problem: InverseProblem, point: Vector) -> tuple[Predicted, Scatter]:
+def _compare_solved(problem: InverseProblem, point: Vector) -> tuple[Predicted, Scatter]:
     prediction = predict_one(problem, point)
     return prediction, problem.noise.scatter(prediction.values, prediction.jacobian)
 
 
-def _filtered(problem: InverseProblem, point: Vector) -> tuple[Predicted, Scatter]:
+def _compare_filtered(problem: InverseProblem, point: Vector) -> tuple[Predicted, Scatter]:
     """Each observation is set against its forecast from those before it."""
     noise = problem.noise
-    _, _, means, variances, root = (x[0] for x in innovations(problem, point[None], sides=2))
+    found = innovations(problem, point[None], sides=2)
+    means, variances, root = found.means[0], found.variances[0], found.root[0]
     scales = problem.unknowns.values(point)[len(point) - len(noise.groups) :]
-    slopes = root[:, : len(means)] * np.sqrt(variances)
+    slopes = found.of_means[0] * np.sqrt(variances)
     if noise.kind in COUNTS:
+        # From the logarithm of the expected count to the count itself.
         relative = variances - np.exp(-means)
         means = np.exp(means + (relative - noise.by_observation(scales, 0) ** 2) / 2)
         slopes, variances = slopes * means, means + means**2 * np.expm1(relative)
@@ -115,10 +110,10 @@ def _filtered(problem: InverseProblem, point: Vector) -> tuple[Predicted, Scatte
     return Predicted(means, slopes, np.asarray(0)), scatter
 
 
-def _observed(
+def _measure_covariance(
     problem: InverseProblem, point: Vector, expected: Float[np.ndarray, "free free"], moves: Vector
 ) -> Float[np.ndarray, "free free"]:
-    """From the likelihood's own curvature, with what sits on a bound held there.
+    """The covariance from the likelihood's own curvature, with what sits on a bound held there.
 
     The `expected` covariance stays where that curvature is not that of an optimum.
     """
@@ -133,7 +128,6 @@ def _observed(
     if not np.isfinite(curvature).all() or np.linalg.eigvalsh(curvature)[0] < _FLAT * _PROBE**2:
         return expected
     covariance = np.diag(np.diag(expected))
-    covariance[np.ix_(inside, inside)] = (
-        np.linalg.inv(curvature) * np.outer(moves, moves)[np.ix_(inside, inside)]
-    )
+    block = np.ix_(inside, inside)
+    covariance[block] = np.linalg.inv(curvature) * np.outer(moves, moves)[block]
     return covariance

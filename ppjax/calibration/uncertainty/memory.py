@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ppjax.calibration.filtering.process import LEAST_ORDER, obstacle
-from ppjax.calibration.search.starts import Minima, search
+from ppjax.calibration.search.starts import Minimum, search
 from ppjax.calibration.solving.problem import InverseProblem
 from ppjax.calibration.uncertainty.covariance import Optimum
 from ppjax.calibration.uncertainty.refits import critical_deviance, profiles
@@ -55,13 +55,10 @@ def with_named_order(model: Model, free: Sequence[str]) -> tuple[Model, str]:
             )
     source = definition.orders[0].source
     source = source.strip() if isinstance(source, str) else source
-    if (
-        len(definition.orders) == 1
-        and source in model.parameters
-        and not definition.orders[0].shape
-    ):
+    is_single = len(definition.orders) == 1
+    if is_single and source in model.parameters and not definition.orders[0].shape:
         return model, str(source)
-    if len(definition.orders) > 1 or not isinstance(source, float):
+    if not is_single or not isinstance(source, float):
         raise InputError(
             "memory: the order must be one number or one parameter, to be compared with 1. "
             'Write the model with order = "eta".'
@@ -71,15 +68,14 @@ def with_named_order(model: Model, free: Sequence[str]) -> tuple[Model, str]:
         name += "_"
     kind = "caputo" if definition.kind == "ordinary" else definition.kind
     operator = dataclasses.replace(given["operator"], kind=kind, order=name)
-    return model.with_settings(
-        operator=operator, parameters=given["parameters"] | {name: source}
-    ), name
+    parameters = given["parameters"] | {name: source}
+    return model.with_settings(operator=operator, parameters=parameters), name
 
 
 def search_at_order_one(
     problem: InverseProblem, name: str, points: Points, iterations: int, windows: bool = False
-) -> Minima:
-    """With the order held."""
+) -> Minimum:
+    """Search from these points with the order `name` held at 1."""
     unknowns = problem.unknowns
     held = np.array(unknowns.names) == name
     if not unknowns.lower[held] <= 1 <= unknowns.upper[held]:
@@ -95,15 +91,17 @@ def at_order(problem: InverseProblem, name: str, points: Points, order: float) -
 
 
 def akaike(problem: InverseProblem, cost: float, held: int = 0) -> float:
-    scales = 0 if problem.process else len(problem.noise.groups)
-    return 2 * (
-        len(problem.unknowns.names) + scales - held - float(problem.noise.log_likelihood(cost))
-    )
+    """The AIC of a fit with this cost, in which `held` of the unknowns were not estimated."""
+    return 2 * (problem.estimated - held - float(problem.noise.log_likelihood(cost)))
 
 
 def compare(
-    optimum: Optimum, name: str, at_one: Minima, least_costs: tuple[float, float]
+    optimum: Optimum, name: str, at_one: Minimum, cost: float, cost_at_one: float
 ) -> MemoryComparison:
+    """Judge the optimum, whose order `name` is free, against the best fit at order 1.
+
+    The two costs are the least by plain likelihood, which the AIC needs.
+    """
     problem = optimum.problem
     unknowns, index = problem.unknowns, problem.unknowns.names.index(name)
     (profile,) = profiles(optimum, [index])
@@ -113,25 +111,23 @@ def compare(
     is_clear = not problem.process or deviance > critical_deviance(optimum, _LEVEL_WITH_NOISE)
     if deviance <= profile.threshold:
         low, high = min(low, 1.0), max(high, 1.0)
-    with_memory, without = (akaike(problem, cost, held) for held, cost in enumerate(least_costs))
+    aic, aic_at_one = akaike(problem, cost), akaike(problem, cost_at_one, held=1)
     return MemoryComparison(
         order_name=name,
         order=order,
         interval=(low, high),
-        aic=with_memory,
-        aic_at_order_one=without,
+        aic=aic,
+        aic_at_order_one=aic_at_one,
         estimates_at_order_one=problem.by_name(unknowns.values(at_one.point)) | {name: 1.0},
-        helps=bool(is_clear and with_memory < without and not low <= 1 <= high),
+        helps=bool(is_clear and aic < aic_at_one and not low <= 1 <= high),
         converged=at_one.converged,
         process_noise=problem.process is not None,
     )
 
 
-def needs_lower_order(compared: MemoryComparison | None) -> bool:
+def needs_lower_order(compared: MemoryComparison) -> bool:
     """Whether memory beat process noise at the lowest order that such noise allows."""
-    return bool(
-        compared and compared.helps and compared.process_noise and compared.order <= LEAST_ORDER
-    )
+    return compared.helps and compared.process_noise and compared.order <= LEAST_ORDER
 
 
 def memory_cautions(compared: MemoryComparison, model: Model) -> Iterator[str]:
@@ -147,12 +143,9 @@ def memory_cautions(compared: MemoryComparison, model: Model) -> Iterator[str]:
             "Any lower order, and its interval, come from a fit without that noise."
         )
     if compared.helps and not compared.process_noise:
-        feature = obstacle(model)
-        remedy = (
-            f"It cannot be allowed for with {feature}"
-            if feature
-            else "Allow for it (--process-noise)"
-        )
+        remedy = "Allow for it (--process-noise)"
+        if feature := obstacle(model):
+            remedy = f"It cannot be allowed for with {feature}"
         yield (
             "a free order fits better, but a little noise in the process does that to most "
             f"series that have no memory. {remedy}."

@@ -1,5 +1,6 @@
 """Intervals that do not assume a linear model: profile likelihood and bootstrap, as batches."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,13 +11,17 @@ from scipy import stats
 from ppjax.calibration.filtering.forecast import drawn_paths
 from ppjax.calibration.search.descent import descend
 from ppjax.calibration.uncertainty.covariance import LEVEL, Optimum
+from ppjax.calibration.unknowns.coordinates import Vector
 from ppjax.errors import ComputationError
 
 # Each round goes this much further out, in units of the first-order interval's half width.
 _ROUNDS = ((0.35, 0.7, 1.0, 1.3), (1.7, 2.3), (3.2, 4.5), (7.0, 12.0), (20.0, 40.0))
 # In coordinates, where the first-order interval says nothing.
 _WIDEST_UNIT, _FURTHEST = 1.0, 12.0
-_REFIT = {"iterations": 40, "tolerance": 1e-3}
+_refit = functools.partial(descend, iterations=40, tolerance=1e-3)
+
+# The points of one side of a profile with their deviances, from the optimum outward.
+_Side = list[tuple[Vector, float]]
 
 
 @dataclass(frozen=True)
@@ -44,7 +49,7 @@ class Bootstrap:
 
 
 def profiles(optimum: Optimum, indices: Sequence[int]) -> list[Profile]:
-    """Both sides of every name advance together, each refit starting from the one inside it."""
+    """Profile these unknowns. All sides advance together, each refit from the one inside it."""
     problem, free = optimum.problem, len(optimum.point)
     low, high = problem.unknowns.box
     threshold = critical_deviance(optimum)
@@ -57,11 +62,8 @@ def profiles(optimum: Optimum, indices: Sequence[int]) -> list[Profile]:
             if deviance > threshold:
                 continue
             along = optimum.covariance[k] / variance if optimum.identifiable[k] else np.eye(free)[k]
-            wanted = np.clip(
-                optimum.point[k] + sign * np.minimum(units[k] * np.array(reaches), _FURTHEST),
-                low[k],
-                high[k],
-            )
+            distances = np.minimum(units[k] * np.array(reaches), _FURTHEST)
+            wanted = np.clip(optimum.point[k] + sign * distances, low[k], high[k])
             for move in np.unique(sign * (wanted - outermost[k])):
                 if move > 1e-12:
                     owners.append((k, sign))
@@ -69,7 +71,7 @@ def profiles(optimum: Optimum, indices: Sequence[int]) -> list[Profile]:
         if not starts:
             break
         held = np.eye(free, dtype=bool)[[k for k, _ in owners]]
-        local = descend(problem, np.array(starts), held, **_REFIT).local  # type: ignore[arg-type]
+        local = _refit(problem, np.array(starts), held).local
         for owner, point, cost in zip(owners, local.point, local.cost, strict=True):
             if np.isfinite(cost):
                 sides[owner].append((point, 2 * (cost - optimum.cost)))
@@ -80,17 +82,14 @@ def critical_deviance(optimum: Optimum, level: float = LEVEL) -> float:
     """With an estimated scale, the deviance at which a linear model's t statistic is critical."""
     freedom = optimum.degrees_of_freedom
     square = float(stats.t.ppf((1 + level) / 2, freedom)) ** 2
-    problem = optimum.problem
-    # Restricted likelihood has given up the degrees of freedom of the model's names already.
-    count = (
-        freedom
-        + len(optimum.point)
-        - (problem.named if problem.process and problem.process.restriction else 0)
-    )
+    problem, count = optimum.problem, freedom + len(optimum.point)
+    if problem.process and problem.process.restriction:
+        # Restricted likelihood has given up the degrees of freedom of the model's names already.
+        count -= problem.named
     return square if np.isinf(freedom) else float(count * np.log1p(square / freedom))
 
 
-def _profile(optimum: Optimum, k: int, below: list, above: list, threshold: float) -> Profile:
+def _profile(optimum: Optimum, k: int, below: _Side, above: _Side, threshold: float) -> Profile:
     unknowns, ends = optimum.problem.unknowns, []
     for path, bound in ((below, unknowns.lower[k]), (above, unknowns.upper[k])):
         values = [unknowns.values(point)[k] for point, _ in path]
@@ -105,7 +104,7 @@ def _profile(optimum: Optimum, k: int, below: list, above: list, threshold: floa
 
 
 def bootstrap(optimum: Optimum, count: int, seed: int) -> Bootstrap:
-    """Parametric, with percentile intervals."""
+    """Refit `count` data sets simulated from the optimum, for percentile intervals."""
     problem, scales, random = optimum.problem, optimum.scatter.scales, np.random.default_rng(seed)
     if problem.process:
         paths = drawn_paths(problem, optimum.point, random, count)
@@ -115,7 +114,7 @@ def bootstrap(optimum: Optimum, count: int, seed: int) -> Bootstrap:
     else:
         targets = problem.noise.simulate(random, optimum.prediction.values, scales, count)
     starts = np.tile(optimum.point, (len(targets), 1))
-    refits = descend(problem, starts, targets=targets, **_REFIT)  # type: ignore[arg-type]
+    refits = _refit(problem, starts, targets=targets)
     values = problem.unknowns.values(refits.local.point[refits.converged])
     if len(values) < max(2, count / 2):
         raise ComputationError(

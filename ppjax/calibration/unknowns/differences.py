@@ -29,10 +29,8 @@ class Neighbours(NamedTuple):
     ) -> "Neighbours":
         """With 2 `sides`, order 2; with 1, order 1; with 0, no derivative. None passes a bound."""
         low, high = unknowns.box
-        step = (_SECOND_ORDER_STEP if sides == 2 else _FIRST_ORDER_STEP) * unknowns.step_factors(
-            points
-        )
-        step = np.minimum(step, (high - low) / 4)
+        usual = _SECOND_ORDER_STEP if sides == 2 else _FIRST_ORDER_STEP
+        step = np.minimum(usual * unknowns.step_factors(points), (high - low) / 4)
         first = np.where(points + step <= high, step, -step)
         fits = (low <= points - first) & (points - first <= high)
         offsets = np.stack([first, np.where(fits, -first, 2 * first)], axis=1)[:, :sides]
@@ -46,8 +44,8 @@ class Neighbours(NamedTuple):
     def slopes(
         self, results: Float[np.ndarray, "point neighbour result"]
     ) -> Float[np.ndarray, "point slot result"]:
-        """By the coordinates. Beside a jump, as when a pulse falls on an observation, or beside
-        values that fail, they are those of the other side."""
+        """The results' derivatives by the coordinates. Beside a jump, as when a pulse falls on an
+        observation, or beside values that fail, they are those of the other side."""
         points, sides, slots = self.offsets.shape
         offsets = self.offsets[..., None]
         if not sides:

@@ -29,7 +29,7 @@ class Restriction:
     def cost(
         self, unknowns: Unknowns, points: Points
     ) -> tuple[Float[np.ndarray, " point"], Float[np.ndarray, "point free"]]:
-        """And its gradient."""
+        """What the restriction adds to the cost at each point, and the gradient of that."""
         inner, rises = self._inner(unknowns, points)
         traces = np.einsum("mab,jba->mj", np.linalg.inv(inner), self.parts)
         gradient = np.zeros(points.shape)
@@ -39,7 +39,7 @@ class Restriction:
     def degrees_of_freedom(
         self, unknowns: Unknowns, point: Vector, covariance: Float[np.ndarray, "free free"]
     ) -> Vector:
-        """Satterthwaite's, of each standard error, from how uncertain the noise is."""
+        """Satterthwaite's degrees of freedom of each standard error, given the noise's doubt."""
         (inner,), (rises,) = self._inner(unknowns, point[None])
         variances = np.einsum("ka,ab,kb->k", self.basis, inner, self.basis)
         slopes = np.einsum("ka,jab,kb->kj", self.basis, self.parts, self.basis) * rises
@@ -49,7 +49,22 @@ class Restriction:
         return degrees.clip(_FEWEST_DEGREES)
 
     def _inner(self, unknowns: Unknowns, points: Points) -> tuple[np.ndarray, np.ndarray]:
-        """The bracket, and each variance's derivative by its coordinate."""
+        """The bracket in C, and each variance's derivative by its coordinate."""
         coordinates, scale = points[:, unknowns.squared], unknowns.scale[unknowns.squared]
         inner = self.constant + np.tensordot(scale * np.sinh(coordinates), self.parts, 1)
         return inner, scale * np.cosh(coordinates)
+
+
+def whiten(
+    root: Float[np.ndarray, "free row"], flat: float
+) -> tuple[Float[np.ndarray, "free direction"], Vector, Vector]:
+    """A basis B for which B B' inverts the information R R', apart from its `flat` directions.
+
+    Also each row's length, and the share of each unknown that lies in the flat directions.
+    """
+    lengths = np.linalg.norm(root, axis=1)
+    lengths = np.where(lengths > flat**2 * lengths.max(), lengths, np.inf)
+    directions, strengths, _ = np.linalg.svd(root / lengths[:, None], full_matrices=False)
+    firm = strengths > flat
+    basis = directions[:, firm] / strengths[firm] / lengths[:, None]
+    return basis, lengths, np.linalg.norm(directions[:, ~firm], axis=1)

@@ -1,0 +1,60 @@
+"""An experiment through the filter, at many values of the unknowns."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ppjax.calibration.batches import BatchProgram, full_width
+from ppjax.calibration.filtering.kalman import FilterMembers, FilterSetup, Forecasts, run_filter
+from ppjax.calibration.filtering.schedule import Itinerary
+from ppjax.calibration.likelihood.laws import Reals, library
+from ppjax.calibration.likelihood.noise import COUNTS
+from ppjax.calibration.solving.problem import InverseProblem
+
+# Optimising it takes two seconds, and makes it fifteen times as fast.
+_program = BatchProgram(lambda *given: [x.T for x in run_filter(*given)], always_optimised=True)
+
+
+def run_forecasts(
+    problem: InverseProblem,
+    route: Itinerary,
+    values: Float[np.ndarray, "point neighbour slot"],
+    targets: Float[np.ndarray, "point own"],
+    stages: Int[np.ndarray, " kept"],
+) -> Forecasts:
+    """The forecasts at some `stages`, by point, neighbour and stage, as NumPy's arrays."""
+    points, neighbours, _ = values.shape
+    flat = values.reshape(points * neighbours, -1)
+
+    def arguments(members: np.ndarray) -> tuple[FilterMembers, FilterSetup]:
+        own = pack_members(problem, route, flat[members], targets[members // neighbours])
+        return own, route.setup
+
+    found = _program(arguments, len(flat), full_width(len(flat)))
+    return Forecasts(*(x.reshape(points, neighbours, -1)[..., stages] for x in found))
+
+
+def pack_members(
+    problem: InverseProblem,
+    route: Itinerary,
+    values: Reals,
+    targets: Float[np.ndarray, "member own"],
+) -> FilterMembers:
+    """The filter's arguments, from each member's values of the unknowns in `route.slots`."""
+    process, named, xp = problem.process_noise, len(problem.names), library(values)
+    ones = np.ones((len(values), 1))
+    scales = xp.hstack([values[:, named : named + len(process.groups)], ones])
+    staged = np.ones((len(values), np.size(route.setup.stages.start)))
+    staged[:, route.observed] = targets
+    return FilterMembers(
+        values=xp.hstack([values[:, :named], ones * route.conditions]).T,
+        process_scales=scales[:, process.membership].T,
+        noise_variances=noise_variances(problem, values).T,
+        targets=staged.T,
+    )
+
+
+def noise_variances(problem: InverseProblem, values: Reals) -> Reals:
+    """By group. The last, with no scale, has its stated errors as they are, or is Poisson."""
+    scales = values[..., len(problem.names) + len(problem.process_noise.groups) :]
+    stated = np.full((*values.shape[:-1], 1), float(problem.noise.kind not in COUNTS))
+    return library(values).concatenate([scales**2, stated], axis=-1)

@@ -14,11 +14,11 @@ import ppjax as pp
 from benchmarks.harness import Figure, timed
 from benchmarks.peers.laplace import laplace, sampled
 from benchmarks.series import OBSERVATION_NOISE, TRUTH, simulated
-from ppjax.calibration.batches import full_width
 from ppjax.calibration.filtering import posing, stepping
 from ppjax.calibration.filtering.running import run_forecasts
 from ppjax.calibration.filtering.schedule import plan_itineraries
 from ppjax.calibration.solving.problem import pose, timed_for
+from ppjax.calibration.solving.tiles import full_width
 
 _STEP = 1 / 8
 

@@ -10,20 +10,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from ppjax.calibration.filtering import likelihood, posing, stepping
 from ppjax.calibration.filtering.process import allows_for_noise, names_of_noise
 from ppjax.calibration.likelihood.gaussian import DetectionLimit
-from ppjax.calibration.solving.cohorts import cohorts, over_members, solution_at
+from ppjax.calibration.solving.cohorts import cohorts, solve_members
 from ppjax.calibration.solving.problem import InverseProblem, pose, timed_for
-from ppjax.calibration.solving.sampling import flattened
+from ppjax.calibration.solving.sampling import flattened, is_usable
 from ppjax.calibration.unknowns.bounds import Bounds
 from ppjax.calibration.unknowns.names import Names, choose_names
+from ppjax.engine.control.doubts import warn_of_doubt
+from ppjax.engine.setup.switches import SwitchedRates
 from ppjax.engine.solve import solve
 from ppjax.errors import InputError
 from ppjax.model.chance import without_noise
-from ppjax.model.model import Model
+from ppjax.model.model import Model, internals
 from ppjax.model.terms import with_terms
 
 # Of the filter's step, in standard deviations of a forecast at the model's own values.
@@ -38,7 +40,7 @@ class LogDensity:
     """Called on a position: a number on the whole real line for each free name and noise scale.
 
     `constrain` turns positions into values, and the density includes that map's Jacobian. Where
-    the solve fails, the density is minus infinity.
+    the solve fails, the density is minus infinity. Where it is only in doubt, `status` says so.
     """
 
     # The position of the model's own values.
@@ -59,17 +61,29 @@ class LogDensity:
 
     def log_likelihood(self, values: Position) -> Float[Array, ""]:
         """Of the values themselves, for a sampler that brings its own priors and constraints."""
-        problem, count = self._problem, len(self._problem.unknowns.names)
-        vector = jnp.stack([jnp.asarray(values[name], float) for name in self._ranges])
+        problem, vector = self._problem, self._as_vector(values)
         if problem.process:
             return _filtered(problem, vector)
         modelled, solved = jnp.zeros(len(problem.noise.targets)), jnp.asarray(True)
-        for index, flat, status in _solve_experiments(problem, vector[:count]):
+        for index, flat, status in _solve_experiments(problem, vector):
             each = problem.experiments[index]
             modelled = modelled.at[each.observations].set(each.sampling(flat))
-            solved &= status == 0
-        total = problem.noise.log_probability(jnp.where(solved, modelled, 1), vector[count:]).sum()
+            solved &= is_usable(status)
+        scales = vector[problem.named :]
+        total = problem.noise.log_probability(jnp.where(solved, modelled, 1), scales).sum()
         return jnp.where(solved, total, -jnp.inf)
+
+    def status(self, values: Position) -> Int[Array, ""]:
+        """The highest `Status` of the runs at these values. Map it over a sampler's draws."""
+        runs = (
+            ()
+            if self._problem.process
+            else _solve_experiments(self._problem, self._as_vector(values))
+        )
+        return jnp.array([0, *(status for _, _, status in runs)]).max()
+
+    def _as_vector(self, values: Position) -> Float[Array, " free"]:
+        return jnp.stack([jnp.asarray(values[name], float) for name in self._ranges])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -107,7 +121,7 @@ def _solve_experiments(
     plans = [dataclasses.replace(problem.plan_of(e), dtype=str(values.dtype)) for e in experiments]
     for cohort in cohorts(problem, max(len(e.sampling.times) for e in experiments), plans=plans):
         slots = np.array([experiments[index].slots for index in cohort.experiments])
-        found = over_members(solution_at, values[slots], *cohort.arguments(np.arange(len(slots))))
+        found = solve_members(cohort.members(values[slots], np.arange(len(slots))), cohort.setup)
         yield from zip(cohort.experiments, *found, strict=True)
 
 
@@ -182,7 +196,18 @@ def log_density(
         ranges[name] = (0.0, math.inf)
         values[name] = scale
     initial = {name: _unconstrain(values[name], *ends) for name, ends in ranges.items()}
-    return LogDensity(initial, ranges, problem, prior)
+    density = LogDensity(initial, ranges, problem, prior)
+    # A sampler's compiled loop cannot warn, so the start at least is looked at here.
+    if not noisy and _can_be_in_doubt(problem):
+        warn_of_doubt(int(jax.jit(density.status)(values)), "at the model's own values, ")
+    return density
+
+
+def _can_be_in_doubt(problem: InverseProblem) -> bool:
+    """Other models are spared the compiling of a run that only looks."""
+    model, plan = problem.model, problem.plan
+    has_events = internals(model).definition.pulses or SwitchedRates.of(model, plan.dtype)
+    return plan.tolerance is None and bool(plan.method.is_implicit or has_events)
 
 
 def _constrain(position: ArrayLike, low: float, high: float) -> tuple[Array, Array]:

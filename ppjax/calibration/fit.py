@@ -175,8 +175,8 @@ def _report(estimate: estimation.Estimation, asked: InverseProblem, keeps_noise:
     notes = [*([] if converged else [_NOT_CONVERGED]), *cautions(optimum, bias)]
     if compared:
         notes += comparison.memory_cautions(compared, problem.model)
-    if accuracy is not None and accuracy.status:
-        notes.append(f"at the estimates, {Status(accuracy.status).message}.")
+    if status := (accuracy and accuracy.status) or int(optimum.prediction.status):
+        notes.append(f"at the estimates, {Status(status).message}.")
     noise, data, values = problem.noise, problem.data, problem.unknowns.values(found.point)
     if problem.process:
         asked = dataclasses.replace(asked, model=posing.noisy_model(problem, values, keeps_noise))

@@ -70,10 +70,9 @@ def calibrate(emulator: Emulator, held_out: Examples) -> ConformalIntervals:
     scores /= spread[:, None] + _LEAST_SPREAD
     scores.sort(axis=0)
     ranks = [math.ceil((len(scores) + 1) * level) for level in LEVELS]
-    tried = np.concatenate([held_out.points, held_out.failed_points])
-    failed = np.arange(len(tried)) >= len(held_out.points)
-    kept = len(tried) if failed.any() else 0
-    return ConformalIntervals(scores[np.array(ranks) - 1], tried[:kept], failed[:kept])
+    kept = slice(None if held_out.failed.any() else 0)
+    multipliers = scores[np.array(ranks) - 1]
+    return ConformalIntervals(multipliers, held_out.tried[kept], held_out.failed[kept])
 
 
 @dataclass(frozen=True)

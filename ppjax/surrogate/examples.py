@@ -1,14 +1,15 @@
 """Examples to learn from: the engine's trajectories at points of the box."""
 
 import math
-from collections import Counter
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from ppjax.calibration.solving.sampling import is_usable
+from ppjax.engine.backend.batches import join
 from ppjax.engine.setup.output import Output, plan_output
 from ppjax.engine.setup.plan import Plan
 from ppjax.engine.setup.planning import state_size
@@ -42,12 +43,8 @@ class Simulator(eqx.Module):
     @property
     def shape(self) -> tuple[int, ...]:
         """Of one trajectory: time, state, then space."""
-        model = self.model
-        return (
-            np.size(self.output.ts),
-            len(model.states),
-            *internals(model).definition.space_shape,
-        )
+        space = internals(self.model).definition.space_shape
+        return (np.size(self.output.ts), len(self.model.states), *space)
 
     def __call__(
         self, points: Float[ArrayLike, "member name"]
@@ -83,38 +80,37 @@ def make_simulator(model: Model, box: Box, times: Numbers | None, every: int | N
 
 
 class Examples(NamedTuple):
-    """Members that succeeded, and the places of those that did not."""
+    """The members that were tried, and the trajectories of those that can be learnt from."""
 
-    points: Float[np.ndarray, "member name"]
+    tried: Float[np.ndarray, "tried name"]
+    status: Int[np.ndarray, " tried"]
     ys: Float[np.ndarray, "member output"]
-    failed_points: Float[np.ndarray, "failed name"]
 
     @property
-    def solved(self) -> int:
-        return len(self.points) + len(self.failed_points)
+    def failed(self) -> Bool[np.ndarray, " tried"]:
+        return ~is_usable(self.status)
+
+    @property
+    def points(self) -> Float[np.ndarray, "member name"]:
+        return self.tried[~self.failed]
 
 
-@eqx.filter_jit
-def _solved(simulator: Simulator, points: ArrayLike) -> tuple[Array, Array]:
-    return simulator(points)
+_solve_points = eqx.filter_jit(Simulator.__call__)
 
 
 def draw(simulator: Simulator, count: int, random: np.random.Generator) -> Examples:
     """Solve independent uniform points until `count` succeed, or ten times as many were tried."""
-    points, ys, failed = [], [], []
-    statuses: Counter[int] = Counter()
-    while statuses[0] < count and statuses.total() < _MOST_REDRAWS * count:
+    parts, successes = list[Examples](), 0
+    while successes < count and len(parts) * simulator.batch < _MOST_REDRAWS * count:
         batch = random.uniform(-1, 1, (simulator.batch, len(simulator.box.names)))
-        trajectories, status = jax.device_get(_solved(simulator, batch))
-        statuses.update(status.tolist())
-        points.append(batch[status == 0])
-        ys.append(trajectories[status == 0])
-        failed.append(batch[status != 0])
-    tried, successes = statuses.total(), statuses.pop(0, 0)
+        ys, status = jax.device_get(_solve_points(simulator, batch))
+        parts.append(Examples(batch, status, ys[is_usable(status)]))
+        successes += len(parts[-1].ys)
+    found = join(parts)
     if successes < min(count, _FEWEST_SUCCESSES):
-        cause = Status(statuses.most_common(1)[0][0]).message
+        cause = Status(int(np.bincount(found.status[found.failed]).argmax())).message
         raise ComputationError(
-            f"{tried - successes:,} of {tried:,} members of the box failed, which leaves too few "
-            f"to learn from. Narrow the box. The commonest cause: {cause}."
+            f"{found.failed.sum():,} of {len(found.tried):,} members of the box failed, which "
+            f"leaves too few to learn from. Narrow the box. The commonest cause: {cause}."
         )
-    return Examples(*map(np.concatenate, (points, ys, failed)))
+    return found

@@ -19,9 +19,10 @@ from ppjax.calibration.likelihood.gaussian import GaussianNoise
 from ppjax.calibration.likelihood.laws import Reals
 from ppjax.calibration.likelihood.noise import noise_kind
 from ppjax.calibration.solving.problem import timed_for
-from ppjax.calibration.solving.sampling import Sampling, flattened, terms_in
+from ppjax.calibration.solving.sampling import Sampling, flattened, is_usable, terms_in
 from ppjax.calibration.unknowns.bounds import Bounds, choose_unknowns, room_for_past
 from ppjax.calibration.unknowns.names import free_names
+from ppjax.engine.control.doubts import warn_of_doubt
 from ppjax.engine.setup.planning import make_plan
 from ppjax.engine.solve import solve
 from ppjax.errors import ComputationError, InputError, PpjaxWarning
@@ -125,8 +126,8 @@ def train_hybrid(
 
         @jax.jit
         @functools.partial(jax.value_and_grad, has_aux=True)
-        def loss(vector: Array, share: Array) -> tuple[Array, Array]:
-            """Over the first `share` of the observations. With every squared residual."""
+        def loss(vector: Array, share: Array) -> tuple[Array, tuple[Array, Array]]:
+            """Over the first `share` of the data. With all squared residuals, and the status."""
             trial = with_vector(vector)
             solution = solve(trial, times=sampling.times, **room)
             ys = with_terms(trial, terms, solution.ts, solution.ys)
@@ -134,7 +135,8 @@ def train_hybrid(
             counted = np.linspace(0, 1, len(data.values)) <= share
             misfit = jnp.average(squares, weights=counted * observed.weights)
             penalty = weight_decay * jnp.sum(vector[count:] ** 2)
-            return jnp.where(solution.status == 0, misfit + penalty, jnp.nan), squares
+            total = jnp.where(is_usable(solution.status), misfit + penalty, jnp.nan)
+            return total, (squares, solution.status)
 
         def objective(vector: Vector, share: float) -> tuple[float, Vector]:
             (value, _), gradient = jax.device_get(loss(vector, np.float64(share)))
@@ -146,10 +148,11 @@ def train_hybrid(
         low, high = np.append(unknowns.box[0], -unbounded), np.append(unknowns.box[1], unbounded)
         vector = np.append(unknowns.coordinates(unknowns.initial), weights)
         vector = _polish(objective, _adam(objective, vector, low, high, steps), low, high, steps)
-        (last, squares), _ = jax.device_get(loss(vector, np.float64(1)))
+        (last, (squares, status)), _ = jax.device_get(loss(vector, np.float64(1)))
         history.append(float(last))
         trained = jax.device_get(with_vector(vector))
     report(2 * steps, 2 * steps)
+    warn_of_doubt(int(status), "with the trained networks, ")
     estimates = unknowns.named(unknowns.values(vector[:count]))
     for name, low_end, high_end in zip(estimates, unknowns.lower, unknowns.upper, strict=True):
         if estimates[name] in (low_end, high_end):

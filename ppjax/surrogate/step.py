@@ -20,6 +20,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from ppjax.calibration.solving.sampling import is_usable
 from ppjax.surrogate.codec import Codec
 from ppjax.surrogate.examples import Examples, Simulator
 from ppjax.surrogate.networks import Layers, evaluate
@@ -145,6 +146,6 @@ def _fresh_batch(
         directions, slopes = jnp.where(usable, directions, 0), jnp.where(usable, slopes, 0)
     else:
         coefficients, status = solved(points)
-    succeeded = (status == 0) & jnp.isfinite(coefficients).all(axis=1)
+    succeeded = is_usable(status) & jnp.isfinite(coefficients).all(axis=1)
     coefficients = coefficients.clip(-_LARGEST_TARGET, _LARGEST_TARGET)
     return Batch(points, coefficients, directions, slopes), succeeded

@@ -8,6 +8,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ppjax.calibration.solving.sampling import is_usable
+from ppjax.engine.control.doubts import warn_of_doubt
+from ppjax.engine.status import DOUBTS
 from ppjax.errors import ComputationError, PpjaxWarning
 from ppjax.model.arguments import MAX_SEED, Numbers, not_negative, whole_number
 from ppjax.model.arrays import whole_name
@@ -125,9 +128,10 @@ def train_surrogate(
         calibration = calibrate(emulator, held_out)
         fresh = draw(simulator, _TEST * simulator.batch, random)
         accuracy = measure(emulator, calibration, fresh, model.states, simulator.shape[0])
-    steps, drawn = history[-1][0], (pilot, validation, held_out, fresh)
-    solved = steps * simulator.batch + sum(examples.solved for examples in drawn)
-    failed += sum(len(examples.failed_points) for examples in drawn)
+    statuses = np.concatenate([each.status for each in (pilot, validation, held_out, fresh)])
+    steps = history[-1][0]
+    solved = steps * simulator.batch + len(statuses)
+    failed += int((~is_usable(statuses)).sum())
     surrogate = Surrogate(
         ts=np.asarray(simulator.output.ts),
         states=model.states,
@@ -140,6 +144,8 @@ def train_surrogate(
         _emulator=emulator,
         _calibration=calibration,
     )
+    for doubt in set(DOUBTS).intersection(statuses.tolist()):
+        warn_of_doubt(doubt, f"in {np.mean(statuses == doubt):.1%} of the members learnt from, ")
     _warn_of_trouble(surrogate)
     return surrogate
 

@@ -58,12 +58,12 @@ def test_shared_and_separate_names_and_a_condition_equal_regression(fit):
 
 def test_the_experiments_are_members_of_one_batch(fit, monkeypatch):
     calls, compiled = [], prediction._program
-    monkeypatch.setattr(prediction, "_program", lambda *x: calls.append(x) or compiled(*x))
+    monkeypatch.setattr(
+        prediction, "_program", lambda *x, **k: calls.append(x) or compiled(*x, **k)
+    )
     prediction.predict_one(fit._optimum.problem, fit._optimum.point)
-    ((arguments, count, width, _),) = calls
-    _, conditions, *_ = arguments(np.arange(count))
-    assert count <= width
-    assert set(conditions.ravel()) == {5, 15, 30}
+    ((members, _, _),) = calls
+    assert set(members.conditions.ravel()) == {5, 15, 30}
 
 
 def test_the_density_of_several_experiments():

@@ -6,7 +6,7 @@ PARTS = ["data", "unknowns", "likelihood", "solving", "filtering", "search", "un
 def test_the_parts_of_calibration_import_one_way():
     def depth(module):
         part = module.split(".")[2]
-        return PARTS.index(part) if part in PARTS else -1 if part == "batches" else len(PARTS)
+        return PARTS.index(part) if part in PARTS else len(PARTS)
 
     inside = {name for name in import_graph(PACKAGE) if name.startswith("ppjax.calibration.")}
     edges = [(name, other) for name in inside for other in import_graph(PACKAGE)[name] & inside]

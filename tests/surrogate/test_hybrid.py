@@ -51,3 +51,17 @@ def test_stated_errors_weigh_the_data_as_in_a_weighted_mean(noise):
         misses = np.log(values / wanted)
     assert trained.estimates["n"] == pytest.approx(wanted, rel=1e-4)
     assert trained.root_mean_square == pytest.approx(np.sqrt(np.mean(misses**2)), rel=1e-3)
+
+
+def test_a_hybrid_that_ends_in_doubt_says_so():
+    # The implicit method holds still a mode that grows far too fast for the step.
+    model = pp.Model(
+        lambda t, y, p: [-p.term(y[0]), 500 * y[1]],
+        {"n": 1.0, "m": 1e-3},
+        {"term": pp.NeuralTerm([(0, 1)], width=1)},
+        step=0.05,
+        method="bdf2",
+    )
+    with pytest.warns(pp.PpjaxWarning, match="trained networks, the step is too long"):
+        trained = pp.train_hybrid(model, {"t": [0, 1, 2], "n": [1, 0.7, 0.4]}, "term", steps=10)
+    assert not trained.failed_solves

@@ -130,9 +130,17 @@ def test_failed_members_are_masked_and_counted_while_learning_sensitivities():
         surrogate.predict({"k": -0.5})
 
 
+def test_members_in_doubt_are_learnt_from_and_reported():
+    model = pp.Model({"y": "k * y"}, {"y": 1.0}, {"k": 1.0}, end=1, step=0.05, method="bdf2")
+    with pytest.warns(pp.PpjaxWarning) as caught:
+        surrogate = pp.train_surrogate(model, {"k": (400, 500)}, width=4, max_steps=1)
+    assert "in 100.0% of the members learnt from, the step is too long" in str(caught[0].message)
+    assert not surrogate.training.failed
+
+
 def test_the_training_step_lowers_for_cuda(lowered_for_cuda):
     random, simulator = np.random.default_rng(0), make_simulator(MODEL, make_box(BOX), None, None)
-    pilot = Examples(random.random((20, 2)), random.random((20, 33)), np.empty((0, 2)))
+    pilot = Examples(random.random((20, 2)), np.zeros(20, int), random.random((20, 33)))
     codec = fit_codec(pilot.ys, simulator.shape, 8)
     state = training.start(initial_layers(2, (2, 8, 8, 8), random), codec, pilot, with_slopes=True)
     rates = np.ones(training.UPDATES_PER_STEP, np.float32)

@@ -57,20 +57,20 @@ class Stages(NamedTuple):
 
 
 class FilterMembers(NamedTuple):
-    values: Float[ArrayLike, "name member"]
+    values: Float[ArrayLike, "member name"]
     # What multiplies each state's factor g.
-    process_scales: Float[ArrayLike, "state member"]
-    noise_variances: Float[ArrayLike, "scale member"]
+    process_scales: Float[ArrayLike, "member state"]
+    noise_variances: Float[ArrayLike, "member scale"]
     # On the noise's scale; a count itself; or, for DRAW, a standard normal number.
-    targets: Float[ArrayLike, "stage member"]
+    targets: Float[ArrayLike, "member stage"]
 
 
 class Forecasts(NamedTuple):
     """Each stage's quantity, given the stages before it. A look's is on the model's own scale."""
 
-    mean: Float[Any, "stage member"]
-    variance: Float[Any, "stage member"]
-    log_likelihood: Float[Any, "stage member"]
+    mean: Float[Any, "*member stage"]
+    variance: Float[Any, "*member stage"]
+    log_likelihood: Float[Any, "*member stage"]
 
 
 class FilterSetup(eqx.Module):
@@ -92,7 +92,8 @@ class FilterSetup(eqx.Module):
 @broadcasting
 def run_filter(members: FilterMembers, setup: FilterSetup) -> Forecasts:
     """Advance to each stage in turn, forecast its quantity, and correct by its target."""
-    members, stages = jax.tree.map(jnp.asarray, (members, setup.stages))
+    # Inside, members lie along the last axis.
+    members, stages = jax.tree.map(jnp.transpose, members), jax.tree.map(jnp.asarray, setup.stages)
     start = stages.start[0]
 
     def over_members(function: Callable[[Model, Array, Array], PyTree]) -> Callable[..., PyTree]:
@@ -149,7 +150,8 @@ def run_filter(members: FilterMembers, setup: FilterSetup) -> Forecasts:
     mean = jnp.concatenate([initial[None], jnp.zeros_like(weights)])
     belief = Belief(mean, jnp.zeros(mean.shape[:2] + mean.shape))
     empty = jnp.zeros((len(stages.start), initial.shape[-1]))
-    return jax.lax.fori_loop(0, stages.used, stage, (belief, Forecasts(empty, empty, empty)))[1]
+    _, rows = jax.lax.fori_loop(0, stages.used, stage, (belief, Forecasts(empty, empty, empty)))
+    return jax.tree.map(jnp.transpose, rows)
 
 
 def _weigh(

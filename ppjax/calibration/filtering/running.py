@@ -3,15 +3,16 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from ppjax.calibration.batches import BatchProgram, full_width
-from ppjax.calibration.filtering.kalman import FilterMembers, FilterSetup, Forecasts, run_filter
+from ppjax.calibration.filtering.kalman import FilterMembers, Forecasts, run_filter
 from ppjax.calibration.filtering.schedule import Itinerary
 from ppjax.calibration.likelihood.laws import Reals, library
 from ppjax.calibration.likelihood.noise import COUNTS
 from ppjax.calibration.solving.problem import InverseProblem
+from ppjax.calibration.solving.tiles import full_width, run_tiles
+from ppjax.engine.backend.batches import TileProgram
 
 # Optimising it takes two seconds, and makes it fifteen times as fast.
-_program = BatchProgram(lambda *given: [x.T for x in run_filter(*given)], always_optimised=True)
+_program = TileProgram(run_filter, always_optimised=True)
 
 
 def run_forecasts(
@@ -25,12 +26,12 @@ def run_forecasts(
     points, neighbours, _ = values.shape
     flat = values.reshape(points * neighbours, -1)
 
-    def arguments(members: np.ndarray) -> tuple[FilterMembers, FilterSetup]:
-        own = pack_members(problem, route, flat[members], targets[members // neighbours])
-        return own, route.setup
+    def filter_tile(places: Int[np.ndarray, " member"], width: int) -> Forecasts:
+        members = pack_members(problem, route, flat[places], targets[places // neighbours])
+        return _program(members, width, route.setup)
 
-    found = _program(arguments, len(flat), full_width(len(flat)))
-    return Forecasts(*(x.reshape(points, neighbours, -1)[..., stages] for x in found))
+    found = run_tiles(problem, filter_tile, len(flat), full_width(len(flat)))
+    return Forecasts(*(x[:, stages].reshape(points, neighbours, -1) for x in found))
 
 
 def pack_members(
@@ -46,10 +47,10 @@ def pack_members(
     staged = np.ones((len(values), np.size(route.setup.stages.start)))
     staged[:, route.observed] = targets
     return FilterMembers(
-        values=xp.hstack([values[:, :named], ones * route.conditions]).T,
-        process_scales=scales[:, process.membership].T,
-        noise_variances=noise_variances(problem, values).T,
-        targets=staged.T,
+        values=xp.hstack([values[:, :named], ones * route.conditions]),
+        process_scales=scales[:, process.membership],
+        noise_variances=noise_variances(problem, values),
+        targets=staged,
     )
 
 

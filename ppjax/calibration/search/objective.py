@@ -10,7 +10,7 @@ from ppjax.calibration.filtering import likelihood
 from ppjax.calibration.solving.prediction import predict, predict_one
 from ppjax.calibration.solving.problem import InverseProblem
 from ppjax.calibration.unknowns.coordinates import Points
-from ppjax.engine.status import Status
+from ppjax.engine.status import Status, has_result
 
 # Failures beyond the solver's own.
 NOT_POSITIVE, NO_DERIVATIVE, FILTER_FAILED = -1, -2, -3
@@ -79,7 +79,8 @@ def _by_solving(
         misfit = noise.misfit(values, wanted, counted)
         cost, gradient = misfit.cost, (jacobian @ misfit.slopes[..., None])[..., 0]
         curvature = (jacobian * misfit.weights[:, None]) @ jacobian.swapaxes(1, 2)
-        status = np.select([status != 0, ~np.isfinite(cost)], [status, int(unusable)])
+        # A search may pass through runs that are in doubt. The optimum reports its own.
+        status = np.select([~has_result(status), ~np.isfinite(cost)], [status, int(unusable)])
         yield members, Local(points[members], cost, gradient, curvature, status)
 
 

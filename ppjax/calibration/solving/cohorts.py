@@ -15,9 +15,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ppjax.calibration.likelihood.laws import Reals
 from ppjax.calibration.solving.problem import InverseProblem
 from ppjax.calibration.solving.sampling import flattened
-from ppjax.engine.execute import execute, untimed
+from ppjax.engine.backend.batches import take
+from ppjax.engine.control.doubts import Watched, execute_and_check, later_rows
+from ppjax.engine.execute import untimed
 from ppjax.engine.schemes.grid import Extent
 from ppjax.engine.setup.output import Output, plan_output
 from ppjax.engine.setup.plan import Plan, Program
@@ -26,13 +29,27 @@ from ppjax.model.dependence import dependence
 from ppjax.model.model import Model, internals
 from ppjax.model.terms import term_formulas, with_terms
 
-Timing = tuple[Extent, Output]
+
+class Timing(NamedTuple):
+    extent: Extent
+    output: Output
+    # The rows of the output at which to look for damping.
+    watched: Watched
+
+
+class Members(NamedTuple):
+    values: Float[Any, "member name"]
+    conditions: Float[np.ndarray, "member condition"]
+    # None if all are timed alike, which runs faster.
+    timing: Timing | None
 
 
 class Setup(eqx.Module):
     """What the members of a batch have in common."""
 
     model: Model
+    # For members that have none of their own.
+    timing: Timing | None
     # The free names and the conditions.
     names: tuple[str, ...] = eqx.field(static=True)
     conditions: tuple[str, ...] = eqx.field(static=True)
@@ -46,15 +63,13 @@ class Cohort(NamedTuple):
 
     experiments: Int[np.ndarray, " experiment"]
     conditions: Float[np.ndarray, "experiment condition"]
-    # With an axis of experiments first, unless they are all timed alike, which runs faster.
-    timing: Timing
+    # With an axis of experiments first, unless it is in the setup.
+    timing: Timing | None
     setup: Setup
 
-    def arguments(self, own: Int[np.ndarray, " member"]) -> tuple[Any, Timing, Setup]:
-        """For `over_members`, with each member's place among this cohort's experiments."""
-        differs = np.ndim(self.timing[0].end) > 0
-        timing = jax.tree.map(lambda x: x[own], self.timing) if differs else self.timing
-        return self.conditions[own], timing, self.setup
+    def members(self, values: Reals, owners: Int[np.ndarray, " member"]) -> Members:
+        """`owners` has each member's place among this cohort's experiments."""
+        return Members(values, self.conditions[owners], take(self.timing, owners))
 
 
 def cohorts(
@@ -63,7 +78,7 @@ def cohorts(
     times: Sequence[Float[np.ndarray, " time"]] | None = None,
     plans: Sequence[Plan] | None = None,
 ) -> list[Cohort]:
-    """Each experiment's output is padded to `length`. By default it is at its observations."""
+    """Group the experiments by program. Outputs are padded to `length`, by default at the data."""
     experiments, size = problem.experiments, state_size(problem.model)
     usual = [problem.plan_of(each) for each in experiments]
     plans = plans or usual
@@ -83,7 +98,7 @@ def cohorts(
             if start != experiments[k].start:
                 extent = extent._replace(end=start + extent.span)
             output = plan_output(plans[k], times[k], None, size, any_times=True)
-            timings.append((extent, output.padded(length)))
+            timings.append(Timing(extent, output.padded(length), later_rows(len(times[k]))))
         first, *rest = (experiments[k] for k in members)
         alike = all(
             (each.start, each.end) == (first.start, first.end)
@@ -95,33 +110,34 @@ def cohorts(
             model = model.with_settings(start=start)
         setup = Setup(
             untimed(model),
-            problem.names,
-            tuple(first.conditions),
-            problem.terms,
-            _program([roomy[k] for k in members]),
-            first.sampling.averaged,
+            timing=timings[0] if alike else None,
+            names=problem.names,
+            conditions=tuple(first.conditions),
+            terms=problem.terms,
+            program=_program([roomy[k] for k in members]),
+            averaged=first.sampling.averaged,
         )
         conditions = np.array([list(experiments[k].conditions.values()) for k in members], float)
-        timing = timings[0] if alike else jax.tree.map(lambda *x: np.stack(x), *timings)
+        timing = None if alike else jax.tree.map(lambda *x: np.stack(x), *timings)
         found.append(Cohort(np.array(members), conditions, timing, setup))
     return found
 
 
-def solution_at(
-    values: Float[Any, " name"], conditions: Float[Any, " condition"], timing: Timing, setup: Setup
-) -> tuple[Float[Array, " flat"], Int[Array, ""]]:
-    """One member's states and observed terms, as `Sampling` takes them, and its status."""
-    named = zip((*setup.names, *setup.conditions), (*values, *conditions), strict=True)
-    model = setup.model.with_values(**dict(named))
-    run = execute(model, setup.program, *timing)
-    ys = with_terms(model, setup.terms, timing[1].ts, run.ys)
-    return flattened(ys, setup.averaged), run.status
+def solve_members(
+    members: Members, setup: Setup
+) -> tuple[Float[Array, "member flat"], Int[Array, " member"]]:
+    """Each member's states and observed terms, as `Sampling` takes them, and its status."""
 
+    def solve_one(member: Members) -> tuple[Array, Array]:
+        names, timing = (*setup.names, *setup.conditions), member.timing or setup.timing
+        assert timing is not None
+        named = dict(zip(names, (*member.values, *member.conditions), strict=True))
+        model = setup.model.with_values(**named)
+        run = execute_and_check(model, setup.program, timing.extent, timing.output, timing.watched)
+        ys = with_terms(model, setup.terms, timing.output.ts, run.ys)
+        return flattened(ys, setup.averaged), run.status
 
-def over_members(function: Any, values: Any, conditions: Any, timing: Timing, setup: Setup) -> Any:
-    """Map a function with the arguments of `solution_at` over a batch."""
-    axis = 0 if np.ndim(timing[0].end) else None
-    return jax.vmap(lambda *own: function(*own, setup), (0, 0, axis))(values, conditions, timing)
+    return jax.vmap(solve_one)(members)
 
 
 def halved(plan: Plan) -> Plan:
@@ -130,7 +146,7 @@ def halved(plan: Plan) -> Plan:
 
 
 def shortened(plan: Plan, span: float) -> Plan:
-    """At the same step, to a few steps past `span`."""
+    """The plan at the same step, to a few steps past `span`."""
     grid = plan.grid
     steps = min(grid.steps, math.ceil(span / grid.step) + plan.stencil)
     if steps == grid.steps:
@@ -140,7 +156,7 @@ def shortened(plan: Plan, span: float) -> Plan:
 
 
 def _program(plans: Sequence[Plan]) -> Program:
-    """The longest run's, with room for the delays at the shortest step."""
+    """The longest run's program, with room for the delays at the shortest step."""
     longest = max(plans, key=lambda plan: plan.steps).program()
     slots = min(plans, key=lambda plan: plan.step).program().delay_slots
     return dataclasses.replace(longest, delay_slots=max(slots, longest.delay_slots))

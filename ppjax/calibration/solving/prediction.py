@@ -8,41 +8,42 @@ the data left outside it. A member is one experiment at one point, or at a neigh
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ppjax.calibration.batches import BatchProgram, full_width
 from ppjax.calibration.solving.cohorts import (
     Cohort,
     cohorts,
     halved,
-    over_members,
     shortened,
-    solution_at,
+    solve_members,
 )
 from ppjax.calibration.solving.problem import InverseProblem
+from ppjax.calibration.solving.tiles import full_width, run_tiles, runner_for
 from ppjax.calibration.unknowns.coordinates import Points, Vector
 from ppjax.calibration.unknowns.differences import Neighbours
+from ppjax.engine.backend.batches import TileProgram
 from ppjax.engine.backend.cpu.fusion import NARROWEST_JOINED
 from ppjax.engine.backend.cpu.product import NARROW_PRODUCT
-from ppjax.engine.backend.members import usable_cores
 from ppjax.engine.setup.planning import state_size
+from ppjax.engine.status import has_result
 from ppjax.model.model import internals
 
 _MOST_NUMBERS_KEPT, _MOST_NUMBERS_ON_A_CARD = 20_000_000, 500_000_000
 _FEWEST_TIMES = 256
 
-_program = BatchProgram(functools.partial(over_members, solution_at))
+_program = TileProgram(solve_members)
 
 
 class Predicted(NamedTuple):
-    """On the noise's scale, by the unknowns' coordinates."""
+    """The model's values on the noise's scale, and their slopes by the unknowns' coordinates."""
 
     values: Float[np.ndarray, "*member observation"]
     jacobian: Float[np.ndarray, "*member free observation"]
+    # The first failure among the experiments, or else the first doubt.
     status: Int[np.ndarray, "*member"]
 
 
@@ -60,7 +61,8 @@ def predict(
     count, free = len(problem.noise.targets), points.shape[1]
     # So that a long bootstrap never holds all its Jacobians.
     members = (1 + sides * len(problem.names)) * len(problem.experiments)
-    size = 8 * usable_cores() * batch_width(problem) // members
+    width = batch_width(problem)
+    size = 8 * runner_for(problem, width).lanes * width // members
     size = max(1, min(size, _MOST_NUMBERS_KEPT // (count * free)))
     for first in range(0, len(points), size):
         own = points[first : first + size]
@@ -72,7 +74,8 @@ def predict(
                 sampled = each.sampling(flat)
                 values[:, each.observations] = sampled[:, 0]
                 jacobian[:, each.slots[:, None], each.observations] = around.slopes(sampled)
-                status = np.where(status == 0, codes, status)
+                is_worse = (status == 0) | (has_result(status) & ~has_result(codes))
+                status = np.where(is_worse, codes, status)
         scaled = problem.noise.on_scale(values, jacobian)
         yield slice(first, first + len(own)), Predicted(*scaled, status)
 
@@ -150,14 +153,16 @@ def _solved(
     shape, values = values.shape[:3], values.reshape(-1, values.shape[3])
     owners = np.repeat(chosen, len(values) // len(chosen))
 
-    def arguments(members: np.ndarray) -> tuple[Any, ...]:
-        return values[members], *cohort.arguments(owners[members])
-
     in_space = internals(problem.model).definition.space is not None
-    flat, status = _program(arguments, len(values), batch_width(problem, len(values)), in_space)
+
+    def solve_tile(places: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+        members = cohort.members(values[places], owners[places])
+        return _program(members, width, cohort.setup, in_space=in_space)
+
+    flat, status = run_tiles(problem, solve_tile, len(values), batch_width(problem, len(values)))
     flat, status = flat.reshape(*shape, -1), status.reshape(shape)
     # A neighbour that failed says nothing of the slope.
-    flat[:, :, 1:][status[:, :, 1:] != 0] = np.nan
+    flat[:, :, 1:][~has_result(status[:, :, 1:])] = np.nan
     yield from zip(cohort.experiments[chosen], around, flat, status[..., 0], strict=True)
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ppjax.calibration.data.reading import Data, Observed
-from ppjax.calibration.likelihood.laws import Reals
+from ppjax.calibration.likelihood.laws import Reals, library
+from ppjax.engine.status import DOUBTS
 from ppjax.errors import InputError
 from ppjax.model.model import Model, internals
 from ppjax.model.parts import Axis
@@ -58,6 +59,11 @@ def terms_in(model: Model, data: Data) -> tuple[str, ...]:
 def flattened(ys: Reals, averaged: bool) -> Reals:
     """A solution's `ys` as `Sampling` takes it."""
     return (ys.reshape(*ys.shape[:2], -1).mean(axis=-1) if averaged else ys).ravel()
+
+
+def is_usable(status: Reals) -> Reals:
+    """Whether a run succeeded, or is only in doubt. What ends on a doubt must report it."""
+    return library(status).isin(status, np.array([0, *DOUBTS]))
 
 
 def _between_cells(axis: Axis, boundary: str, positions: Observed) -> Taps:

@@ -10,6 +10,7 @@ from ppjax.calibration.filtering.stepping import at_half_step
 from ppjax.calibration.solving.prediction import predict_one
 from ppjax.calibration.uncertainty.covariance import Optimum
 from ppjax.calibration.unknowns.coordinates import Vector
+from ppjax.engine.status import has_result
 from ppjax.errors import listed
 from ppjax.model.arrays import whole_name
 from ppjax.model.evaluation import DRAW
@@ -37,7 +38,7 @@ def step_bias(optimum: Optimum) -> Vector:
     else:
         finer = predict_one(problem, point, sides=0, half_step=True)
         move = optimum.shift(2 * (optimum.prediction.values - finer.values))
-        move = np.where(finer.status, np.nan, move)
+        move = np.where(has_result(finer.status), move, np.nan)
     if not np.isfinite(move).all():
         return np.full(problem.named, np.inf)
     unknowns = problem.unknowns

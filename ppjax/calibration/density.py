@@ -1,7 +1,6 @@
 """`log_density`: a fit's posterior as a function that any JAX sampler can use."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -13,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ppjax.calibration.filtering import likelihood, posing, stepping
-from ppjax.calibration.filtering.process import allows_for_noise, names_of_noise
+from ppjax.calibration.filtering.process import allows_for_noise, has_switches, names_of_noise
 from ppjax.calibration.likelihood.gaussian import DetectionLimit
 from ppjax.calibration.solving.cohorts import cohorts, solve_members
 from ppjax.calibration.solving.problem import InverseProblem, pose, timed_for
@@ -21,7 +20,6 @@ from ppjax.calibration.solving.sampling import flattened, is_usable
 from ppjax.calibration.unknowns.bounds import Bounds
 from ppjax.calibration.unknowns.names import Names, choose_names
 from ppjax.engine.control.doubts import warn_of_doubt
-from ppjax.engine.setup.switches import SwitchedRates
 from ppjax.engine.solve import solve
 from ppjax.errors import InputError
 from ppjax.model.chance import without_noise
@@ -75,20 +73,21 @@ class LogDensity:
 
     def status(self, values: Position) -> Int[Array, ""]:
         """The highest `Status` of the runs at these values. Map it over a sampler's draws."""
-        runs = (
-            ()
-            if self._problem.process
-            else _solve_experiments(self._problem, self._as_vector(values))
-        )
-        return jnp.array([0, *(status for _, _, status in runs)]).max()
+        if self._problem.process:
+            return jnp.zeros((), int)
+        runs = _solve_experiments(self._problem, self._as_vector(values))
+        return jnp.array([status for _, _, status in runs]).max()
 
     def _as_vector(self, values: Position) -> Float[Array, " free"]:
         return jnp.stack([jnp.asarray(values[name], float) for name in self._ranges])
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _filtered(problem: InverseProblem, values: Array) -> Float[Array, ""]:
-    return _filter_likelihood(problem, values)
+def _filter_likelihood(problem: InverseProblem, values: Array) -> Float[Array, ""]:
+    total = problem.noise.log_likelihood(likelihood.traced_cost(problem, values))
+    return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+
+
+_filtered = jax.custom_jvp(_filter_likelihood, nondiff_argnums=(0,))
 
 
 @_filtered.defjvp
@@ -99,11 +98,6 @@ def _filtered_jvp(
     twice = jax.jacfwd(lambda x: (_filter_likelihood(problem, x),) * 2, has_aux=True)
     gradient, value = twice(values[0])
     return value, (jnp.where(jnp.isfinite(value), gradient, 0) * changes[0]).sum()
-
-
-def _filter_likelihood(problem: InverseProblem, values: Array) -> Float[Array, ""]:
-    total = problem.noise.log_likelihood(likelihood.traced_cost(problem, values))
-    return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
 
 def _solve_experiments(
@@ -206,8 +200,9 @@ def log_density(
 def _can_be_in_doubt(problem: InverseProblem) -> bool:
     """Other models are spared the compiling of a run that only looks."""
     model, plan = problem.model, problem.plan
-    has_events = internals(model).definition.pulses or SwitchedRates.of(model, plan.dtype)
-    return plan.tolerance is None and bool(plan.method.is_implicit or has_events)
+    return plan.tolerance is None and bool(
+        plan.method.is_implicit or internals(model).definition.pulses or has_switches(model)
+    )
 
 
 def _constrain(position: ArrayLike, low: float, high: float) -> tuple[Array, Array]:

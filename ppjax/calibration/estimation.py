@@ -15,7 +15,6 @@ import numpy as np
 from ppjax.calibration.filtering import anchoring, stepping
 from ppjax.calibration.search.accuracy import Requirement, accuracy_at, at_fixed_step, suffices
 from ppjax.calibration.search.guidance import guided_search
-from ppjax.calibration.search.objective import warm_up
 from ppjax.calibration.search.starts import Minimum, search, search_again
 from ppjax.calibration.solving.problem import InverseProblem
 from ppjax.calibration.uncertainty import memory
@@ -57,7 +56,6 @@ def estimate_by_solving(asked: InverseProblem, points: Points, effort: Effort) -
     problem, accuracy, at_one, compared = asked, None, None, None
     if has_tolerance := asked.plan.tolerance is not None:
         problem = at_fixed_step(asked, accuracy_at(asked, asked.unknowns.initial))
-    warm_up(problem)
     if effort.order:
         windows = len(points) > 1
         at_one = memory.search_at_order_one(
@@ -71,7 +69,6 @@ def estimate_by_solving(asked: InverseProblem, points: Points, effort: Effort) -
         if suffices(problem, accuracy):
             break
         problem = at_fixed_step(asked, accuracy)
-        warm_up(problem)
         best = _polish(problem, best, effort)
 
     if at_one:
@@ -117,7 +114,6 @@ def _search_with_filter(
     at_one = memory.search_at_order_one(cheap, order, points, effort.iterations)
     problem = stepping.with_filter(cheap, has_memory=True)
     nearby = [memory.at_order(problem, order, at_one.point, value) for value in (1.0, 0.8)]
-    warm_up(problem)
     best = search_again(problem, at_one, np.array([*nearby, points[0]]), effort.iterations)
     return problem, best, at_one
 
@@ -137,7 +133,6 @@ def _refine_filter(
         # The error is of order 2, so one halving would not do.
         if excess > 4 and stepping.can_halve(problem):
             problem = stepping.at_half_step(problem)
-        warm_up(problem)
     return optimum, best, bias
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from jaxtyping import Float
 
+from ppjax.engine.setup.support import PROPOSALS, REFUSALS
 from ppjax.errors import InputError, located, unknown
 from ppjax.model.arguments import MAX_SEED, whole_number
 from ppjax.model.vocabulary import finite_number
@@ -75,7 +76,7 @@ def _misfit(surrogate: Contents, data: Observations) -> Callable[[Points], np.nd
 
     ts = surrogate.ts
     if surrogate.space is not None:
-        raise InputError("starts cannot be proposed for a model in space. Give fit its starts.")
+        raise InputError(next(each.message for each in REFUSALS if each.subject == PROPOSALS))
     slack = 1e-9 * max(abs(ts[0]), abs(ts[-1]))
     for time in data.times[(data.times < ts[0] - slack) | (data.times > ts[-1] + slack)][:1]:
         raise InputError(

@@ -73,22 +73,25 @@ CROWDED = pp.Model(
 )
 # A mode that grows far too fast for the step, and that the implicit method holds still.
 DAMPED = pp.Model(
-    {"n": "-k * n", "m": "500 * m"}, {"n": 1.0, "m": 1e-3}, {"k": 1.0}, step=0.05, method="bdf2"
+    {"n": "-k * n", "m": "500 * m"}, {"n": 1.0, "m": 1e-3}, {"k": 1.0}, step=0.05, method="l1"
 )
+# The rate at which its method, here the backward Euler step, passes through the data.
+IMPLICIT_RATE = np.expm1(0.7 * 0.05) / 0.05
 
 
 @pytest.mark.parametrize(
-    ("model", "doubt"), [(CROWDED, pp.Status.UNRESOLVED_EVENTS), (DAMPED, pp.Status.DAMPED_GROWTH)]
+    ("model", "rate", "doubt"),
+    [(CROWDED, 0.7, pp.Status.UNRESOLVED_EVENTS), (DAMPED, IMPLICIT_RATE, pp.Status.DAMPED_GROWTH)],
 )
-def test_a_fit_and_a_density_that_end_in_doubt_say_so(model, doubt):
+def test_a_fit_and_a_density_that_end_in_doubt_say_so(model, rate, doubt):
     with pytest.warns(pp.PpjaxWarning):
         fit = pp.fit(model, DATA, "k", starts=1, check=False)
-    assert fit.estimates["k"] == pytest.approx(0.7, abs=0.01)
+    assert fit.estimates["k"] == pytest.approx(rate, rel=1e-4)
     assert f"at the estimates, {doubt.message}." in fit.cautions
     with pytest.warns(pp.PpjaxWarning, match=f"own values, {doubt.message[:30]}"):
         density = pp.log_density(model, DATA, "k", lambda _: 0.0)
     both = jax.jit(lambda values: (density.log_likelihood(values), density.status(values)))
-    found, status = both({"k": 0.7, "noise": 1.0})
+    found, status = both({"k": rate, "noise": 1.0})
     assert status == doubt and found == pytest.approx(9 * stats.norm.logpdf(0), abs=1e-3)
 
 
@@ -98,5 +101,5 @@ def test_a_doubt_that_the_search_leaves_behind_is_not_reported():
     with warnings.catch_warnings(record=True):
         assert pp.solve(model.with_values(k=20.0), end=2).status == pp.Status.DAMPED_GROWTH
         fit = pp.fit(model.with_values(k=20.0), DATA, "k", starts=1, check=False)
-    assert fit.estimates["k"] == pytest.approx(0.7, abs=0.01)
+    assert fit.estimates["k"] == pytest.approx(IMPLICIT_RATE)
     assert not any("at the estimates" in caution for caution in fit.cautions)

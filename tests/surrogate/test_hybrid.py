@@ -60,7 +60,7 @@ def test_a_hybrid_that_ends_in_doubt_says_so():
         {"n": 1.0, "m": 1e-3},
         {"term": pp.NeuralTerm([(0, 1)], width=1)},
         step=0.05,
-        method="bdf2",
+        method="l1",
     )
     with pytest.warns(pp.PpjaxWarning, match="trained networks, the step is too long"):
         trained = pp.train_hybrid(model, {"t": [0, 1, 2], "n": [1, 0.7, 0.4]}, "term", steps=10)

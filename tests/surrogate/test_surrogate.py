@@ -131,7 +131,7 @@ def test_failed_members_are_masked_and_counted_while_learning_sensitivities():
 
 
 def test_members_in_doubt_are_learnt_from_and_reported():
-    model = pp.Model({"y": "k * y"}, {"y": 1.0}, {"k": 1.0}, end=1, step=0.05, method="bdf2")
+    model = pp.Model({"y": "k * y"}, {"y": 1.0}, {"k": 1.0}, end=1, step=0.05, method="l1")
     with pytest.warns(pp.PpjaxWarning) as caught:
         surrogate = pp.train_surrogate(model, {"k": (400, 500)}, width=4, max_steps=1)
     assert "in 100.0% of the members learnt from, the step is too long" in str(caught[0].message)

@@ -41,7 +41,8 @@ def innovations(
 ) -> Innovations:
     """Filter the data, or each point's own `targets`. See `Neighbours` for `sides`."""
     (count, free), observations = points.shape, len(problem.noise.targets)
-    targets = np.tile(problem.noise.targets, (count, 1)) if targets is None else targets
+    targets = problem.noise.targets if targets is None else targets
+    targets = np.broadcast_to(targets, (count, observations))
     cost, gradient = np.zeros(count), np.zeros((count, free))
     if restriction := problem.process_noise.restriction:
         cost, gradient = restriction.cost(problem.unknowns, points)

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ppjax.calibration.search.objective import Local, Targets, evaluate
+from ppjax.calibration.likelihood.noise import Values
+from ppjax.calibration.search.objective import Local, evaluate
 from ppjax.calibration.solving.problem import InverseProblem
 from ppjax.calibration.unknowns.coordinates import Points, Vector
 
@@ -56,7 +57,7 @@ def descend(
     points: Points,
     held: Held = NONE_HELD,
     *,
-    targets: Targets | None = None,
+    targets: Values | None = None,
     window: int | None = None,
     iterations: int = MOST_ITERATIONS,
     tolerance: float = TOLERANCE,

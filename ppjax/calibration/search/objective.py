@@ -1,22 +1,21 @@
 """The negative log likelihood of many members at once, with its Gauss-Newton model."""
 
-from collections.abc import Iterator
+import functools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from ppjax.calibration.filtering import likelihood
-from ppjax.calibration.solving.prediction import predict, predict_one
+from ppjax.calibration.likelihood.noise import Values
+from ppjax.calibration.solving.prediction import points_at_once, predict
 from ppjax.calibration.solving.problem import InverseProblem
 from ppjax.calibration.unknowns.coordinates import Points
 from ppjax.engine.status import Status, has_result
 
 # Failures beyond the solver's own.
 NOT_POSITIVE, NO_DERIVATIVE, FILTER_FAILED = -1, -2, -3
-_MOST_DERIVATIVES = 2_000_000
-
-Targets = Float[np.ndarray, "member observation"]
+_MOST_FILTERED = 2_000_000
 
 
 class Local(NamedTuple):
@@ -39,20 +38,21 @@ class Local(NamedTuple):
 def evaluate(
     problem: InverseProblem,
     points: Points,
-    targets: Targets | None = None,
+    targets: Values | None = None,
     window: int | None = None,
 ) -> Local:
     """Score points against the data or their own `targets`, over the first `window` entries."""
     count, free = points.shape
     gradients, curvatures = np.zeros((count, free)), np.zeros((count, free, free))
     local = Local(points.copy(), np.zeros(count), gradients, curvatures, np.zeros(count, int))
-    with np.errstate(all="ignore"):
-        if problem.process:
-            parts = _by_filter(problem, points, targets)
-        else:
-            parts = _by_solving(problem, points, targets, window)
-        for members, part in parts:
-            local.put(members, part)
+    # So that a long bootstrap never holds all its Jacobians.
+    most = _MOST_FILTERED // (free * len(problem.noise.targets))
+    size = max(1, most if problem.process else points_at_once(problem))
+    score = _by_filter if problem.process else functools.partial(_by_solving, window=window)
+    for some in (slice(first, first + size) for first in range(0, count, size)):
+        wanted = problem.noise.targets if targets is None else targets[some]
+        with np.errstate(all="ignore"):
+            local.put(some, score(problem, points[some], wanted))
     smooth = np.isfinite(local.curvature).all(axis=(1, 2)) & np.isfinite(local.gradient).all(axis=1)
     local.status[(local.status == 0) & ~smooth] = NO_DERIVATIVE
     failed = local.status != 0
@@ -60,41 +60,24 @@ def evaluate(
     return local
 
 
-def warm_up(problem: InverseProblem) -> None:
-    """Compile, before several threads would each do so."""
-    point = problem.unknowns.coordinates(problem.unknowns.initial)
-    if problem.process:
-        likelihood.innovations(problem, point[None], sides=0)
-    else:
-        predict_one(problem, point, sides=0)
-
-
 def _by_solving(
-    problem: InverseProblem, points: Points, targets: Targets | None, window: int | None
-) -> Iterator[tuple[slice, Local]]:
-    noise, counted = problem.noise, (problem.ranks < (window or np.inf)).astype(float)
-    unusable = Status.NOT_FINITE if noise.kind == "normal" else NOT_POSITIVE
-    for members, (values, jacobian, status) in predict(problem, points, window=window):
-        wanted = noise.targets if targets is None else targets[members]
-        misfit = noise.misfit(values, wanted, counted)
-        cost, gradient = misfit.cost, (jacobian @ misfit.slopes[..., None])[..., 0]
-        curvature = (jacobian * misfit.weights[:, None]) @ jacobian.swapaxes(1, 2)
-        # A search may pass through runs that are in doubt. The optimum reports its own.
-        status = np.select([~has_result(status), ~np.isfinite(cost)], [status, int(unusable)])
-        yield members, Local(points[members], cost, gradient, curvature, status)
+    problem: InverseProblem, points: Points, targets: Values, window: int | None
+) -> Local:
+    values, jacobian, status = predict(problem, points, window=window)
+    counted = (problem.ranks < (window or np.inf)).astype(float)
+    misfit = problem.noise.misfit(values, targets, counted)
+    gradient = (jacobian @ misfit.slopes[..., None])[..., 0]
+    curvature = (jacobian * misfit.weights[:, None]) @ jacobian.swapaxes(1, 2)
+    unusable = int(Status.NOT_FINITE) if problem.noise.kind == "normal" else NOT_POSITIVE
+    # A search may pass through runs that are in doubt. The optimum reports its own.
+    status = np.select([~has_result(status), ~np.isfinite(misfit.cost)], [status, unusable])
+    return Local(points, misfit.cost, gradient, curvature, status)
 
 
-def _by_filter(
-    problem: InverseProblem, points: Points, targets: Targets | None
-) -> Iterator[tuple[slice, Local]]:
-    size = max(1, _MOST_DERIVATIVES // (points.shape[1] * len(problem.noise.targets)))
-    for first in range(0, len(points), size):
-        members = slice(first, first + size)
-        wanted = None if targets is None else targets[members]
-        found = likelihood.innovations(problem, points[members], wanted)
-        cost, gradient, root = found.cost, found.gradient, found.root
-        status = np.where(np.isfinite(cost), 0, FILTER_FAILED)
-        yield members, Local(points[members], cost, gradient, root @ root.swapaxes(1, 2), status)
+def _by_filter(problem: InverseProblem, points: Points, targets: Values) -> Local:
+    found = likelihood.innovations(problem, points, targets)
+    root, status = found.root, np.where(np.isfinite(found.cost), 0, FILTER_FAILED)
+    return Local(points, found.cost, found.gradient, root @ root.swapaxes(1, 2), status)
 
 
 def failure_message(status: int) -> str:

@@ -22,10 +22,10 @@ from ppjax.calibration.solving.cohorts import (
     solve_members,
 )
 from ppjax.calibration.solving.problem import InverseProblem
-from ppjax.calibration.solving.tiles import full_width, run_tiles, runner_for
+from ppjax.calibration.solving.tiles import full_width, run_tiles
 from ppjax.calibration.unknowns.coordinates import Points, Vector
 from ppjax.calibration.unknowns.differences import Neighbours
-from ppjax.engine.backend.batches import TileProgram
+from ppjax.engine.backend.batches import Runner, TileProgram
 from ppjax.engine.backend.cpu.fusion import NARROWEST_JOINED
 from ppjax.engine.backend.cpu.product import NARROW_PRODUCT
 from ppjax.engine.setup.planning import state_size
@@ -53,38 +53,39 @@ def predict(
     sides: int = 2,
     half_step: bool = False,
     window: int | None = None,
-) -> Iterator[tuple[slice, Predicted]]:
-    """The observations at each of the coordinates `points`, a few batches at a time.
+) -> Predicted:
+    """The observations at each of the coordinates `points`.
 
     See `Neighbours` for `sides`. With a `window`, only that many of the first are solved for.
     """
-    count, free = len(problem.noise.targets), points.shape[1]
-    # So that a long bootstrap never holds all its Jacobians.
-    members = (1 + sides * len(problem.names)) * len(problem.experiments)
-    width = batch_width(problem)
-    size = 8 * runner_for(problem, width).lanes * width // members
-    size = max(1, min(size, _MOST_NUMBERS_KEPT // (count * free)))
-    for first in range(0, len(points), size):
-        own = points[first : first + size]
-        values, jacobian = np.zeros((len(own), count)), np.zeros((len(own), free, count))
-        status = np.zeros(len(own), int)
-        for cohort in _observing(problem, half_step, window):
-            for index, around, flat, codes in _solved(problem, cohort, own, sides):
-                each = problem.experiments[index]
-                sampled = each.sampling(flat)
-                values[:, each.observations] = sampled[:, 0]
-                jacobian[:, each.slots[:, None], each.observations] = around.slopes(sampled)
-                is_worse = (status == 0) | (has_result(status) & ~has_result(codes))
-                status = np.where(is_worse, codes, status)
-        scaled = problem.noise.on_scale(values, jacobian)
-        yield slice(first, first + len(own)), Predicted(*scaled, status)
+    (count, free), observations = points.shape, len(problem.noise.targets)
+    values, jacobian = np.zeros((count, observations)), np.zeros((count, free, observations))
+    status = np.zeros(count, int)
+    for cohort in _cohorts_at_data(problem, half_step, window):
+        for index, around, flat, codes in _solve_cohort(problem, cohort, points, sides):
+            each = problem.experiments[index]
+            sampled = each.sampling(flat)
+            values[:, each.observations] = sampled[:, 0]
+            jacobian[:, each.slots[:, None], each.observations] = around.slopes(sampled)
+            is_worse = (status == 0) | (has_result(status) & ~has_result(codes))
+            status = np.where(is_worse, codes, status)
+    return Predicted(*problem.noise.on_scale(values, jacobian), status)
 
 
 def predict_one(
     problem: InverseProblem, point: Vector, sides: int = 2, half_step: bool = False
 ) -> Predicted:
-    ((_, batch),) = predict(problem, point[None], sides, half_step)
-    return Predicted(*(array[0] for array in batch))
+    return Predicted(*(array[0] for array in predict(problem, point[None], sides, half_step)))
+
+
+def points_at_once(problem: InverseProblem) -> int:
+    """Enough to give every lane a few tiles, unless their Jacobians would be too large."""
+    width, derivatives = (
+        batch_width(problem),
+        len(problem.noise.targets) * len(problem.unknowns.names),
+    )
+    members = (1 + 2 * len(problem.names)) * len(problem.experiments)
+    return min(8 * Runner(width).lanes * width // members, _MOST_NUMBERS_KEPT // derivatives)
 
 
 def trace(
@@ -103,7 +104,7 @@ def trace(
     for first in range(0, count * pieces, count):
         times = [own[first : first + count] for own in every]
         (cohort,) = (c for c in cohorts(problem, count, times) if index in c.experiments)
-        ((_, around, flat, status),) = _solved(problem, cohort, point[None], 2, only=index)
+        ((_, around, flat, status),) = _solve_cohort(problem, cohort, point[None], 2, only=index)
         means = flat.reshape(*flat.shape[:2], -1, cells).mean(axis=-1)
         parts.append([means[0, 0], around.slopes(means)[0]])
     values, own = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
@@ -129,7 +130,9 @@ def batch_width(problem: InverseProblem, count: float = math.inf) -> int:
 
 
 @functools.lru_cache(maxsize=8)
-def _observing(problem: InverseProblem, half_step: bool, window: int | None) -> Sequence[Cohort]:
+def _cohorts_at_data(
+    problem: InverseProblem, half_step: bool, window: int | None
+) -> Sequence[Cohort]:
     experiments, times = problem.experiments, None
     plans = [problem.plan_of(each) for each in experiments]
     if window:
@@ -142,7 +145,7 @@ def _observing(problem: InverseProblem, half_step: bool, window: int | None) -> 
     return cohorts(problem, _padded_length(problem), times, plans)
 
 
-def _solved(
+def _solve_cohort(
     problem: InverseProblem, cohort: Cohort, points: Points, sides: int, only: int | None = None
 ) -> Iterator[tuple[int, Neighbours, Float[np.ndarray, "point neighbour flat"], np.ndarray]]:
     """By experiment: its index, the points' neighbours, their solutions, each point's status."""

@@ -28,10 +28,10 @@ def run_tiles(problem: InverseProblem, work: TileWork, count: int, width: int) -
     """Give `work` the places of `count` members, a tile at a time, and join its results."""
     # The runner's lanes name their device. A lone tile that did not would be compiled again.
     with jax.default_device(jax.local_devices()[0]):
-        return runner_for(problem, width).run(work, np.arange(count))
+        return _runner_for(problem, width).run(work, np.arange(count))
 
 
 @functools.lru_cache(maxsize=8)
-def runner_for(problem: InverseProblem, width: int) -> Runner:
+def _runner_for(problem: InverseProblem, width: int) -> Runner:
     """One for each problem, so that tiles stay narrow once memory has run out."""
     return Runner(width)

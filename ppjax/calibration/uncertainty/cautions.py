@@ -37,7 +37,12 @@ def step_bias(optimum: Optimum) -> Vector:
         move = 2 * optimum.covariance @ (coarse - fine)
     else:
         finer = predict_one(problem, point, sides=0, half_step=True)
-        move = optimum.shift(2 * (optimum.prediction.values - finer.values))
+        values, jacobian, _ = optimum.prediction
+        move = (
+            2
+            * optimum.covariance
+            @ (jacobian @ ((values - finer.values) * optimum.scatter.weights))
+        )
         move = np.where(has_result(finer.status), move, np.nan)
     if not np.isfinite(move).all():
         return np.full(problem.named, np.inf)

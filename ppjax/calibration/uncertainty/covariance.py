@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import stats
 
-from ppjax.calibration.data.reading import Observed
 from ppjax.calibration.filtering.likelihood import innovations
 from ppjax.calibration.likelihood.noise import COUNTS, Scatter
 from ppjax.calibration.likelihood.restriction import whiten
@@ -82,10 +81,6 @@ class Optimum:
         reach = quantiles * self.spreads
         with np.errstate(over="ignore"):
             return unknowns.values(np.array([self.point - reach, self.point + reach])).T
-
-    def shift(self, change: Observed) -> Vector:
-        """How far the estimates move if the observations do."""
-        return self.covariance @ (self.prediction.jacobian @ (change * self.scatter.weights))
 
 
 def _compare_solved(problem: InverseProblem, point: Vector) -> tuple[Predicted, Scatter]:

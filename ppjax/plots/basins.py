@@ -10,19 +10,14 @@ from ppjax.analysis.attractors.grouping import EQUILIBRIUM, Attractor
 from ppjax.analysis.basins import MANY_ATTRACTORS, WITHOUT_ATTRACTOR, Basins
 from ppjax.plots.portrait import mark_equilibrium
 from ppjax.plots.style import COLOURS, FAILED, panels
+from ppjax.plots.sweep import take_plane
 
 _OTHERS, _UNSETTLED = "#555555", "#F4F0E6"
 
 
 def plot_basins(found: Basins, title: str = "") -> Figure:
     """Over two states a map, with any others held at their middle value. Along one, the ends."""
-    starts = found.starts
-    names = [str(name) for name in starts["attractor"].coords]
-    varied = ([name for name in names if starts[name].size > 1] or names[:1])[:2]
-    sizes = starts["attractor"].sizes
-    held = {name: size // 2 for name, size in sizes.items() if name not in (*varied, "member")}
-    starts = starts.isel(held).sortby(varied[:1] if "member" in sizes else varied)
-    notes = [f"{name} = {float(starts[name]):.4g}" for name in held]
+    starts, varied, notes = take_plane(found.starts, "attractor")
     numbers = starts["attractor"]
 
     present, counts = np.unique(numbers.values[numbers.values >= 0], return_counts=True)
@@ -38,21 +33,18 @@ def plot_basins(found: Basins, title: str = "") -> Figure:
     keys += [(text, shades[k]) for k, text in WITHOUT_ATTRACTOR.items() if (numbers == k).any()]
 
     size = (6.0, 4.6 + 0.22 * len(keys))
-    figure, (axes,) = panels(1, ", ".join(filter(None, [title, *notes])), size=size)
+    figure, (axes,) = panels(1, [title, *notes], size=size)
     x, y = starts[varied[0]].values, starts[varied[-1]].values
     if len(varied) == 1:
         ends = starts["final"].sel(state=varied[0]).values
-        upright = axes.get_xaxis_transform()
-        axes.vlines(
-            x, 0, 1, shades[numbers.values], linewidth=max(1, 330 / len(x)), transform=upright
-        )
+        upright, width = axes.get_xaxis_transform(), max(1, 330 / len(x))
+        axes.vlines(x, 0, 1, shades[numbers.values], linewidth=width, transform=upright)
         axes.plot(x, np.where(numbers >= -1, ends, np.nan), "k.", markersize=4)
         axes.set_ylabel(f"{varied[0]} at t = {starts.attrs['end']:g}")
     else:
-        if "member" in sizes:
-            axes.scatter(
-                x, y, np.clip(2e4 / len(x), 1, 30), shades[numbers.values], rasterized=True
-            )
+        if "member" in numbers.dims:
+            area = np.clip(2e4 / len(x), 1, 30)
+            axes.scatter(x, y, area, shades[numbers.values], rasterized=True)
         else:
             axes.pcolormesh(x, y, shades[numbers.transpose(*varied[::-1]).values], rasterized=True)
         axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim(), ylabel=f"{varied[1]} at the start")

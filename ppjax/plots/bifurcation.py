@@ -1,7 +1,7 @@
 """Bifurcation diagrams along one name, and stability maps over two."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray
@@ -10,12 +10,19 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from ppjax.analysis.hopf import Bifurcations
 from ppjax.analysis.spectra.rules import ABSENT, STABLE, UNDECIDED, UNSTABLE
 from ppjax.errors import InputError
-from ppjax.plots.style import FAILED, MOST_STATES, colour, colour_map, left_out, listed, panels
-
-if TYPE_CHECKING:
-    from ppjax.analysis.hopf import Bifurcations
+from ppjax.plots.style import (
+    FAILED,
+    MOST_STATES,
+    add_legend,
+    colour,
+    colour_map,
+    left_out,
+    listed,
+    panels,
+)
 
 _LINES: dict[int, dict[str, Any]] = {
     STABLE: {"label": "stable equilibrium", "color": "black", "lw": 1.8, "zorder": 3},
@@ -38,21 +45,21 @@ _REGIONS = {
 
 
 def plot_bifurcation(
-    bifurcations: "Bifurcations", sweep: xarray.Dataset | None = None, title: str = ""
+    bifurcations: Bifurcations, sweep: xarray.Dataset | None = None, title: str = ""
 ) -> Figure:
     """A panel per state: the branches, the located points, and a sweep's extremes if given."""
-    name, states = bifurcations.name, _chosen_states(bifurcations)
+    name, states, titles = bifurcations.name, _choose_states(bifurcations), [title]
     if sweep is not None:
         if sweep["status"].ndim != 1 or name not in sweep["status"].coords:
             raise InputError(f"the sweep of a bifurcation diagram must vary {name} alone.")
         after = sweep.attrs["start"] + sweep.attrs["transient"]
-        title = ", ".join(filter(None, [title, f"extremes after t = {after:g}"]))
+        titles.append(f"extremes after t = {after:g}")
     notes = [left_out(bifurcations.states, states)]
     if not bifurcations.complete:
         notes.append("The search is incomplete: branches or points may be missing.")
     size = (4.4 if len(states) > 1 else 6.5, 3.9)
     columns = 3 if len(states) <= 12 else 4
-    figure, axes = panels(len(states), title, columns, size, " ".join(filter(None, notes)))
+    figure, axes = panels(len(states), titles, columns, size, " ".join(filter(None, notes)))
     for panel, state in zip(axes, states, strict=True):
         shown = [[point.state[state] for point in bifurcations.points]]
         if sweep is not None:
@@ -74,15 +81,12 @@ def plot_bifurcation(
         if height := np.nanmax(heights) - np.nanmin(heights):
             panel.set_ylim(np.nanmin(heights) - 0.05 * height, np.nanmax(heights) + 0.08 * height)
         _note_cut(panel, bifurcations, state)
-    handles, labels = axes[0].get_legend_handles_labels()
-    if entries := dict(zip(labels, handles, strict=True)):
-        columns = 3 * min(len(states), 3)
-        figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
+    add_legend(figure, 3 * min(len(states), 3))
     return figure
 
 
-def _chosen_states(bifurcations: "Bifurcations") -> list[str]:
-    """In the model's order. Of too many, those that are present in a stable equilibrium."""
+def _choose_states(bifurcations: Bifurcations) -> list[str]:
+    """The states to draw, in the model's order. Of too many, those in a stable equilibrium."""
     persists = np.zeros(len(bifurcations.states), bool)
     for branch in bifurcations.branches:
         persists |= (branch.states[branch.verdicts == STABLE] > 0).any(axis=0)
@@ -90,7 +94,7 @@ def _chosen_states(bifurcations: "Bifurcations") -> list[str]:
     return [bifurcations.states[index] for index in kept]
 
 
-def _note_cut(axes: Axes, bifurcations: "Bifurcations", state: str) -> None:
+def _note_cut(axes: Axes, bifurcations: Bifurcations, state: str) -> None:
     column, top = bifurcations.states.index(state), axes.get_ylim()[1]
     highest = max((branch.states[:, column].max() for branch in bifurcations.branches), default=top)
     if highest > top:
@@ -98,14 +102,15 @@ def _note_cut(axes: Axes, bifurcations: "Bifurcations", state: str) -> None:
 
 
 def _draw_sweep(axes: Axes, sweep: xarray.Dataset, name: str) -> list[float]:
+    """Draw one state's extremes, and return them."""
     values = sweep[name].values
     low = sweep["min"].values.reshape(len(values), -1).min(axis=1)
     high = sweep["max"].values.reshape(len(values), -1).max(axis=1)
     axes.plot(values, high, ".", markersize=4, color=colour(1), label="max")
     axes.plot(values, low, ".", markersize=4, color=colour(0), label="min")
     if (failed := values[sweep["status"].values != 0]).size:
-        across = axes.get_xaxis_transform()
-        axes.vlines(failed, 0, 1, color=FAILED, transform=across, zorder=0, label="failed run")
+        across, label = axes.get_xaxis_transform(), "failed or doubtful run"
+        axes.vlines(failed, 0, 1, color=FAILED, transform=across, zorder=0, label=label)
     return [*low, *high]
 
 
@@ -120,8 +125,8 @@ def plot_stability_map(result: xarray.Dataset, title: str = "") -> Figure:
         _draw_counts(beside[0], result["stable_count"])
     shades = ListedColormap([shade for _, shade in _REGIONS.values()])
     verdict = result["verdict"].values
-    limits = {"vmin": ABSENT - 0.5, "vmax": STABLE + 0.5}
-    axes.pcolormesh(result[across], result[up], verdict.T, cmap=shades, rasterized=True, **limits)  # type: ignore[arg-type]
+    mesh = axes.pcolormesh(result[across], result[up], verdict.T, cmap=shades, rasterized=True)
+    mesh.set_clim(ABSENT - 0.5, STABLE + 0.5)
     lines = []
     for curve in np.unique(result["curve"]):
         points = result["boundary"].values[result["curve"].values == curve]

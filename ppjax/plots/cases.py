@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import xarray
 from matplotlib.figure import Figure
 
-from ppjax.plots.style import left_out, line, panels
+from ppjax.plots.style import add_legend, left_out, line, panels
 from ppjax.plots.trajectory import draw_phase_portrait, draw_series
 
 
@@ -18,7 +18,7 @@ def plot_compared(groups: Mapping[str, xarray.DataArray], title: str = "") -> Fi
             panel.plot(run["t"], run, linewidth=1, label=run["case"].item(), **line(index))
         panel.set(xlabel="t", ylabel=state)
         panel.set_title(name, fontsize=10)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    add_legend(figure, 3)
     return figure
 
 
@@ -51,5 +51,5 @@ def plot_in_three_dimensions(groups: Mapping[str, xarray.DataArray], title: str 
         panel.set(xlabel=names[0], ylabel=names[1], zlabel=names[2], title=name)
         panel.set_box_aspect(None, zoom=0.82)
         panel.locator_params(nbins=4)
-    figure.legend(*panel.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    add_legend(figure, 3)
     return figure

@@ -5,7 +5,7 @@ import xarray
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ppjax.plots.style import MOST_STATES, colour, left_out, panels
+from ppjax.plots.style import MOST_STATES, add_legend, colour, left_out, panels
 
 _BANDS = ((0.05, 0.15), (0.25, 0.3))
 _PATHS_DRAWN = 5
@@ -27,7 +27,7 @@ def plot_fan(paths: xarray.DataArray, title: str = "") -> Figure:
         own = paths.sel(state=state).transpose("replicate", "t")
         draw_fan(panel, own["t"].values, own.values)
         panel.set(xlabel="t", ylabel=state)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    add_legend(figure, 4)
     return figure
 
 

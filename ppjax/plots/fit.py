@@ -2,26 +2,20 @@
 
 import textwrap
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ppjax.plots.style import MOST_STATES, colour, listed, panels
-
-if TYPE_CHECKING:
-    import xarray
-
-    from ppjax.calibration.result import Fit
-    from ppjax.calibration.uncertainty.refits import Profile
+from ppjax.calibration.result import Fit
+from ppjax.calibration.uncertainty.refits import Profile
+from ppjax.plots.style import MOST_STATES, add_legend, colour, listed, panels
 
 _MOST_PROFILES = 24
 
 
-def plot_fit(
-    fit: "Fit", title: str = "", profiles: Mapping[str, "Profile"] | None = None
-) -> Figure:
+def plot_fit(fit: Fit, title: str = "", profiles: Mapping[str, Profile] | None = None) -> Figure:
     """A row per series, then any profiles. A field is drawn as its mean over space."""
     data, profiles = fit.data, profiles or {}
     names = (*fit.model.states, *fit._optimum.problem.terms)
@@ -32,10 +26,8 @@ def plot_fit(
         if (own := (data.groups == index) & (data.states == name)).any()
     }
     shown, profiled = list(series)[:MOST_STATES], list(profiles)[:_MOST_PROFILES]
-    rest = [
-        *list(series)[len(shown) :],
-        *(f"the profile of {k}" for k in list(profiles)[len(profiled) :]),
-    ]
+    rest = list(series)[MOST_STATES:]
+    rest += [f"the profile of {name}" for name in list(profiles)[_MOST_PROFILES:]]
     title += "" if fit.converged else " (not converged)"
     note = f"Not shown: {listed(rest)}." if rest else ""
     figure, axes = panels(2 * len(shown) + len(profiled), title, 2, (5.4, 3.0), note)
@@ -55,23 +47,18 @@ def plot_fit(
         panel.axhline(profile.threshold, color=colour(1), linestyle="--", linewidth=0.8)
         panel.set(ylabel="deviance (dashed: 95%)", ylim=(-0.3, 2.5 * profile.threshold))
         panel.set_xlabel(name, parse_math=False)
-    entries = {
-        label: handle
-        for panel in axes
-        for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
-    }
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=len(entries))
+    add_legend(figure)
     return figure
 
 
-def _draw_series(panel: Axes, fit: "Fit", curve: "xarray.Dataset", own: np.ndarray) -> None:
+def _draw_series(panel: Axes, fit: Fit, curve: xarray.Dataset, own: np.ndarray) -> None:
     data, noise, by_factors = fit.data, fit._optimum.problem.noise, fit.noise == "lognormal"
     subject = "the state" if fit.process_noise else "the fit"
     for prefix, label, alpha in (("new_", "a new observation", 0.12), ("", subject, 0.35)):
-        band = curve[f"{prefix}lower"], curve[f"{prefix}upper"]
-        if np.isfinite(band[0]).any():
-            shade = {"color": colour(0), "alpha": alpha, "linewidth": 0}
-            panel.fill_between(curve["t"], *band, label=f"95% band of {label}", **shade)  # type: ignore[arg-type]
+        lower, upper = curve[f"{prefix}lower"], curve[f"{prefix}upper"]
+        if np.isfinite(lower).any():
+            band = panel.fill_between(curve["t"], lower, upper, color=colour(0), alpha=alpha, lw=0)
+            band.set_label(f"95% band of {label}")
     if fit.process_noise is None:
         panel.plot(curve["t"], curve["fit"], color=colour(0), label="fit")
     else:
@@ -79,18 +66,17 @@ def _draw_series(panel: Axes, fit: "Fit", curve: "xarray.Dataset", own: np.ndarr
         past, future = curve.sel(t=slice(None, last)), curve.sel(t=slice(last, None))
         panel.plot(past["t"], past["fit"], color=colour(0), label="filtered state")
         panel.plot(future["t"], future["fit"], "--", color=colour(0), label="forecast")
-    values, below, measured = data.values.copy(), own & noise.censored, own & ~noise.censored
-    dots = {"fmt": "o", "color": "black", "markersize": 3, "label": "data"}
-    panel.errorbar(data.times[measured], values[measured], data.errors[measured], **dots)  # type: ignore[arg-type]
+    times, values, below = data.times[own], data.values[own], noise.censored[own]
+    errors = data.errors[own][~below]
+    panel.errorbar(times[~below], values[~below], errors, fmt="ko", markersize=3, label="data")
     if below.any():
-        values[below] = np.exp(noise.limits[below]) if by_factors else noise.limits[below]
-        marks = {"color": "black", "fillstyle": "none", "markersize": 5}
-        panel.plot(data.times[below], values[below], "v", label="below the limit", **marks)  # type: ignore[arg-type]
+        values[below] = (np.exp(noise.limits) if by_factors else noise.limits)[own][below]
+        panel.plot(times[below], values[below], "kv", mfc="none", ms=5, label="below the limit")
     # A band that is far too wide must not flatten the data.
-    heights = np.concatenate([values[own], curve["fit"].values])
+    heights = np.concatenate([values, curve["fit"].values])
     if by_factors:
         panel.set_yscale("log")
-        heights = np.log(np.maximum(heights[np.isfinite(heights)], values[own].min() / 30))
+        heights = np.log(np.maximum(heights[np.isfinite(heights)], values.min() / 30))
     margin = (0.3 if by_factors else 0.8) * (np.nanmax(heights) - np.nanmin(heights)) or 1
     ends = np.array([np.nanmin(heights) - margin, np.nanmax(heights) + margin])
     (least, most), (bottom, top) = np.exp(ends) if by_factors else ends, panel.get_ylim()

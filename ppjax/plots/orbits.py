@@ -1,5 +1,7 @@
 """The orbit diagram: each run's maxima, or its samples, above the value that it was run at."""
 
+import functools
+
 import numpy as np
 import xarray
 from matplotlib.axes import Axes
@@ -13,7 +15,7 @@ _LABELS = {STEADY: "at rest", DRIFTING: "no maximum: the final value"}
 
 def plot_orbits(found: xarray.Dataset, title: str = "") -> Figure:
     after = f"after t = {found.attrs['start'] + found.attrs['transient']:g}"
-    figure, (axes,) = style.panels(1, ", ".join(filter(None, [title, after])), size=(7.5, 4.6))
+    figure, (axes,) = style.panels(1, [title, after], size=(7.5, 4.6))
     draw_orbits(axes, found)
     return figure
 
@@ -22,15 +24,15 @@ def draw_orbits(axes: Axes, found: xarray.Dataset) -> None:
     (name,), state = found["status"].dims, found.attrs["followed"]
     along, values, kinds = (found[each].values for each in (name, "value", "kind"))
     # Dots about as wide as the gap between members, so that a branch reads as a line.
-    dots = {"linestyle": "none", "marker": "o", "markeredgewidth": 0}
+    draw_dots = functools.partial(axes.plot, linestyle="none", marker="o", markeredgewidth=0)
     size = float(np.clip(400 / len(along), 0.8, 3.5))
     moving = np.isin(kinds, [MAXIMUM, SAMPLE])
     x, y = np.repeat(along[moving], values.shape[1]), values[moving].ravel()
-    axes.plot(x, y, color=style.colour(0), markersize=size, rasterized=True, **dots)  # type: ignore[arg-type]
+    draw_dots(x, y, color=style.colour(0), ms=size, rasterized=True)
     for index, (kind, label) in enumerate(_LABELS.items()):
         if (own := kinds == kind).any():
-            look = {"color": style.colour(2 - index), "markersize": max(size, 2), **dots}
-            axes.plot(along[own], values[own, -1], label=label, **look)  # type: ignore[arg-type]
+            shade = style.colour(2 - index)
+            draw_dots(along[own], values[own, -1], label=label, color=shade, ms=max(size, 2))
     if (failed := np.isnan(values[:, -1])).any():
         upright, label = axes.get_xaxis_transform(), f"failed ({failed.sum():,} members)"
         axes.vlines(along[failed], 0, 1, style.FAILED, transform=upright, zorder=0, label=label)

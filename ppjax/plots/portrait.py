@@ -40,9 +40,8 @@ def plot_portrait(found: Portrait, title: str = "", draw: str = "both") -> Figur
         axes = figure.add_subplot(cells[0], projection="3d" if len(states) == 3 else None)
         keys += _draw_portrait(axes, found)
     if with_series:
-        _draw_series(
-            cells[-1].subgridspec(len(states), 1).subplots(sharex=True, squeeze=False), found
-        )
+        rows = cells[-1].subgridspec(len(states), 1).subplots(sharex=True, squeeze=False)
+        _draw_series(rows[:, 0], found)
     if keys:
         columns = _LEGEND_COLUMNS if count == 2 else _LEGEND_COLUMNS - 1
         figure.legend(handles=keys, loc="outside lower center", ncols=columns, frameon=False)
@@ -62,10 +61,10 @@ def _marker(stable: Verdict, colour: str) -> dict[str, Any]:
     return shape | half | {"color": colour, "markerfacecolor": colour if stable else "white"}
 
 
-def _draw_series(rows: Any, found: Portrait) -> None:
+def _draw_series(rows: Sequence[Axes], found: Portrait) -> None:
     runs = found.runs
     start, transient = runs.attrs["start"], runs.attrs["transient"]
-    for (axes,), state in zip(rows, found.states, strict=True):
+    for axes, state in zip(rows, found.states, strict=True):
         for case, run in enumerate(runs["trajectory"].sel(state=state).values):
             if not np.isnan(found.paths[case]).all():
                 axes.plot(runs["t"], run, linewidth=0.9, **line(case))
@@ -76,7 +75,7 @@ def _draw_series(rows: Any, found: Portrait) -> None:
 
 
 def _draw_portrait(axes: Any, found: Portrait) -> list[Line2D]:
-    """Returns the entries for the legend."""
+    """Draw the paths, equilibria and nullclines, and return the entries for the legend."""
     for case, path in enumerate(found.paths.values):
         # The dot at the end is all that shows of a run at rest.
         axes.plot(*path.T, linewidth=0.8, marker=".", markevery=[-1], zorder=3, **line(case))
@@ -90,7 +89,7 @@ def _draw_portrait(axes: Any, found: Portrait) -> list[Line2D]:
 
 
 def _draw_equilibria(axes: Axes, found: Portrait) -> list[Line2D]:
-    """In its case's colour, or dark if all cases have it."""
+    """Mark each equilibrium in its case's colour, or dark if all cases have it."""
     low, high = np.array(list(found.limits.values())).T
     owners: dict[tuple[float, ...], dict[int, bool | None]] = {}
     for case, equilibria in enumerate(found.equilibria):
@@ -129,6 +128,5 @@ def _draw_nullclines(axes: Axes, rates: xarray.DataArray, states: Sequence[str])
             if grid.count() and grid.min() < 0 < grid.max():
                 shade = _SHARED if shared else line(case)["color"]
                 axes.contour(x, y, grid, [0], colors=shade, linestyles=[dashes], linewidths=1)
-        look = {"color": _SHARED, "linestyle": dashes, "linewidth": 1}
-        keys.append(Line2D([], [], label=f"nullcline of {state}", **look))  # type: ignore[arg-type]
+        keys.append(Line2D([], [], color=_SHARED, ls=dashes, lw=1, label=f"nullcline of {state}"))
     return keys

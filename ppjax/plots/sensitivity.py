@@ -4,7 +4,7 @@ import numpy as np
 import xarray
 from matplotlib.figure import Figure
 
-from ppjax.plots.style import MOST_STATES, colour, left_out, panels
+from ppjax.plots.style import MOST_STATES, add_legend, colour, left_out, panels
 
 
 def plot_sensitivity(result: xarray.Dataset, title: str = "") -> Figure:
@@ -22,5 +22,5 @@ def plot_sensitivity(result: xarray.Dataset, title: str = "") -> Figure:
         panel.set_xticks(places, result["name"].values, rotation=90 * (len(places) > 6))
         heading = result.attrs["summary"] + ("" if state is None else f" of {state}")
         panel.set(xlabel="varied name", ylabel="share of variance (95% interval)", title=heading)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    add_legend(figure, 2)
     return figure

@@ -27,9 +27,8 @@ def plot_stability(result: Stability, title: str = "") -> Figure:
         note = f"{len(rest):,} of {len(ranked):,} equilibria are not shown ({verdicts})."
     spatial = any(equilibrium.dispersion for equilibrium in shown)
     columns = 2 if spatial or len(shown) == 4 else 3
-    figure, axes = panels(
-        max(1, len(shown) * (1 + spatial)), title, columns, size=(4.2, 3.8), note=note
-    )
+    count = max(1, len(shown) * (1 + spatial))
+    figure, axes = panels(count, title, columns, size=(4.2, 3.8), note=note)
     if not shown:
         axes[0].set_axis_off()
         axes[0].text(0.5, 0.5, "no equilibrium found", ha="center")
@@ -77,10 +76,8 @@ def _heading(state: dict[str, float]) -> str:
     absent = [name for name in state if name not in present]
     if not present or not absent:
         return f"all {len(state)} species" if present else "no species"
-    words = (
-        f"only {listed(present)}" if len(present) <= len(absent) else f"without {listed(absent)}"
-    )
-    return textwrap.fill(words, 40)
+    word, names = ("only", present) if len(present) <= len(absent) else ("without", absent)
+    return textwrap.fill(f"{word} {listed(names)}", 40)
 
 
 def _draw_dispersion(axes: Axes, dispersion: Dispersion) -> None:

@@ -49,14 +49,15 @@ def colour_map(name: str = "viridis") -> Colormap:
 
 def panels(
     count: int,
-    title: str = "",
+    title: str | Sequence[str] = "",
     columns: int = 3,
     size: tuple[float, float] = (4.4, 3.5),
     note: str = "",
 ) -> tuple[Figure, list[Axes]]:
     """A figure of `count` panels. The title is the user's text, so it is never read as TeX.
 
-    The note, which says what the figure leaves out, stands under the title and is never cut.
+    It may come in parts, of which empty ones are dropped. The note, which says what the figure
+    leaves out, stands under the title and is never cut.
     """
     columns = min(columns, count)
     rows = math.ceil(count / columns)
@@ -64,10 +65,19 @@ def panels(
     axes = list(np.ravel(figure.subplots(rows, columns, squeeze=False)))
     for spare in axes[count:]:
         spare.remove()
+    title = title if isinstance(title, str) else ", ".join(filter(None, title))
     width = int(11 * size[0] * columns)
     if lines := textwrap.wrap(title, width, max_lines=3) + textwrap.wrap(note, width):
         figure.suptitle("\n".join(lines), parse_math=False, fontsize=11)
     return figure, axes[:count]
+
+
+def add_legend(figure: Figure, columns: int | None = None) -> None:
+    """One legend under all the panels, with each label once. By default it is one row."""
+    pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in figure.axes)
+    if entries := {label: handle for own in pairs for handle, label in own}:
+        ncols = columns or len(entries)
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=ncols)
 
 
 def save(figure: Figure, path: PathLike) -> None:

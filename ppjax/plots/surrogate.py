@@ -1,17 +1,13 @@
 """A surrogate's training curve, and a prediction with its interval."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.figure import Figure
 
-from ppjax.plots.style import MOST_STATES, colour, left_out, panels
-
-if TYPE_CHECKING:
-    from ppjax.surrogate.surrogate import Prediction, Surrogate
+from ppjax.plots.style import MOST_STATES, add_legend, colour, left_out, panels
+from ppjax.surrogate.surrogate import Prediction, Surrogate
 
 
-def plot_training(surrogate: "Surrogate", title: str = "") -> Figure:
+def plot_training(surrogate: Surrogate, title: str = "") -> Figure:
     note = left_out(surrogate.states, surrogate.states[:MOST_STATES])
     figure, (curve, bars) = panels(2, title, size=(5.0, 3.6), note=note)
     steps, losses, errors = np.transpose(surrogate.training.history)
@@ -30,21 +26,18 @@ def plot_training(surrogate: "Surrogate", title: str = "") -> Figure:
 
 
 def plot_prediction(
-    prediction: "Prediction", states: tuple[str, ...], level: float, title: str = ""
+    prediction: Prediction, states: tuple[str, ...], level: float, title: str = ""
 ) -> Figure:
-    """Of one query. A field is drawn as its mean over space."""
+    """One query's trajectory with its interval. A field is drawn as its mean over space."""
     title += " (extrapolated: the interval promises nothing)" * bool(prediction.outside)
-    figure, axes = panels(
-        min(len(states), MOST_STATES), title, note=left_out(states, states[:MOST_STATES])
-    )
-    shape = (len(prediction.ts), len(states), -1)
-    ys, lower, upper = (
-        y.reshape(shape).mean(-1) for y in (prediction.ys, *prediction.interval(level))
-    )
+    shown, shape = states[:MOST_STATES], (len(prediction.ts), len(states), -1)
+    figure, axes = panels(len(shown), title, note=left_out(states, shown))
+    curves = prediction.ys, *prediction.interval(level)
+    ys, lower, upper = (curve.reshape(shape).mean(axis=-1) for curve in curves)
     for index, (panel, state) in enumerate(zip(axes, states, strict=False)):
         band = (prediction.ts, lower[:, index], upper[:, index])
         panel.fill_between(*band, color=colour(1), alpha=0.4, label=f"{level:.0%} interval")
         panel.plot(prediction.ts, ys[:, index], color=colour(0), linewidth=1, label="surrogate")
         panel.set(xlabel="t", ylabel=state)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    add_legend(figure, 2)
     return figure

@@ -1,16 +1,16 @@
 """Figures of a sweep: any of its summaries, along one name or as a map over two."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray
 from matplotlib.axes import Axes
+from matplotlib.collections import Collection
 from matplotlib.colors import CenteredNorm, ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from ppjax.engine.status import Status
+from ppjax.engine.status import DOUBTS, Status
 from ppjax.errors import unknown
 from ppjax.plots.style import FAILED, MOST_STATES, colour, colour_map, left_out, panels
 
@@ -20,6 +20,8 @@ _MOST_POINTS = 16_384
 # An event that never happens has an infinite time.
 _INFINITE = "#F3E3C3"
 _OVER_SPACE = {"min": "min", "max": "max", "error": "max"}
+
+Fields = dict[str, xarray.DataArray]
 
 
 def check_shown(result: xarray.Dataset, show: str) -> None:
@@ -39,31 +41,42 @@ def plot_sweep(result: xarray.Dataset, title: str = "", show: str | None = None)
     if result.sizes.get("member", 0) > _MOST_POINTS:
         result = result.isel(member=slice(_MOST_POINTS))
         notes.append(f"the first {_MOST_POINTS:,} members")
-    status = result["status"]
-    names = [str(name) for name in status.coords if name != _REPLICATE]
-    varied = ([name for name in names if result[name].size > 1] or names[:1])[:2]
-    free = (*varied, "member", _REPLICATE)
-    held = {name: size // 2 for name, size in status.sizes.items() if name not in free}
     shown = [show] if show is not None and show in result.data_vars else ["min", "max"]
-    result = result[list(dict.fromkeys([*shown, "status"]))].isel(held).load()
-    if varied:
-        result = result.sortby(varied[:1] if "member" in status.dims else varied)
-    notes += [f"{name} = {float(result[name]):.4g}" for name in held]
+    result, varied, held = take_plane(result[list(dict.fromkeys([*shown, "status"]))], "status")
+    notes += held
     if {"min", "max", "mean"}.intersection(shown):
         notes.append(f"after t = {result.attrs['start'] + result.attrs['transient']:g}")
-    if missed := int(result["status"].isin([c for c in Status if c.missed_tolerance]).sum()):
-        notes.append(f"{missed:,} members missed the tolerance")
+    missed = [code for code in Status if code.missed_tolerance]
+    for codes, what in ((missed, "missed the tolerance"), (list(DOUBTS), "are in doubt")):
+        if count := int(result["status"].isin(codes).sum()):
+            notes.append(f"{count:,} members {what}")
     failed = result["status"].isin([code for code in Status if not code.has_result])
     fields = {name: _by_panel(result[name], failed) for name in shown}
     label = shown[0]
     if len(shown) == 2 and (show or len(varied) == 2):
         label = "amplitude (max - min)"
         fields = {label: fields["max"] - fields["min"]}
-    return _figure(fields, varied, failed, ", ".join(filter(None, [title, *notes])))
+    return _figure(fields, varied, failed, [title, *notes])
+
+
+def take_plane(result: xarray.Dataset, key: str) -> tuple[xarray.Dataset, list[str], list[str]]:
+    """The members along the first two names that `key` varies over, sorted, and those names.
+
+    Any other names are held at their middle value, which the last list puts into words.
+    """
+    members = result[key]
+    names = [str(name) for name in members.coords if name != _REPLICATE]
+    varied = ([name for name in names if result[name].size > 1] or names[:1])[:2]
+    free = (*varied, "member", _REPLICATE)
+    held = {name: size // 2 for name, size in members.sizes.items() if name not in free}
+    result = result.isel(held).load()
+    if varied:
+        result = result.sortby(varied[:1] if "member" in members.dims else varied)
+    return result, varied, [f"{name} = {float(result[name]):.4g}" for name in held]
 
 
 def _by_panel(summary: xarray.DataArray, failed: xarray.DataArray) -> xarray.DataArray:
-    """With a number for each member and panel. The panels lie along `state`, whatever they are."""
+    """The summary as one number for each member and panel. The panels lie along `state`."""
     name, members = str(summary.name), (*failed.dims, _REPLICATE)
     own = [dimension for dimension in summary.dims if dimension not in (*members, "state")]
     if "state" in summary.dims:
@@ -80,7 +93,7 @@ def _by_panel(summary: xarray.DataArray, failed: xarray.DataArray) -> xarray.Dat
 
 
 def _figure(
-    fields: dict[str, xarray.DataArray], varied: Sequence[str], failed: xarray.DataArray, title: str
+    fields: Fields, varied: list[str], failed: xarray.DataArray, title: list[str]
 ) -> Figure:
     label, first = next(iter(fields.items()))
     every = [str(state) for state in first["state"].values]
@@ -94,7 +107,7 @@ def _figure(
     figure, axes = panels(len(states), title, size=size, note=left_out(every, states))
     for panel, state in zip(axes, states, strict=True):
         if len(varied) == 2:
-            _draw_map(figure, panel, first.sel(state=state), varied, label)
+            _draw_map(panel, first.sel(state=state), varied, label)
             panel.set(xlabel=varied[0], ylabel=varied[1], title=state)
             continue
         across = varied[0] if varied else _REPLICATE
@@ -111,7 +124,7 @@ def _figure(
     return figure
 
 
-def _draw_along(axes: Axes, fields: dict[str, xarray.DataArray], across: str) -> None:
+def _draw_along(axes: Axes, fields: Fields, across: str) -> None:
     """A dot for each member, and an upright line where it has no finite value."""
     for index, (name, field) in reversed(list(enumerate(fields.items()))):
         place = field[across] if across in (*field.coords, *field.dims) else xarray.DataArray(0)
@@ -124,9 +137,7 @@ def _draw_along(axes: Axes, fields: dict[str, xarray.DataArray], across: str) ->
         axes.legend()
 
 
-def _draw_map(
-    figure: Figure, axes: Axes, field: xarray.DataArray, varied: Sequence[str], label: str
-) -> None:
+def _draw_map(axes: Axes, field: xarray.DataArray, varied: list[str], label: str) -> None:
     across, up = varied
     x, y = field[across].values, field[up].values
     values = field.values if "member" in field.dims else field.transpose(up, across).values
@@ -135,7 +146,7 @@ def _draw_map(
     # The sign is then what matters most, as for a rate of growth. Rounding about 0 is no sign.
     if min(-finite.min(initial=0), finite.max(initial=0)) > 1e-3 * np.abs(finite).max(initial=0):
         style = {"cmap": colour_map("RdBu_r"), "norm": CenteredNorm()}
-    marks: Any
+    marks: Collection
     if "member" in field.dims:
         marks = axes.scatter(x, y, c=values, s=8, plotnonfinite=True, **style)
         axes.scatter(x[infinite], y[infinite], s=8, color=_INFINITE)
@@ -144,4 +155,4 @@ def _draw_map(
         if infinite.any():
             over = np.where(infinite, 1, np.nan)
             axes.pcolormesh(x, y, over, cmap=ListedColormap([_INFINITE]), rasterized=True)
-    figure.colorbar(marks, ax=axes, label=label)
+    axes.figure.colorbar(marks, ax=axes, label=label)

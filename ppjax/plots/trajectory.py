@@ -28,11 +28,8 @@ def plot_trajectory(run: xarray.Dataset, title: str = "") -> Figure:
     states = [str(state) for state in run.data_vars]
     if len(run.dims) > 1:
         return _fields(run, states, title)
-    note = ""
-    if len(states) > DISTINCT_LINES:
-        note = (
-            f"All {len(states):,} states are drawn. Those that the legend does not name are grey."
-        )
+    crowded = f"All {len(states):,} states are drawn. Those that the legend does not name are grey."
+    note = crowded if len(states) > DISTINCT_LINES else ""
     legend_rows = (min(len(states), DISTINCT_LINES) - 1) // _LEGEND_COLUMNS
     figure, axes = panels(min(2, len(states)), title, size=(5.5, 3.8 + legend_rows / 5), note=note)
     draw_series(axes[0], run, states)

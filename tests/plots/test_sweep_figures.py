@@ -35,6 +35,12 @@ def test_a_map_averages_the_replicates_that_succeeded(result):
     np.testing.assert_allclose(mapped(plot_sweep(result, show="min"))[0], [0.5, 4.5, 8.5])
 
 
+def test_members_in_doubt_are_drawn_and_counted_in_the_title(result):
+    result["status"][0, 0] = [11, 12]
+    figure = plot_sweep(result)
+    assert "2 members are in doubt" in figure.get_suptitle() and mapped(figure, 1)[0, 0] == 2
+
+
 def test_summaries_without_states(result, tmp_path):
     np.testing.assert_allclose(mapped(plot_sweep(result, show="risk")), result["risk"].T)
     assert [a.get_title() for a in plot_sweep(result, show="pair").axes[:2]] == ["pair_0", "pair_1"]

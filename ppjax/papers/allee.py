@@ -7,7 +7,7 @@ import numpy as np
 
 from ppjax.model.reading import load_model
 from ppjax.papers import common
-from ppjax.papers.networks.scores import mse_on_test, report_network, verdict
+from ppjax.papers.networks.scores import judge_mse, mse_on_test, report_network
 from ppjax.papers.networks.training import Layers, split, train
 from ppjax.papers.report import Report, listed
 from ppjax.plots.cases import plot_compared
@@ -46,21 +46,22 @@ def build(report: Report) -> None:
     report.text("## Equilibria", "With delays, the eigenvalues are the rightmost roots.")
     common.report_equilibria(report, model)
     if report.with_networks:
-        _networks(report, model.states, times, ours[:3])
+        _report_networks(report, model.states, times, ours[:3])
 
 
-def _networks(report: Report, states: Sequence[str], times: np.ndarray, runs: np.ndarray) -> None:
+def _report_networks(
+    report: Report, states: Sequence[str], times: np.ndarray, runs: np.ndarray
+) -> None:
     layers, rows, shown = Layers((1, 13, 3), jnp.tanh), [], []
     for number, (ys, printed) in enumerate(zip(runs, _PRINTED_MSE, strict=True), start=1):
-        splits = (split(times[:, None], ys, *shares) for shares in _SPLITS.values())
-        networks = [train(layers, samples, epochs=1000, patience=100) for samples in splits]
-        ours = [mse_on_test(network, scaled=False) for network in networks]
-        rows.append([number, printed, *(f"{mse:.2e}: {verdict(mse, printed)}" for mse in ours)])
-        report.findings[f"network_{number}"] = {
-            "printed": printed,
-            **dict(zip(_SPLITS, ours, strict=True)),
+        networks = {
+            way: train(layers, split(times[:, None], ys, *shares), epochs=1000, patience=100)
+            for way, shares in _SPLITS.items()
         }
-        shown.append(networks[0])
+        ours = {way: mse_on_test(network, scaled=False) for way, network in networks.items()}
+        rows.append([number, printed, *(judge_mse(mse, printed) for mse in ours.values())])
+        report.findings[f"network_{number}"] = {"printed": printed} | ours
+        shown.append(networks["as printed"])
     report.text(
         "## The networks",
         "Each maps time to the state. The paper gives 12%, 11% and 77% for training, testing and "

@@ -29,19 +29,19 @@ class Converged(NamedTuple):
 
 
 def run(model: Model, cases: Sequence[Case], times: np.ndarray, **settings: Any) -> Paths:
-    return _swept(model, cases, times, **settings)["trajectory"].values
+    return _sweep_cases(model, cases, times, **settings)["trajectory"].values
 
 
 def converge(
     model: Model, cases: Sequence[Case], times: np.ndarray, rtol: float = RTOL, **settings: Any
 ) -> Converged:
-    """A case that misses the tolerance shows that in its error."""
-    result = _swept(model, cases, times, rtol=rtol, **settings)
+    """Run the cases to a tolerance. One that misses it shows that in its error."""
+    result = _sweep_cases(model, cases, times, rtol=rtol, **settings)
     sizes = abs(result["trajectory"]).max("t")
     return Converged(result["trajectory"].values, (result["error"] / sizes).max("state").values)
 
 
-def _swept(
+def _sweep_cases(
     model: Model, cases: Sequence[Case], times: np.ndarray, **settings: Any
 ) -> xarray.Dataset:
     names = dict.fromkeys(name for case in cases for name in case)
@@ -65,6 +65,11 @@ def coexistence(model: Model) -> Equilibrium | None:
     return next((e for e in stability(model).equilibria if all(e.state.values())), None)
 
 
+def judge_coexistence(model: Model, case: Case) -> str:
+    found = coexistence(model.with_values(**case))
+    return VERDICTS[found.stable] if found else "none"
+
+
 def report_equilibria(report: Report, model: Model) -> None:
     result = stability(model)
     rows = [
@@ -76,18 +81,17 @@ def report_equilibria(report: Report, model: Model) -> None:
 
 
 def report_well_posedness(report: Report, model: Model, ys: np.ndarray) -> None:
-    """Over the box that holds the runs `ys`."""
+    """Report the constants of existence and stability, over the box that holds the runs `ys`."""
     tops = np.ceil(ys.reshape(-1, len(model.states)).max(axis=0))
     found = well_posedness(model, {s: (0, top) for s, top in zip(model.states, tops, strict=True)})
     sides = ", ".join(f"{state} {low:g} to {high:g}" for state, (low, high) in found.box.items())
     report.text("## Well-posedness", f"For {sides}, and t from {found.start:g} to {found.end:g}:")
-    figures = (
-        found.lipschitz,
-        found.factor,
-        found.contraction,
-        found.holds_until,
-        found.ulam_hyers,
-    )
-    header = ("Lipschitz L", "factor Φ", "L Φ", "L Φ < 1 until t", "Ulam-Hyers constant")
-    report.table(header, [["none" if figure is None else figure for figure in figures]])
+    figures = {
+        "Lipschitz L": found.lipschitz,
+        "factor Φ": found.factor,
+        "L Φ": found.contraction,
+        "L Φ < 1 until t": found.holds_until,
+        "Ulam-Hyers constant": found.ulam_hyers,
+    }
+    report.columns({heading: ["none" if x is None else x] for heading, x in figures.items()})
     report.text(" ".join(found.notes))

@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 
-from ppjax.analysis.wording import VERDICTS
 from ppjax.model.model import Model
 from ppjax.model.reading import load_model
 from ppjax.papers import common
@@ -23,7 +22,7 @@ def build(report: Report) -> None:
         'Moumen et al. (2026), "A Fractal-Fractional Approach to Non-linear Predator-Prey Models '
         'with Logistic Growth, Holling Type II Functional Response and Immigration Effects".',
     )
-    _equilibrium(report, model)
+    _report_equilibrium(report, model)
 
     times = np.linspace(0, 5000, 20_001)
     cases = [{"x": x, "z": z, "kappa1": order} for x, z in _INFLOWS.values() for order in _ORDERS]
@@ -37,19 +36,13 @@ def build(report: Report) -> None:
         "which is of first order below kappa1 = 1. The converged runs have "
         f"rtol {common.RTOL:g}. Each cell is prey, predator.",
     )
-    columns = [
-        [listed(state, ".5g") for state in ys[:, at]]
-        for at in (_EARLY, -1)
-        for ys in (theirs, ours)
-    ]
-    header = [
-        f"{way}, t = {times[at]:g}" for at in (_EARLY, -1) for way in ("paper's", "converged")
-    ]
-    verdicts = [common.coexistence(model.with_values(**case)) for case in cases]
-    columns += [[f"{share:.0e}" for share in error]]
-    columns += [[VERDICTS[found.stable] if found else "none" for found in verdicts]]
-    rows = zip(map(common.label, cases), *columns, strict=True)
-    report.table(("case", *header, "estimated error", "coexistence"), rows)
+    columns = {"case": list(map(common.label, cases))}
+    for at in (_EARLY, -1):
+        for way, ys in {"paper's": theirs, "converged": ours}.items():
+            columns[f"{way}, t = {times[at]:g}"] = [listed(state, ".5g") for state in ys[:, at]]
+    columns["estimated error"] = [f"{share:.0e}" for share in error]
+    columns["coexistence"] = [common.judge_coexistence(model, case) for case in cases]
+    report.columns(columns)
     runs = common.labelled(model, cases, times, ours)
     report.figure("series", plot_each(runs, portrait=False))
     report.figure("portraits", plot_each(runs, portrait=True))
@@ -61,17 +54,15 @@ def build(report: Report) -> None:
     common.report_well_posedness(report, model, ours)
 
 
-def _equilibrium(report: Report, model: Model) -> None:
+def _report_equilibrium(report: Report, model: Model) -> None:
     inflow = {"x": 0.009, "z": 0.01}
     inside = common.coexistence(model.with_values(**inflow))
     assert inside is not None
     state = np.array(list(inside.state.values()))
     by_density = model.with_values(x=0, z=0, xd=inflow["x"], zd=inflow["z"])
     mixed = np.linalg.eigvals(jax.jit(jax.jacfwd(lambda y: by_density.rates(0.0, y)))(state))[0]
-    report.findings |= {
-        "equilibrium": inside.state,
-        "papers_eigenvalue": [mixed.real, abs(mixed.imag)],
-    }
+    report.findings["equilibrium"] = inside.state
+    report.findings["papers_eigenvalue"] = [mixed.real, abs(mixed.imag)]
     report.text(
         "## The equilibrium",
         f"The printed one is that of {common.label(inflow)}. The printed eigenvalues come from the "

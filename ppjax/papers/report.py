@@ -1,6 +1,6 @@
 """A Markdown report with its figures, in a folder of its own."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +20,12 @@ class Report:
     def text(self, *paragraphs: str) -> None:
         self.parts += paragraphs
 
-    def table(self, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    def table(self, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         lines = [header, ["---"] * len(header), *rows]
         self.text("\n".join(f"| {' | '.join(map(cell, line))} |" for line in lines))
+
+    def columns(self, by_heading: Mapping[str, Iterable[object]]) -> None:
+        self.table(list(by_heading), zip(*by_heading.values(), strict=True))
 
     def figure(self, name: str, figure: Figure) -> None:
         save(figure, self.folder / f"{name}.png")
@@ -33,11 +36,11 @@ class Report:
         return self.folder / "report.md"
 
 
-def cell(value: Any) -> str:
+def cell(value: object) -> str:
     if isinstance(value, complex):
         return f"{value.real:.5g} ± {abs(value.imag):.5g}i" if value.imag else f"{value.real:.5g}"
     return f"{value:.6g}" if isinstance(value, float) else str(value).replace("|", "\\|")
 
 
-def listed(values: Iterable[Any], form: str = "") -> str:
+def listed(values: Iterable[object], form: str = "") -> str:
     return ", ".join(format(value, form) if form else cell(value) for value in values)

@@ -8,7 +8,7 @@ from ppjax.engine.solve import solve
 from ppjax.model.model import Model
 from ppjax.model.reading import load_model
 from ppjax.papers import common
-from ppjax.papers.networks.scores import mse_on_test, report_network, verdict
+from ppjax.papers.networks.scores import judge_mse, mse_on_test, report_network
 from ppjax.papers.networks.training import Layers, split, train
 from ppjax.papers.report import Report, listed
 from ppjax.plots.cases import plot_compared, plot_each
@@ -50,23 +50,23 @@ def build(report: Report) -> None:
         "The paper prints only figures and names no solver, so the first column is the default "
         f"method at the catalogue's step. Each cell is P, N, at t = {times[-1]:g} or at rest.",
     )
-    cells = [
-        [listed(row) or "none" for row in column] for column in (usual[:, -1], ours[:, -1], rests)
-    ]
-    rows = zip(map(common.label, varied), *cells, (f"{share:.0e}" for share in error), strict=True)
-    report.table(("case", "catalogue's step", "converged", "coexistence", "estimated error"), rows)
+    ends = zip(("catalogue's step", "converged"), (usual, ours), strict=True)
+    cells = {heading: list(map(listed, ys[:, -1])) for heading, ys in ends}
+    cells["coexistence"] = [listed(rest) or "none" for rest in rests]
+    errors = [f"{share:.0e}" for share in error]
+    report.columns({"case": map(common.label, varied), **cells, "estimated error": errors})
     trend = "fall" if rests[-1][0] < rests[-3][0] else "rise"
     report.text(f"The paper says that predators rise with dT. In its equations they {trend}.")
     runs = common.labelled(model, varied, times, ours)
     for name in _SETS:
         report.figure(f"series-{name}", plot_compared({"": runs[owners == name]}))
     report.figure("portraits", plot_each(runs, portrait=True))
-    _lyapunov(report, times, ours[0], np.array(rests[0]))
+    _report_lyapunov(report, times, ours[0], np.array(rests[0]))
     if report.with_networks:
-        _networks(report, model, times, {name: ours[owners == name] for name in _SETS})
+        _report_networks(report, model, times, {name: ours[owners == name] for name in _SETS})
 
 
-def _lyapunov(report: Report, times: np.ndarray, ys: np.ndarray, rest: np.ndarray) -> None:
+def _report_lyapunov(report: Report, times: np.ndarray, ys: np.ndarray, rest: np.ndarray) -> None:
     field = solve(load_model("resource-diffusion"), times=times, step=0.02)
     cells = np.moveaxis(np.asarray(field.ys), 1, -1).reshape(len(times), -1, len(rest))
     figure, (axes,) = panels(1, size=(6, 3.5))
@@ -88,7 +88,9 @@ def _lyapunov(report: Report, times: np.ndarray, ys: np.ndarray, rest: np.ndarra
     report.figure("fields", plot_trajectory(field.to_xarray()))
 
 
-def _networks(report: Report, model: Model, times: np.ndarray, runs: dict[str, np.ndarray]) -> None:
+def _report_networks(
+    report: Report, model: Model, times: np.ndarray, runs: dict[str, np.ndarray]
+) -> None:
     networks, rows = {}, []
     for name, (_, values, printed) in _SETS.items():
         ys = runs[name]
@@ -96,13 +98,9 @@ def _networks(report: Report, model: Model, times: np.ndarray, runs: dict[str, n
         inputs = np.concatenate([ys[:, :-1], context], axis=-1).reshape(-1, 4)
         samples = split(inputs, ys[:, 1:].reshape(-1, 2), validation=0.15, test=0.15)
         networks[name] = train(Layers((4, 10, 2), jnp.tanh), samples, epochs=1000)
-        ours = [mse_on_test(networks[name], scaled) for scaled in (True, False)]
-        rows.append([name, printed, *(f"{mse:.2e}: {verdict(mse, printed)}" for mse in ours)])
-        report.findings[f"network_{name}"] = {
-            "scaled": ours[0],
-            "unscaled": ours[1],
-            "printed": printed,
-        }
+        ours = {way: mse_on_test(networks[name], way == "scaled") for way in ("scaled", "unscaled")}
+        rows.append([name, printed, *(judge_mse(mse, printed) for mse in ours.values())])
+        report.findings[f"network_{name}"] = ours | {"printed": printed}
     report.text(
         "## The networks",
         "The paper draws four inputs and does not name them. Here they are P, N, t and the varied "

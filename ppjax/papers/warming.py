@@ -3,7 +3,6 @@
 import numpy as np
 
 from ppjax.analysis.hopf import hopf
-from ppjax.analysis.wording import VERDICTS
 from ppjax.ensemble.sweep import sweep
 from ppjax.model.model import Model
 from ppjax.model.reading import load_model
@@ -56,23 +55,23 @@ def build(report: Report) -> None:
     )
     for name in _VALUES:
         places = [k for k, case in enumerate(cases) if name in case]
-        verdicts = [common.coexistence(model.with_values(**cases[k])) for k in places]
+        own = [cases[k] for k in places]
+        columns = {
+            name: _VALUES[name],
+            "paper's procedure": [listed(ys[-1], ".4g") for ys in theirs[places]],
+            "converged": [listed(ys[-1], ".4g") for ys in ours[places]],
+            "estimated error": [f"{share:.0e}" for share in error[places]],
+            "coexistence": [common.judge_coexistence(model, case) for case in own],
+        }
         report.text(f"## Varying {name}")
-        report.table(
-            (name, "paper's procedure", "converged", "estimated error", "coexistence"),
-            (
-                [cases[k][name], listed(theirs[k, -1], ".4g"), listed(ours[k, -1], ".4g")]
-                + [f"{error[k]:.0e}", VERDICTS[found.stable] if found else "none"]
-                for k, found in zip(places, verdicts, strict=True)
-            ),
-        )
-        runs = common.labelled(model, [cases[k] for k in places], times, ours[places])
+        report.columns(columns)
+        runs = common.labelled(model, own, times, ours[places])
         report.figure(f"series-{name}", plot_each(runs, portrait=False))
         report.figure(f"portraits-{name}", plot_each(runs, portrait=True))
-        _diagram(report, model, name)
+        _report_diagram(report, model, name)
 
 
-def _diagram(report: Report, model: Model, name: str) -> None:
+def _report_diagram(report: Report, model: Model, name: str) -> None:
     low, high = _DIAGRAMS[name]
     found = hopf(model, name, low, high)
     points = [[p.kind, p.change, f"{p.value:.8f}", listed(p.state.values())] for p in found.points]

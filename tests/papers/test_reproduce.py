@@ -4,7 +4,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ppjax.papers.networks import training
+from ppjax.papers import allee, resource
+from ppjax.papers.drought import network
+from ppjax.papers.networks.training import train
 
 pytestmark = pytest.mark.optimised
 
@@ -12,8 +14,8 @@ pytestmark = pytest.mark.optimised
 @pytest.fixture
 def reproduce(command, monkeypatch):
     """With the networks' training cut short."""
-    whole = training._run
-    monkeypatch.setattr(training, "_run", lambda *a: whole(*a[:2], min(a[2], 20), *a[3:]))
+    for paper in (allee, resource, network):
+        monkeypatch.setattr(paper, "train", lambda *a, **k: train(*a, **k | {"epochs": 20}))
 
     def run(name, *flags):
         findings = command("reproduce", name, "--out", "r", "--json", *flags).json[name]
@@ -33,16 +35,16 @@ def test_drought(reproduce):
     assert (findings["entries_exact"], findings["entries"]) == (59, 60)
     assert "| 23390, 605, 8974 | 23960, 605, 8974 |" in text and "by 43% in the stated" in text
     np.testing.assert_allclose(findings["converged"], [12634.128, 4317.4698, 75.56673], rtol=1e-4)
-    network = findings["network"]
-    assert network["test_mse"] < network["printed_mse"]
-    assert (np.less(network["rmse"]["one step"], network["rmse"]["run on its own output"])).all()
+    trained = findings["network"]
+    assert 0 < trained["test_mse"] < trained["printed_mse"]
+    assert np.less(trained["rmse"]["one step"], trained["rmse"]["run on its own output"]).all()
 
 
 @pytest.mark.slow
 def test_warming(reproduce):
     findings, _ = reproduce("warming")
     assert findings["hopf_delta"] == pytest.approx([0.8910357, 1.4146727])
-    assert findings["largest_error"] < 1e-6
+    assert 0 < findings["largest_error"] < 1e-6
     assert findings["hopf_eta"] == pytest.approx([findings["critical_order"]])
 
 
@@ -59,11 +61,11 @@ def test_resource(reproduce):
     assert findings["converged"][0] == pytest.approx([4.8935504, 61.148529])
     assert max(findings["largest_lyapunov_change"].values()) < 0
     assert "In its equations they fall" in text
-    assert findings["network_b"]["scaled"] < 1e-4
+    assert 0 < findings["network_b"]["scaled"] < 1e-4
 
 
 @pytest.mark.slow
 def test_allee(reproduce):
     findings, _ = reproduce("allee")
     assert findings["converged"][0] == pytest.approx([0.098610049, 0.0033125894, 0.098611726])
-    assert findings["network_1"]["as printed"] < 1e-4
+    assert 0 < findings["network_1"]["as printed"] < 1e-4

@@ -35,13 +35,9 @@ def report_one_step_network(
         f"{verdict(ours, _PRINTED_MSE)}. A one-step error says little of a forecast, so the RMSE "
         "over all samples is also given for the network fed its own output, and for no network.",
     )
-    report.table(
-        ("RMSE", *states), [["printed", *_PRINTED_RMSE], *([k, *v] for k, v in errors.items())]
-    )
+    rows = {"printed": _PRINTED_RMSE, **errors}
+    report.table(("RMSE", *states), ([name, *row] for name, row in rows.items()))
     report_network(report, "One step", network, states)
-    axes = {
-        "case": ["paper's series", "network on its own output"],
-        "t": times,
-        "state": list(states),
-    }
-    report.figure("own-output", plot_compared({"": xarray.DataArray([ys, own], axes, list(axes))}))
+    cases = ["paper's series", "network on its own output"]
+    runs = xarray.DataArray([ys, own], [("case", cases), ("t", times), ("state", list(states))])
+    report.figure("own-output", plot_compared({"": runs}))

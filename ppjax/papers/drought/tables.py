@@ -79,7 +79,7 @@ def memoryless_update(model: Model, cases: Sequence[Case], varying: bool, steps:
 
 
 def report_tables(report: Report, model: Model) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Returns the times and both series of the case that the later studies use."""
+    """Report the tables. Return the times and both series of the case that later studies use."""
     times = np.linspace(0, _END, _STEPS + 1)
     owners = np.array([name for name, cases in _CASES.items() for _ in cases])
     cases = [case for own in _CASES.values() for case in own]
@@ -107,9 +107,9 @@ def report_tables(report: Report, model: Model) -> tuple[np.ndarray, dict[str, n
         columns["stated equation"] = stated[places, -1]
         if name in _CONSTANT:
             columns["Caputo at constant order A"] = frozen.ys[owners[held] == name, -1]
-        cells = [[listed(row, ".0f") for row in column] for column in columns.values()]
+        cells = {key: [listed(row, ".0f") for row in column] for key, column in columns.items()}
         report.text(f"### {name}")
-        report.table(("case", *columns), zip(map(label, _CASES[name]), *cells, strict=True))
+        report.columns({"case": map(label, _CASES[name]), **cells})
         sources = {"paper's procedure": update, "stated equation": stated}
         runs = {
             key: labelled(model, _CASES[name], times, ys[places]) for key, ys in sources.items()

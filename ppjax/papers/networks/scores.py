@@ -7,11 +7,11 @@ from matplotlib.figure import Figure
 
 from ppjax.papers.networks.training import SUBSETS, Network, Outputs
 from ppjax.papers.report import Report
-from ppjax.plots.style import colour, panels
+from ppjax.plots.style import add_legend, colour, panels
 
 
 def metrics(predicted: Outputs, true: Outputs) -> dict[str, np.ndarray]:
-    """By output, in the outputs' own units."""
+    """The usual measures of error by output, in the outputs' own units."""
     errors = predicted - true
     squares = (errors**2).mean(axis=0)
     return {
@@ -30,6 +30,10 @@ def mse_on_test(network: Network, scaled: bool) -> float:
 
 def verdict(ours: float, printed: float) -> str:
     return "reached" if ours <= printed else f"short by a factor of {ours / printed:.3g}"
+
+
+def judge_mse(ours: float, printed: float) -> str:
+    return f"{ours:.2e}: {verdict(ours, printed)}"
 
 
 def report_network(report: Report, name: str, network: Network, states: Sequence[str]) -> None:
@@ -62,5 +66,5 @@ def _plot(network: Network, states: Sequence[str], title: str) -> Figure:
         panel.axline((true.mean(), true.mean()), slope=1, color="#999999", linewidth=0.6)
         panel.set(xlabel=f"computed {state}", ylabel=f"network's {state}")
         panel.locator_params(nbins=5)
-    figure.legend(*curve.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    add_legend(figure)
     return figure

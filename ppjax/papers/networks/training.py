@@ -2,10 +2,9 @@
 
 import functools
 import itertools
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 import lineax
 import numpy as np
 import optimistix
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 SUBSETS = ("training", "validation", "test")
 # A damping this many times the last successful one has found no step, so none is left to find.
@@ -101,31 +100,24 @@ class Network:
         return self(self.samples.inputs) - self.samples.targets
 
 
-def train(
-    layers: Layers,
-    samples: Samples,
-    *,
-    epochs: int,
-    goal: float = 0.0,
-    patience: int = 20,
-    starts: int = 1,
-) -> Network:
-    """The weights of lowest validation error over `starts` seeded runs. The test rows pick nothing.
+class _Lesson(NamedTuple):
+    layers: Layers
+    inputs: Inputs
+    targets: Outputs
 
-    A run ends after `epochs` accepted steps, when the training MSE is at most `goal`, or after
+
+def train(
+    layers: Layers, samples: Samples, *, epochs: int, goal: float = 0.0, patience: int = 20
+) -> Network:
+    """The weights of lowest validation error, from a fixed seed. The test rows pick nothing.
+
+    It ends after `epochs` accepted steps, when the training MSE is at most `goal`, or after
     `patience` epochs that set no new lowest validation error.
     """
-    runs = [_run(layers, samples, epochs, goal, patience, seed) for seed in range(starts)]
-    return min(runs, key=lambda run: run.history[run.epoch, 1])
-
-
-def _run(
-    layers: Layers, samples: Samples, epochs: int, goal: float, patience: int, seed: int
-) -> Network:
     x = samples.scaled_inputs(samples.inputs)
     y = (samples.targets - samples.targets.min(axis=0)) / samples.spans
-    data = (layers, x[samples.rows["training"]], y[samples.rows["training"]])
-    weights = best = jnp.asarray(layers.initial(np.random.default_rng(seed)))
+    data = _Lesson(layers, x[samples.rows["training"]], y[samples.rows["training"]])
+    weights = best = jnp.asarray(layers.initial(np.random.default_rng(0)))
     state = _begin(weights, data)
     history: list[list[float]] = []
     best_epoch = rejections = 0
@@ -145,9 +137,8 @@ def _run(
     return Network(layers, samples, best, np.array(history), best_epoch)
 
 
-def _residuals(weights: Weights, data: tuple[Layers, Inputs, Outputs]) -> tuple[Array, None]:
-    layers, x, y = data
-    return (_forward(layers, weights, x) - y).ravel(), None
+def _residuals(weights: Weights, data: _Lesson) -> tuple[Array, None]:
+    return (_forward(data.layers, weights, data.inputs) - data.targets).ravel(), None
 
 
 def _solver() -> optimistix.LevenbergMarquardt:
@@ -160,11 +151,11 @@ def _solver() -> optimistix.LevenbergMarquardt:
 
 
 @eqx.filter_jit
-def _begin(weights: Weights, data: tuple[Layers, Inputs, Outputs]) -> Any:
-    shape = jax.ShapeDtypeStruct((math.prod(data[2].shape),), data[2].dtype)
+def _begin(weights: Weights, data: _Lesson) -> PyTree:
+    shape = jax.ShapeDtypeStruct((data.targets.size,), data.targets.dtype)
     return _solver().init(_residuals, weights, data, {}, shape, None, frozenset())
 
 
 @eqx.filter_jit
-def _step(weights: Weights, data: tuple[Layers, Inputs, Outputs], state: Any) -> tuple[Array, Any]:
+def _step(weights: Weights, data: _Lesson, state: PyTree) -> tuple[Array, PyTree]:
     return _solver().step(_residuals, weights, data, {}, state, frozenset())[:2]

@@ -17,7 +17,7 @@ import ppjax as pp
 from benchmarks.harness import Figure, field_data, timed, timed_in_turns
 from benchmarks.peers import full_sum, ordinary
 from ppjax.calibration.search.starts import spread_starts
-from ppjax.calibration.solving.problem import pose, timed_for
+from ppjax.calibration.solving.problem import align_with_data, pose
 from ppjax.engine.backend.members import usable_cores
 
 
@@ -32,7 +32,7 @@ def _of_warming(starts: int, end: int) -> Iterator[Figure]:
     ys = pp.solve(model.with_values(**truth), end=end, times=times, step=2**-9).ys
     observed = np.asarray(ys * np.exp(np.random.default_rng(0).normal(0, 0.05, ys.shape)))
     data = {"t": times, **dict(zip(model.states, observed.T, strict=True))}
-    problem = pose(*timed_for(model, data, None, None), list(truth), noise="lognormal")
+    problem = pose(*align_with_data(model, data, None, None), tuple(truth), noise="lognormal")
     points = problem.unknowns.values(spread_starts(problem, starts, seed=0))
     bounds = problem.unknowns.lower, problem.unknowns.upper
     paths = full_sum.paths_on_one_core if starts > 1 else full_sum.paths_with_numba

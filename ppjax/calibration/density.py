@@ -4,7 +4,6 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,23 +13,23 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ppjax.calibration.filtering import likelihood, posing, stepping
 from ppjax.calibration.filtering.process import allows_for_noise, has_switches, names_of_noise
 from ppjax.calibration.likelihood.gaussian import DetectionLimit
-from ppjax.calibration.solving.cohorts import cohorts, solve_members
-from ppjax.calibration.solving.problem import InverseProblem, pose, timed_for
-from ppjax.calibration.solving.sampling import flattened, is_usable
+from ppjax.calibration.solving.cohorts import form_cohorts, solve_members
+from ppjax.calibration.solving.experiments import Experiment
+from ppjax.calibration.solving.problem import InverseProblem, align_with_data, pose
+from ppjax.calibration.solving.sampling import is_usable
 from ppjax.calibration.unknowns.bounds import Bounds
 from ppjax.calibration.unknowns.names import Names, choose_names
 from ppjax.engine.control.doubts import warn_of_doubt
-from ppjax.engine.solve import solve
 from ppjax.errors import InputError
 from ppjax.model.chance import without_noise
 from ppjax.model.model import Model, internals
-from ppjax.model.terms import with_terms
 
 # Of the filter's step, in standard deviations of a forecast at the model's own values.
 _STEP_ERROR = 0.003
 
 Position = Mapping[str, ArrayLike]
 Prior = Callable[[dict[str, Array]], ArrayLike]
+_Solved = tuple[Experiment, Array, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +62,8 @@ class LogDensity:
         if problem.process:
             return _filtered(problem, vector)
         modelled, solved = jnp.zeros(len(problem.noise.targets)), jnp.asarray(True)
-        for index, flat, status in _solve_experiments(problem, vector):
-            each = problem.experiments[index]
-            modelled = modelled.at[each.observations].set(each.sampling(flat))
+        for each, own, status in _solve_experiments(problem, vector):
+            modelled = modelled.at[each.observations].set(own)
             solved &= is_usable(status)
         scales = vector[problem.named :]
         total = problem.noise.log_probability(jnp.where(solved, modelled, 1), scales).sum()
@@ -100,28 +98,26 @@ def _filtered_jvp(
     return value, (jnp.where(jnp.isfinite(value), gradient, 0) * changes[0]).sum()
 
 
-def _solve_experiments(
-    problem: InverseProblem, values: Array
-) -> Iterator[tuple[int, Array, Array]]:
-    """Each experiment's flat solution and status. At a fixed step they run as one batch."""
+def _solve_experiments(problem: InverseProblem, values: Array) -> Iterator[_Solved]:
+    """Each experiment with its modelled observations and status. At a fixed step, in batches."""
     experiments = problem.experiments
     if len(experiments) == 1 or problem.plan.tolerance is not None:
-        for index, each in enumerate(experiments):
-            model = problem.model_of(each, values)
-            run = solve(model, times=each.sampling.times, **problem.room)
-            ys = with_terms(model, problem.terms, run.ts, run.ys)
-            yield index, flattened(ys, each.sampling.averaged), run.status
+        for each in experiments:
+            yield each, *problem.solve(each, problem.model_of(each, values))
         return
     plans = [dataclasses.replace(problem.plan_of(e), dtype=str(values.dtype)) for e in experiments]
-    for cohort in cohorts(problem, max(len(e.sampling.times) for e in experiments), plans=plans):
+    for cohort in form_cohorts(
+        problem, max(len(e.sampling.times) for e in experiments), plans=plans
+    ):
         slots = np.array([experiments[index].slots for index in cohort.experiments])
         found = solve_members(cohort.members(values[slots], np.arange(len(slots))), cohort.setup)
-        yield from zip(cohort.experiments, *found, strict=True)
+        for index, flat, status in zip(cohort.experiments, *found, strict=True):
+            yield experiments[index], experiments[index].sampling(flat), status
 
 
 def log_density(
     model: Model,
-    data: Any,
+    data: object,
     free: Names,
     prior: Prior,
     *,
@@ -158,7 +154,7 @@ def log_density(
         >>> list(density.initial), float(density.constrain(density.initial)["k"])
         (['k', 'noise'], 1.0)
     """
-    model, data = timed_for(
+    model, data = align_with_data(
         model, data, start, None, step=step, method=method, rtol=rtol, atol=atol
     )
     names, apart = choose_names(model, free, separate)
@@ -178,7 +174,7 @@ def log_density(
     if noisy:
         problem = posing.with_process_noise(problem, model, separate_noise)
         first = problem.unknowns.coordinates(problem.unknowns.initial)
-        problem = stepping.at_sufficient_step(problem, first[None], _STEP_ERROR)
+        problem = stepping.shorten_step(problem, first[None], _STEP_ERROR)
     unknowns, noises = problem.unknowns, problem.noise
     ranges = unknowns.named(np.transpose([unknowns.lower, unknowns.upper]))
     values = unknowns.named(unknowns.initial)

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ppjax.calibration.filtering import anchoring, stepping
-from ppjax.calibration.search.accuracy import Requirement, accuracy_at, at_fixed_step, suffices
-from ppjax.calibration.search.guidance import guided_search
+from ppjax.calibration.search.accuracy import Requirement, find_requirement, fix_step, suffices
+from ppjax.calibration.search.guidance import search_with_guide
 from ppjax.calibration.search.starts import Minimum, search, search_again
 from ppjax.calibration.solving.problem import InverseProblem
 from ppjax.calibration.uncertainty import memory
@@ -55,20 +55,20 @@ def estimate_by_solving(asked: InverseProblem, points: Points, effort: Effort) -
     """Maximise the likelihood of the model's own trajectory, at its step or to its tolerance."""
     problem, accuracy, at_one, compared = asked, None, None, None
     if has_tolerance := asked.plan.tolerance is not None:
-        problem = at_fixed_step(asked, accuracy_at(asked, asked.unknowns.initial))
+        problem = fix_step(asked, find_requirement(asked, asked.unknowns.initial))
     if effort.order:
         windows = len(points) > 1
         at_one = memory.search_at_order_one(
             problem, effort.order, points, effort.iterations, windows
         )
         points = np.vstack([at_one.point, points])
-    best = guided_search(problem, points, effort.iterations, effort.explores)
+    best = search_with_guide(problem, points, effort.iterations, effort.explores)
 
     for _ in range(_MOST_REFINEMENTS if has_tolerance else 0):
-        accuracy = accuracy_at(asked, problem.unknowns.values(best.point))
+        accuracy = find_requirement(asked, problem.unknowns.values(best.point))
         if suffices(problem, accuracy):
             break
-        problem = at_fixed_step(asked, accuracy)
+        problem = fix_step(asked, accuracy)
         best = _polish(problem, best, effort)
 
     if at_one:
@@ -105,12 +105,12 @@ def _search_with_filter(
 ) -> tuple[InverseProblem, Minimum, Minimum | None]:
     """The problem at a step to search by, its best point and, if asked, the best at order 1."""
     if not (order := effort.order):
-        problem = stepping.at_sufficient_step(problem, points, stepping.SEARCH_ERROR)
+        problem = stepping.shorten_step(problem, points, stepping.SEARCH_ERROR)
         return problem, search(problem, points, effort.iterations), None
     # Without memory the filter is several times cheaper, so the wide search is made there.
     cheap = stepping.with_filter(problem, has_memory=False)
     starts = memory.at_order(problem, order, points, 1.0)
-    cheap = stepping.at_sufficient_step(cheap, starts, stepping.SEARCH_ERROR)
+    cheap = stepping.shorten_step(cheap, starts, stepping.SEARCH_ERROR)
     at_one = memory.search_at_order_one(cheap, order, points, effort.iterations)
     problem = stepping.with_filter(cheap, has_memory=True)
     nearby = [memory.at_order(problem, order, at_one.point, value) for value in (1.0, 0.8)]
@@ -129,10 +129,10 @@ def _refine_filter(
         excess = relative_bias(optimum, bias).max()
         if excess <= 1 or not refinements_left or not stepping.can_halve(problem):
             break
-        problem = stepping.at_half_step(problem)
+        problem = stepping.halve_step(problem)
         # The error is of order 2, so one halving would not do.
         if excess > 4 and stepping.can_halve(problem):
-            problem = stepping.at_half_step(problem)
+            problem = stepping.halve_step(problem)
     return optimum, best, bias
 
 
@@ -146,7 +146,7 @@ def _descend_restricted(
         raised = np.maximum(best.point, unknowns.coordinates(_SOME_NOISE * unknowns.initial))
         best = best._replace(point=np.where(unknowns.squared, raised, best.point))
     for _ in range(_MOST_ANCHORS):
-        problem, anchor = anchoring.restricted_at(problem, best.point), best.point
+        problem, anchor = anchoring.restrict_at(problem, best.point), best.point
         best = _polish(problem, best, effort)
         if np.abs(best.point - anchor)[unknowns.squared].max(initial=0) < _ANCHORED:
             break

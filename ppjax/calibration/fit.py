@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ from ppjax.calibration.likelihood.gaussian import DetectionLimit
 from ppjax.calibration.result import Fit, ProcessNoiseFit
 from ppjax.calibration.search.descent import MOST_ITERATIONS
 from ppjax.calibration.search.starts import spread_starts
-from ppjax.calibration.solving.problem import InverseProblem, pose, timed_for
+from ppjax.calibration.solving.problem import InverseProblem, align_with_data, pose
 from ppjax.calibration.uncertainty import memory as comparison
 from ppjax.calibration.uncertainty.cautions import cautions
 from ppjax.calibration.unknowns.bounds import Bounds
@@ -42,7 +42,7 @@ class Proposer(Protocol):
 
 def fit(
     model: Model,
-    data: Any,
+    data: object,
     free: Names,
     *,
     separate: Names | None = None,
@@ -105,7 +105,9 @@ def fit(
     """
     count = whole_number("starts", starts, 1, MAX_STARTS)
     iterations = whole_number("max_iterations", max_iterations, 1, 100 * MOST_ITERATIONS)
-    model, data = timed_for(model, data, start, end, step=step, method=method, rtol=rtol, atol=atol)
+    model, data = align_with_data(
+        model, data, start, end, step=step, method=method, rtol=rtol, atol=atol
+    )
     (names, apart), order = choose_names(model, free, separate), None
     if memory:
         model, order = comparison.with_named_order(model, names)
@@ -179,7 +181,7 @@ def _report(estimate: estimation.Estimation, asked: InverseProblem, keeps_noise:
         notes.append(f"at the estimates, {Status(status).message}.")
     noise, data, values = problem.noise, problem.data, problem.unknowns.values(found.point)
     if problem.process:
-        asked = dataclasses.replace(asked, model=posing.noisy_model(problem, values, keeps_noise))
+        asked = dataclasses.replace(asked, model=posing.write_noise(problem, values, keeps_noise))
     models = {each.label: asked.model_of(each, values) for each in asked.experiments}
     misses = (optimum.prediction.values - noise.targets)[~noise.censored]
     return Fit(

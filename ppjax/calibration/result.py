@@ -12,7 +12,7 @@ import xarray
 from jaxtyping import Float
 
 from ppjax.calibration.data.reading import Data
-from ppjax.calibration.filtering.forecast import OneStepError, filtered_curves, one_step_errors
+from ppjax.calibration.filtering.forecast import OneStepError, one_step_errors, trace_filtered
 from ppjax.calibration.likelihood.noise import COUNTS, SHARED
 from ppjax.calibration.solving.prediction import trace
 from ppjax.calibration.uncertainty import refits
@@ -126,7 +126,7 @@ class Fit:
             index = 0 if group is None else labels.index(str(group))
             unseen: Any = 0.0
             if problem.process:
-                times, (values, unseen, slopes) = filtered_curves(problem, optimum.point, index)
+                times, (values, unseen, slopes) = trace_filtered(problem, optimum.point, index)
             else:
                 times, (values, slopes, _) = trace(problem, optimum.point, index)
         variance = unseen + (slopes * (optimum.covariance @ slopes)).sum(axis=0).clip(0)

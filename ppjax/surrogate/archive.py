@@ -6,7 +6,6 @@ import math
 import zipfile
 import zlib
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -38,7 +37,9 @@ def damaged(detail: object) -> InputError:
     )
 
 
-def write_archive(path: PathLike, header: Any, arrays: Mapping[str, np.ndarray]) -> None:
+def write_archive(
+    path: PathLike, header: Mapping[str, object], arrays: Mapping[str, np.ndarray]
+) -> None:
     with atomic_path(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
         # A bare ZipInfo has a fixed date, so equal surrogates are equal files.
         archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1))
@@ -47,7 +48,7 @@ def write_archive(path: PathLike, header: Any, arrays: Mapping[str, np.ndarray])
                 np.lib.format.write_array(entry, np.ascontiguousarray(array), (1, 0), False)
 
 
-def read_archive(content: bytes) -> tuple[Any, dict[str, np.ndarray]]:
+def read_archive(content: bytes) -> tuple[object, dict[str, np.ndarray]]:
     if not content:
         raise damaged("the file is empty")
     if not content.startswith(_ZIP_MARK[: len(content)]):
@@ -61,18 +62,18 @@ def read_archive(content: bytes) -> tuple[Any, dict[str, np.ndarray]]:
             if total > MAX_FILE_BYTES or entries[_HEADER].file_size > _MAX_HEADER_BYTES:
                 raise damaged(f"it would unpack to {total:,} bytes")
             arrays = {
-                name.removesuffix(".npy"): _array(_unpacked(archive, entry))
+                name.removesuffix(".npy"): _array(_unpack(archive, entry))
                 for name, entry in entries.items()
                 if name.endswith(".npy") and "/" not in name
             }
-            return json.loads(_unpacked(archive, entries[_HEADER])), arrays
+            return json.loads(_unpack(archive, entries[_HEADER])), arrays
     except InputError:
         raise
     except _UNREADABLE as error:
         raise damaged(error) from None
 
 
-def _unpacked(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> bytes:
+def _unpack(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> bytes:
     if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise damaged("its compression is unknown")
     with archive.open(entry) as file:

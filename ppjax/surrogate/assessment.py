@@ -9,8 +9,8 @@ from jaxtyping import Bool, Float
 
 from ppjax.errors import InputError, shorten
 from ppjax.surrogate.codec import Codec
-from ppjax.surrogate.emulator import Emulator
 from ppjax.surrogate.examples import Examples
+from ppjax.surrogate.networks import Emulator
 
 LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)
 # Both are in the codec's units, and matter only where the networks are exact.
@@ -37,7 +37,12 @@ class ConformalIntervals:
     def interval(
         self, codec: Codec, ys: Flat, spread: Float[np.ndarray, " member"], level: float
     ) -> tuple[Flat, Flat]:
-        multipliers = self.multipliers[level_index(level)]
+        if level not in LEVELS:
+            raise InputError(
+                f"no interval was calibrated at the level {shorten(level)}. "
+                f"Choose from: {', '.join(map(str, LEVELS))}."
+            )
+        multipliers = self.multipliers[LEVELS.index(level)]
         half, centre = (spread[:, None] + _LEAST_SPREAD) * multipliers + _ROUNDING, codec.warp(ys)
         with np.errstate(over="ignore"):
             return codec.unwarp(centre - half), codec.unwarp(centre + half)
@@ -51,15 +56,6 @@ class ConformalIntervals:
         ranks = range(1, 1 + min(_NEIGHBOURS, len(self.landmarks)))
         _, nearest = KDTree(self.landmarks).query(points.clip(-1, 1), k=ranks)
         return self.landmark_failed[nearest].any(axis=1)
-
-
-def level_index(level: float) -> int:
-    if level not in LEVELS:
-        raise InputError(
-            f"no interval was calibrated at the level {shorten(level)}. "
-            f"Choose from: {', '.join(map(str, LEVELS))}."
-        )
-    return LEVELS.index(level)
 
 
 def calibrate(emulator: Emulator, held_out: Examples) -> ConformalIntervals:

@@ -13,7 +13,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
@@ -109,6 +108,4 @@ def _warp(scaled: Flat, warped: Bool[np.ndarray, " output"] | None) -> Flat:
 
 
 def _product(left: Reals, right: Reals) -> Reals:
-    if library(left) is np:
-        return left @ right
-    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+    return left @ right if library(left) is np else jnp.matmul(left, right, precision="highest")

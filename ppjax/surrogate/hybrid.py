@@ -4,32 +4,27 @@ import functools
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import scipy.optimize
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
+from scipy.optimize import minimize
 
-from ppjax.calibration.likelihood.gaussian import GaussianNoise
 from ppjax.calibration.likelihood.laws import Reals
 from ppjax.calibration.likelihood.noise import noise_kind
-from ppjax.calibration.solving.problem import timed_for
-from ppjax.calibration.solving.sampling import Sampling, flattened, is_usable, terms_in
-from ppjax.calibration.unknowns.bounds import Bounds, choose_unknowns, room_for_past
+from ppjax.calibration.solving.problem import align_with_data, pose
+from ppjax.calibration.solving.sampling import is_usable
+from ppjax.calibration.unknowns.bounds import Bounds
 from ppjax.calibration.unknowns.names import free_names
 from ppjax.engine.control.doubts import warn_of_doubt
-from ppjax.engine.setup.planning import make_plan
-from ppjax.engine.solve import solve
 from ppjax.errors import ComputationError, InputError, PpjaxWarning
 from ppjax.model.arguments import not_negative, whole_number
 from ppjax.model.chance import without_noise
 from ppjax.model.model import Model
-from ppjax.model.terms import with_terms
 from ppjax.surrogate.observations import Observations
 
 Vector = Float[np.ndarray, " unknown"]
@@ -56,7 +51,7 @@ class Hybrid:
 
 def train_hybrid(
     model: Model,
-    data: Any,
+    data: object,
     free: str | Sequence[str],
     *,
     noise: str = "normal",
@@ -95,9 +90,9 @@ def train_hybrid(
     """
     steps = whole_number("steps", steps, 1, 1_000_000)
     weight_decay = not_negative("weight_decay", weight_decay)
-    model, data = timed_for(model, data, start, None, step=step, method=method)
+    model, data = align_with_data(model, data, start, None, step=step, method=method)
     model = without_noise(model, "Training a hybrid")
-    names, plan = free_names(model, free), make_plan(model)
+    names = free_names(model, free)
     networks = {k: model.values[k] for k in names if isinstance(model.values.get(k), eqx.Module)}
     if not networks:
         raise InputError("free: none of these is a network. Name one too, or use fit.")
@@ -106,14 +101,13 @@ def train_hybrid(
             "data: train_hybrid takes one experiment, with no values below a detection limit. "
             "Choose its rows, with read_data(where=...)."
         )
-    observed = Observations.of(data, GaussianNoise.of(data, noise_kind(noise)))
-    terms, sampling = terms_in(model, data), Sampling.of(model, data)
+    named = tuple(name for name in names if name not in networks)
+    problem = pose(model, data, named, noise=noise_kind(noise), bounds=bounds, common_start=True)
+    observed, unknowns, count = Observations.of(data, problem.noise), problem.unknowns, len(named)
     history: list[float] = []
     report = progress or (lambda done, total: None)
 
     with jax.enable_x64(True):
-        unknowns = choose_unknowns(model, plan, [k for k in names if k not in networks], bounds)
-        room, count = room_for_past(model, plan, unknowns), len(unknowns.names)
         arrays, rest = eqx.partition(networks, eqx.is_inexact_array)
         weights, unravel = ravel_pytree(jax.tree.map(lambda x: np.asarray(x, float), arrays))
 
@@ -121,22 +115,19 @@ def train_hybrid(
             numbers = unknowns.scale * jnp.sinh(vector[:count])
             # Rounding may cross a bound, where a plain clip would lose the gradient.
             numbers += jax.lax.stop_gradient(numbers.clip(unknowns.lower, unknowns.upper) - numbers)
-            named = dict(zip(unknowns.names, numbers, strict=True))
-            return model.with_values(**named, **eqx.combine(unravel(vector[count:]), rest))
+            values = dict(zip(named, numbers, strict=True))
+            return model.with_values(**values, **eqx.combine(unravel(vector[count:]), rest))
 
         @jax.jit
         @functools.partial(jax.value_and_grad, has_aux=True)
         def loss(vector: Array, share: Array) -> tuple[Array, tuple[Array, Array]]:
             """Over the first `share` of the data. With all squared residuals, and the status."""
-            trial = with_vector(vector)
-            solution = solve(trial, times=sampling.times, **room)
-            ys = with_terms(trial, terms, solution.ts, solution.ys)
-            squares = observed.squares(sampling(flattened(ys, sampling.averaged)))
+            modelled, status = problem.solve(problem.experiments[0], with_vector(vector))
+            squares = observed.squares(modelled)
             counted = np.linspace(0, 1, len(data.values)) <= share
             misfit = jnp.average(squares, weights=counted * observed.weights)
             penalty = weight_decay * jnp.sum(vector[count:] ** 2)
-            total = jnp.where(is_usable(solution.status), misfit + penalty, jnp.nan)
-            return total, (squares, solution.status)
+            return jnp.where(is_usable(status), misfit + penalty, jnp.nan), (squares, status)
 
         def objective(vector: Vector, share: float) -> tuple[float, Vector]:
             (value, _), gradient = jax.device_get(loss(vector, np.float64(share)))
@@ -162,7 +153,7 @@ def train_hybrid(
 
 
 def _adam(objective: Objective, vector: Vector, low: Vector, high: Vector, steps: int) -> Vector:
-    """A step whose solve fails is taken back by halves."""
+    """Adam over a growing share of the data. A step whose solve fails is taken back by halves."""
     state, safe, failures = _ADAM.init(vector), None, 0
     for share in np.minimum(1, np.geomspace(_FIRST_SHARE, 1.5, steps)):
         value, gradient = objective(vector, share)
@@ -182,16 +173,13 @@ def _adam(objective: Objective, vector: Vector, low: Vector, high: Vector, steps
 
 
 def _polish(objective: Objective, vector: Vector, low: Vector, high: Vector, steps: int) -> Vector:
+    """L-BFGS over all the data, on the loss as a share of its first value."""
     first = objective(vector, 1.0)[0] or 1.0
 
     def relative(vector: Vector) -> tuple[float, Vector]:
         value, gradient = objective(vector, 1.0)
         # A failure reads as a rise, from which the line search retreats.
-        return (
-            (2.0, np.zeros_like(vector)) if np.isnan(value) else (value / first, gradient / first)
-        )
+        return (2.0, 0 * vector) if np.isnan(value) else (value / first, gradient / first)
 
-    limits, options = scipy.optimize.Bounds(low, high), {"maxfun": steps, "maxcor": 40}
-    return scipy.optimize.minimize(
-        relative, vector, jac=True, method="L-BFGS-B", bounds=limits, options=options
-    ).x
+    limits, options = np.transpose([low, high]), {"maxfun": steps, "maxcor": 40}
+    return minimize(relative, vector, jac=True, method="L-BFGS-B", bounds=limits, options=options).x

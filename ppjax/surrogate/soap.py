@@ -8,7 +8,7 @@ means M of G, L = U Λ Uᵀ of G Gᵀ, R = V Λ' Vᵀ of Gᵀ G, and S of (Uᵀ 
 Small regression networks are ill-conditioned, and reach a far lower error with it than with Adam.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,10 +43,12 @@ def scale_by_soap() -> optax.GradientTransformation:
         layers = [_empty(jnp.atleast_3d(leaf)) for leaf in jax.tree.leaves(weights)]
         return SoapState(jnp.zeros((), jnp.int32), layers)
 
-    def update(gradients: PyTree, state: Any, weights: Any = None) -> tuple[PyTree, SoapState]:
+    def update(
+        gradients: PyTree, state: PyTree, weights: PyTree = None
+    ) -> tuple[PyTree, SoapState]:
         leaves, structure = jax.tree.flatten(gradients)
         matrices = [jnp.atleast_3d(leaf) for leaf in leaves]
-        layers = list(map(_observed, state.layers, matrices))
+        layers = list(map(_take_in, state.layers, matrices))
         axes = lax.cond(
             state.updates % _REFRESH_EVERY == 0,
             lambda: [tuple(map(_eigenvectors, layer.covariances)) for layer in layers],
@@ -71,7 +73,7 @@ def _empty(like: Matrices) -> _Layer:
     return _Layer(jnp.zeros_like(like), jnp.zeros_like(like), (left, right), (left, right))
 
 
-def _observed(layer: _Layer, gradient: Matrices) -> _Layer:
+def _take_in(layer: _Layer, gradient: Matrices) -> _Layer:
     left, right = layer.covariances
     covariances = (
         _blend(left, gradient @ gradient.mT, _MEMORY),

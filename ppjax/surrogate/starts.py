@@ -1,16 +1,18 @@
 """Starts for a fit: search the whole box with the surrogate, where a trajectory is nearly free."""
 
+import functools
 from collections.abc import Callable, Mapping
 
 import numpy as np
 from jaxtyping import Float
 
+from ppjax.engine.backend.batches import Runner
 from ppjax.engine.setup.support import PROPOSALS, REFUSALS
 from ppjax.errors import InputError, located, unknown
 from ppjax.model.arguments import MAX_SEED, whole_number
 from ppjax.model.vocabulary import finite_number
-from ppjax.surrogate.contents import Contents
 from ppjax.surrogate.observations import Observations
+from ppjax.surrogate.storage import Contents
 
 MAX_STARTS, USUAL_STARTS = 64, 4
 _SURVEY_POWER = 13
@@ -52,6 +54,7 @@ def propose_starts(
 
 
 def _held_point(surrogate: Contents, fixed: Mapping[str, float]) -> Float[np.ndarray, " name"]:
+    """A point of the cube with the `fixed` names at their values."""
     box = surrogate._box
     values = np.array(box.lows)
     for name, value in fixed.items():
@@ -86,20 +89,13 @@ def _misfit(surrogate: Contents, data: Observations) -> Callable[[Points], np.nd
     distinct, places = np.unique(data.times, return_inverse=True)
     columns = [surrogate.states.index(state) for state in data.states]
 
-    def of_part(points: Points) -> np.ndarray:
+    def misfit(points: Points, width: int) -> Float[np.ndarray, " member"]:
         ys = surrogate._emulator.run(points)[0].reshape(len(points), *surrogate._shape)
-        if len(ts) > 1:
-            ys = make_interp_spline(ts, ys, k=min(3, len(ts) - 1), axis=1)(distinct)
-        else:
-            ys = ys.repeat(len(distinct), axis=1)
+        ys = make_interp_spline(ts, ys, k=min(3, len(ts) - 1), axis=1)(distinct)
         squares = data.squares(ys[:, places, columns]) @ data.weights
         return np.where(surrogate._calibration.near_failure(points), np.inf, squares)
 
-    def misfit(points: Points) -> np.ndarray:
-        firsts = range(0, len(points), _MEMBERS_AT_ONCE)
-        return np.concatenate([of_part(points[at : at + _MEMBERS_AT_ONCE]) for at in firsts])
-
-    return misfit
+    return functools.partial(Runner(_MEMBERS_AT_ONCE, lanes=1).run, misfit)
 
 
 def _best_apart(points: Points, misfits: np.ndarray, count: int, apart: float) -> Points:

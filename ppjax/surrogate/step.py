@@ -49,7 +49,7 @@ class TrainingState(NamedTuple):
     layers: Layers
     # What is validated and kept: it lacks the noise of the last few updates.
     averaged: Layers
-    optimiser: Any
+    optimiser: optax.OptState
     # The replay buffer: a ring of successful members, and how many have entered it.
     buffer: Batch
     entered: Int[ArrayLike, ""]
@@ -97,19 +97,19 @@ def step(
     chosen = jax.random.uniform(choice_key, (UPDATES_PER_STEP, _MINIBATCH), jnp.float32)
     chosen = (chosen * jnp.minimum(entered, _BUFFER_SIZE)).astype(jnp.int32)
 
-    def update(carry: tuple[Layers, Layers, Any], turn: Any) -> tuple[Any, Array]:
-        (layers, averaged, optimiser), (rate, rows) = carry, turn
+    def update(carry: TrainingState, turn: tuple[Array, Array]) -> tuple[TrainingState, Array]:
+        rate, rows = turn
         batch = jax.tree.map(lambda ring: ring[rows], buffer)
-        value, gradient = jax.value_and_grad(loss)(layers, batch, sensitivities)
-        direction, optimiser = _OPTIMISER.update(gradient, optimiser)
-        layers = optax.apply_updates(layers, optax.tree.scale(-rate, direction))
-        averaged = optax.incremental_update(layers, averaged, 1 - _AVERAGING)
-        return (layers, averaged, optimiser), value
+        value, gradient = jax.value_and_grad(loss)(carry.layers, batch, sensitivities)
+        direction, optimiser = _OPTIMISER.update(gradient, carry.optimiser)
+        layers = optax.apply_updates(carry.layers, optax.tree.scale(-rate, direction))
+        averaged = optax.incremental_update(layers, carry.averaged, 1 - _AVERAGING)
+        return carry._replace(layers=layers, averaged=averaged, optimiser=optimiser), value
 
+    state = state._replace(buffer=buffer, entered=entered)
     with jax.default_matmul_precision("highest"):
-        (layers, averaged, optimiser), losses = lax.scan(update, state[:3], (rates, chosen))
-    after = TrainingState(layers, averaged, optimiser, buffer, entered)
-    return after, Diagnostics(losses.mean(), (~succeeded).sum())
+        state, losses = lax.scan(update, state, (jnp.asarray(rates), chosen))
+    return state, Diagnostics(losses.mean(), (~succeeded).sum())
 
 
 def loss(layers: Layers, batch: Batch, sensitivities: ArrayLike) -> Float[Array, ""]:

@@ -1,32 +1,71 @@
-"""A surrogate as one file: its weights, scaling, box, model and measured error."""
+"""What a surrogate consists of, and the one file that holds its weights, box, model and error."""
 
 import dataclasses
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from ppjax import __version__
 from ppjax.errors import InputError, located, shorten
 from ppjax.files import PathLike, read_bytes
 from ppjax.model.arrays import whole_name
+from ppjax.model.model import Model
 from ppjax.model.parts import Space
 from ppjax.model.reading import parse_model
 from ppjax.model.syntax import NAME
 from ppjax.model.writing import is_writable, model_files, oldest_format
 from ppjax.surrogate import archive
 from ppjax.surrogate.assessment import LEVELS, Accuracy, ConformalIntervals
-from ppjax.surrogate.box import make_box
+from ppjax.surrogate.box import Box, make_box
 from ppjax.surrogate.codec import Codec
-from ppjax.surrogate.contents import Contents, Training
-from ppjax.surrogate.emulator import Emulator
 from ppjax.surrogate.examples import MAX_OUTPUTS
+from ppjax.surrogate.networks import Emulator
 
 # Format 2 has a model of format 4, or the names of elements. Others are written as format 1.
 FORMAT_VERSION = 2
 _KIND = "ppjax surrogate"
 _MOST_LAYERS = 16
+
+
+@dataclass(frozen=True)
+class Training:
+    """How training went. `history` has the step, the loss and the validation error."""
+
+    seed: int
+    steps: int
+    stopped: str
+    solved: int
+    failed: int
+    history: tuple[tuple[int, float, float], ...] = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """The fields of a `Surrogate`."""
+
+    ts: Float[np.ndarray, " time"] = field(repr=False)
+    states: tuple[str, ...]
+    space: Space | None = field(repr=False)
+    model: Model | None = field(repr=False)
+    values: dict[str, float] = field(repr=False)
+    accuracy: Accuracy
+    training: Training
+    _box: Box = field(repr=False)
+    _emulator: Emulator = field(repr=False)
+    _calibration: ConformalIntervals = field(repr=False)
+
+    @property
+    def box(self) -> dict[str, tuple[float, float]]:
+        """The range of each varied name."""
+        return self._box.ranges
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return (len(self.ts), len(self.states), *(self.space.shape if self.space else ()))
 
 
 def write_contents(surrogate: Contents, path: PathLike) -> None:
@@ -73,15 +112,15 @@ def read_contents(path: PathLike) -> Contents:
                 f"{shorten(header.get('format'))}. Upgrade ppjax."
             )
         try:
-            return _contents(header, arrays)
+            return _parse(header, arrays)
         except KeyError as error:
             raise archive.damaged(f"{error} is missing") from None
         except (TypeError, ValueError, AttributeError, OverflowError) as error:
             raise archive.damaged(error) from None
 
 
-def _contents(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Contents:
-    def array(name: str, dtype: Any, *shape: int | None) -> np.ndarray:
+def _parse(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Contents:
+    def array(name: str, dtype: type, *shape: int | None) -> np.ndarray:
         found = arrays[name]
         sizes = zip(shape, found.shape, strict=False)
         if found.ndim != len(shape) or any(wanted not in (None, size) for wanted, size in sizes):
@@ -110,6 +149,7 @@ def _contents(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Co
     scale, offset, gain = (array(name, float, outputs) for name in ("scale", "offset", "gain"))
     _require((scale > 0).all(), "a scale is not positive")
     warped, basis = array("warped", bool, outputs), array("basis", np.float32, None, outputs)
+    codec = Codec(scale, warped if warped.any() else None, offset, gain, basis)
     _require(2 <= header["layers"] <= _MOST_LAYERS, "the count of layers is not valid")
     networks, width, _ = array("layer0", np.float32, None, None, None).shape
     _require(networks * width * len(basis) > 0, "a layer is empty")
@@ -128,9 +168,7 @@ def _contents(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Co
         accuracy=_accuracy(header["accuracy"]),
         training=_training(header["training"]),
         _box=box,
-        _emulator=Emulator(
-            layers, Codec(scale, warped if warped.any() else None, offset, gain, basis)
-        ),
+        _emulator=Emulator(layers, codec),
         _calibration=ConformalIntervals(
             array("multipliers", float, len(LEVELS), outputs),
             landmarks,
@@ -151,6 +189,6 @@ def _training(entry: Mapping[str, Any]) -> Training:
     return Training(stopped=str(entry["stopped"]), history=history, **counts)
 
 
-def _require(holds: Any, otherwise: str) -> None:
+def _require(holds: object, otherwise: str) -> None:
     if not holds:
         raise ValueError(otherwise)

@@ -3,23 +3,23 @@
 import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ppjax.calibration.likelihood.laws import Reals
 from ppjax.ensemble.design import spelt_keys
-from ppjax.errors import InputError, PpjaxWarning, listed, shorten, unknown
+from ppjax.errors import InputError, PpjaxWarning, listed, unknown
 from ppjax.files import PathLike
 from ppjax.model.arguments import Numbers
 from ppjax.model.arrays import whole_name
 from ppjax.model.model import Model, internals
-from ppjax.surrogate.contents import Contents
-from ppjax.surrogate.observations import Observations
+from ppjax.surrogate.observations import Observations, as_numbers
 from ppjax.surrogate.starts import USUAL_STARTS, propose_starts
-from ppjax.surrogate.storage import read_contents, write_contents
+from ppjax.surrogate.storage import Contents, read_contents, write_contents
 
 if TYPE_CHECKING:
     from ppjax.calibration.solving.problem import InverseProblem
@@ -95,14 +95,14 @@ class Surrogate(Contents):
         flags = outside.any(axis=1).reshape(shape), near_failure.reshape(shape)
         return Prediction(self.ts, ys.reshape(*shape, *self._shape), *flags, spread, self)
 
-    def __call__(self, values: Mapping[str, Any]) -> Float[Array, "time state *space"]:
+    def __call__(self, values: Mapping[str, Reals]) -> Float[Array, "time state *space"]:
         """One trajectory as a pure function, for `jit`, `vmap` and `grad`.
 
         A traced query cannot be refused: outside the box it gives NaN, and so do its derivatives.
         """
         if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
             return jnp.asarray(self.predict(values).ys)
-        query = jnp.stack([jnp.asarray(value, float) for value in self._completed(values)])
+        query = jnp.stack([jnp.asarray(value, float) for value in self._complete(values)])
         if query.ndim != 1:
             raise InputError(
                 "a traced query takes one number for each name. Use jax.vmap for many."
@@ -190,7 +190,7 @@ class Surrogate(Contents):
         """Write one file, which `load_surrogate` reads."""
         write_contents(self, path)
 
-    def _completed(self, values: Mapping[str, Any]) -> list[Any]:
+    def _complete(self, values: Mapping[str, Reals]) -> list[Reals]:
         """A value for each name of the box, in its order."""
         if not isinstance(values, Mapping):
             raise InputError(f'give values by name, such as {{"{self._box.names[0]}": ...}}.')
@@ -211,15 +211,11 @@ class Surrogate(Contents):
                 raise InputError(f"{name} has no single value in the model. Give it one.")
         return [known[name] for name in self._box.names]
 
-    def _queries(self, values: Mapping[str, Any]) -> Float[np.ndarray, "*query name"]:
+    def _queries(self, values: Mapping[str, Numbers]) -> Float[np.ndarray, "*query name"]:
         columns = []
-        for name, value in zip(self._box.names, self._completed(values), strict=True):
-            column = np.asarray(value, object if isinstance(value, list | tuple) else None)
-            try:
-                columns.append(column.astype(float))
-            except (TypeError, ValueError):
-                raise InputError(f"{name}: must be numbers, not {shorten(value)}.") from None
-            if not column.size or not np.isfinite(columns[-1]).all():
+        for name, value in zip(self._box.names, self._complete(values), strict=True):
+            columns.append(as_numbers(name, value))
+            if not columns[-1].size or not np.isfinite(columns[-1]).all():
                 raise InputError(f"{name}: must be one or more finite numbers.")
         try:
             count = np.broadcast(*columns).size

@@ -3,15 +3,13 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ppjax.calibration.solving.sampling import is_usable
 from ppjax.engine.control.doubts import warn_of_doubt
-from ppjax.engine.status import DOUBTS
-from ppjax.errors import ComputationError, PpjaxWarning
+from ppjax.errors import PpjaxWarning
 from ppjax.model.arguments import MAX_SEED, Numbers, not_negative, whole_number
 from ppjax.model.arrays import whole_name
 from ppjax.model.chance import without_noise
@@ -19,12 +17,11 @@ from ppjax.model.model import Model, check_is_model, internals
 from ppjax.surrogate.assessment import calibrate, measure
 from ppjax.surrogate.box import make_box
 from ppjax.surrogate.codec import Codec, fit_codec
-from ppjax.surrogate.contents import Training
-from ppjax.surrogate.emulator import Emulator
 from ppjax.surrogate.examples import Examples, Simulator, draw, make_simulator
-from ppjax.surrogate.networks import Layers, initial_layers
+from ppjax.surrogate.networks import Emulator, initial_layers
 from ppjax.surrogate.step import TrainingState, start, step
-from ppjax.surrogate.stopping import VALIDATE_EVERY, PlateauSchedule
+from ppjax.surrogate.stopping import PlateauSchedule
+from ppjax.surrogate.storage import Training
 from ppjax.surrogate.surrogate import Surrogate
 
 MAX_NETWORKS, MAX_WIDTH, MAX_STEPS = 32, 512, 100_000
@@ -33,15 +30,6 @@ _NARROW, _WIDE = 64, 128
 # The sizes of the four sets that are drawn apart from training, in batches.
 _PILOT, _VALIDATION, _CALIBRATION, _TEST = 4, 4, 16, 8
 _TROUBLING_ERROR = 0.05
-
-
-class _Descended(NamedTuple):
-    # The best by validation.
-    layers: Layers
-    stopped: str
-    history: list[tuple[int, float, float]]
-    # How many members the solver failed on.
-    failed: int
 
 
 def train_surrogate(
@@ -120,17 +108,15 @@ def train_surrogate(
             codec = codec.truncated(width)
         sizes = (len(box.names), *[width] * _DEPTH, len(codec.basis))
         state = start(initial_layers(networks, sizes, random), codec, pilot, sensitivities > 0)
-        layers, stopped, history, failed = _descend(
+        emulator, failed = _descend(
             state, simulator, codec, validation, schedule, sensitivities, random, report
         )
-        emulator = Emulator(layers, codec)
         held_out = draw(simulator, _CALIBRATION * simulator.batch, random)
         calibration = calibrate(emulator, held_out)
         fresh = draw(simulator, _TEST * simulator.batch, random)
         accuracy = measure(emulator, calibration, fresh, model.states, simulator.shape[0])
     statuses = np.concatenate([each.status for each in (pilot, validation, held_out, fresh)])
-    steps = history[-1][0]
-    solved = steps * simulator.batch + len(statuses)
+    solved = schedule.done * simulator.batch + len(statuses)
     failed += int((~is_usable(statuses)).sum())
     surrogate = Surrogate(
         ts=np.asarray(simulator.output.ts),
@@ -139,13 +125,13 @@ def train_surrogate(
         model=model,
         values=_own_values(model, box.names),
         accuracy=accuracy,
-        training=Training(seed, steps, stopped, solved, failed, tuple(history)),
+        training=Training(seed, schedule.done, schedule.stopped, solved, failed, schedule.history),
         _box=box,
         _emulator=emulator,
         _calibration=calibration,
     )
-    for doubt in set(DOUBTS).intersection(statuses.tolist()):
-        warn_of_doubt(doubt, f"in {np.mean(statuses == doubt):.1%} of the members learnt from, ")
+    for code in np.unique(statuses):
+        warn_of_doubt(code, f"in {np.mean(statuses == code):.1%} of the members learnt from, ")
     _warn_of_trouble(surrogate)
     return surrogate
 
@@ -169,29 +155,23 @@ def _descend(
     sensitivities: float,
     random: np.random.Generator,
     report: Callable[[int, int], None],
-) -> _Descended:
-    target = codec.standardised(validation.ys)
-    best, least, history = None, math.inf, []
-    done, failed, stopped = 0, 0, None
-    while stopped is None:
-        seed, weight = random.integers(MAX_SEED), np.float32(sensitivities)
-        state, diagnostics = step(state, simulator, codec, seed, schedule.rates(done), weight)
-        done, failed = done + 1, failed + int(diagnostics.failed)
-        if done % VALIDATE_EVERY == 0 or done == schedule.steps:
-            layers = jax.device_get(state.averaged)
-            ys, _ = Emulator(layers, codec).run(validation.points)
+) -> tuple[Emulator, int]:
+    """Train until the schedule stops. Return the best by validation, and the count of failures."""
+    target, weight = codec.standardised(validation.ys), np.float32(sensitivities)
+    best, least, failed = Emulator(state.layers, codec), math.inf, 0
+    while not schedule.stopped:
+        seed, rates = random.integers(MAX_SEED), schedule.advance()
+        state, diagnostics = step(state, simulator, codec, seed, rates, weight)
+        failed += int(diagnostics.failed)
+        if schedule.validates_now:
+            emulator = Emulator(jax.device_get(state.averaged), codec)
+            ys, _ = emulator.run(validation.points)
             error = float(np.linalg.norm(codec.standardised(ys) - target, axis=1).mean())
-            if not math.isfinite(error + float(diagnostics.loss)):
-                raise ComputationError(
-                    f"training diverged at step {done}. Narrow the box, or lower sensitivities."
-                )
-            history.append((done, float(diagnostics.loss), error))
+            schedule.observe(float(diagnostics.loss), error)
             if error < least:
-                best, least = layers, error
-            stopped = schedule.stop_reason(done, error)
-        report(done, done if stopped else schedule.steps)
-    assert best is not None
-    return _Descended(best, stopped, history, failed)
+                best, least = emulator, error
+        report(schedule.done, schedule.done if schedule.stopped else schedule.steps)
+    return best, failed
 
 
 def _warn_of_trouble(surrogate: Surrogate) -> None:

@@ -7,8 +7,9 @@ import pytest
 
 import ppjax as pp
 from ppjax.calibration.filtering import posing
-from ppjax.calibration.solving.cohorts import cohorts
-from ppjax.calibration.solving.problem import pose, timed_for
+from ppjax.calibration.solving.cohorts import form_cohorts
+from ppjax.calibration.solving.problem import align_with_data, pose
+from ppjax.calibration.unknowns.names import choose_names
 from ppjax.files import write_csv
 
 INF = math.inf
@@ -24,8 +25,11 @@ TIMES = np.arange(0, 12.1, 0.25)
 FLAT = {"t": TIMES, "n": np.ones(len(TIMES)), "x[0]": np.ones(len(TIMES))}
 
 
-def posed(model, free, data=FLAT, bounds=None, **more):
-    return pose(*timed_for(model, data, None, None), free, bounds=bounds, **more)
+def posed(model, free, data=FLAT, bounds=None, separate=None, **more):
+    names, apart = choose_names(model, free, separate)
+    return pose(
+        *align_with_data(model, data, None, None), names, separate=apart, bounds=bounds, **more
+    )
 
 
 def ranges(problem):
@@ -102,7 +106,7 @@ def test_names_that_cannot_be_freed(free, message):
 def test_a_vectors_noise_keeps_a_scale_for_each_element():
     source = CHAIN.with_settings(process_noise={"x": "0.1 * x"}, end=12)
     problem = posing.with_process_noise(posed(CHAIN, "r[0]"), source, separate=True)
-    model = posing.noisy_model(problem, np.array([1.2, 2, 3, 4, 0.1]), adds_noise=False)
+    model = posing.write_noise(problem, np.array([1.2, 2, 3, 4, 0.1]), adds_noise=False)
     factors = posing._factors(model, {})
     assert list(factors.values()) == pytest.approx([0.2, 0.3, 0.4])
 
@@ -127,12 +131,14 @@ def test_elements_are_profiled_drawn_and_filtered(tmp_path):
     fit = pp.fit(CHAIN.with_values(r=[1, 0.2, 0]), data, "r", starts=1)
     profiles = fit.profile("r")
     for name, profile in profiles.items():
-        assert profile.interval == pytest.approx(fit.intervals[name], abs=2e-4)
+        width = np.ptp(fit.intervals[name])
+        assert profile.interval == pytest.approx(fit.intervals[name], abs=min(2e-4, width / 20))
     assert len(plot_fit(fit, profiles=profiles).axes) == 9
-    noisy = pp.fit(CHAIN, data, "r[0]", starts=1, process_noise=True)
+    noisy = pp.fit(CHAIN.with_values(r=[1, 0.1, -0.1]), data, "r[0]", starts=1, process_noise=True)
     assert noisy.estimates["r[0]"] == pytest.approx(1.2, abs=0.02)
     pp.save_model(noisy.model, tmp_path / "m.toml")
-    assert pp.load_model(tmp_path / "m.toml").states == CHAIN.states
+    loaded = pp.load_model(tmp_path / "m.toml")
+    assert loaded.states == CHAIN.states and loaded.values["r"][0] == noisy.estimates["r[0]"]
 
 
 @pytest.mark.slow
@@ -197,7 +203,9 @@ def test_memory_needs_one_order_and_nothing_that_vanishes_at_order_one():
 def test_only_a_delay_that_ignores_the_clock_lets_experiments_share_a_start(lag, count):
     model = logistic(f"r * n * (1 - n({lag}))", r=1)
     table = {"t": np.append(TIMES, TIMES + 1), "n": np.ones(98), "jar": np.repeat(["a", "b"], 49)}
-    assert len(cohorts(posed(model, "r", pp.read_data(table, model, group="jar")), 64)) == count
+    assert (
+        len(form_cohorts(posed(model, "r", pp.read_data(table, model, group="jar")), 64)) == count
+    )
 
 
 @pytest.mark.slow

@@ -7,9 +7,9 @@ from scipy import integrate, optimize, special, stats
 
 import ppjax as pp
 from ppjax.calibration.filtering import evidence, likelihood, posing, stepping
-from ppjax.calibration.filtering.forecast import filtered_curves
+from ppjax.calibration.filtering.forecast import trace_filtered
 from ppjax.calibration.filtering.process import names_of_noise
-from ppjax.calibration.solving.problem import pose, timed_for
+from ppjax.calibration.solving.problem import align_with_data, pose
 
 RATE = 0.4
 RELAXING = pp.Model(
@@ -92,7 +92,7 @@ def test_filtered_states_and_forecasts_are_the_conditional_normals(relaxing):
     assert times[-1] == pytest.approx(1.2 * TIMES[-1])
     np.testing.assert_allclose(curve["fit"], means, atol=3e-3)
     optimum = relaxing._optimum
-    _, state = filtered_curves(optimum.problem, optimum.point, 0)
+    _, state = trace_filtered(optimum.problem, optimum.point, 0)
     np.testing.assert_allclose(state.variance, variances, rtol=5e-3, atol=1e-12)
     # The band also holds the estimates' own uncertainty.
     assert (curve["upper"] - curve["lower"] > 2 * 1.96 * variances**0.5).all()
@@ -162,8 +162,8 @@ def test_memory_against_the_mittag_leffler_process(order):
     model = RELAXING.with_settings(
         operator=pp.Operator("caputo", "eta"), parameters={"u": 0, "s": 0.3, "eta": order}
     )
-    model, data = timed_for(model, {"t": times, "y": observed}, 0, None)
-    problem = posing.with_process_noise(pose(model, data, "y,s,eta"), model)
+    model, data = align_with_data(model, {"t": times, "y": observed}, 0, None)
+    problem = posing.with_process_noise(pose(model, data, ("y", "s", "eta")), model)
     found = filter_likelihood(problem, [2, 0.3, order, 0.1], step=1 / 64)
     assert found == pytest.approx(exact.logpdf(observed), abs=0.02)
 
@@ -174,8 +174,8 @@ def test_growth_with_proportional_noise_is_a_random_walk_of_logarithms_in_each_g
     exact = [stats.multivariate_normal(np.log(5) + (r - 0.02) * times, whole) for r in (0.3, 0.0)]
     logs = np.array([each.rvs(random_state=k) for k, each in enumerate(exact)])
     table = {"t": np.tile(times, 2), "n": np.exp(logs).ravel(), "plot": np.repeat(["a", "b"], 10)}
-    model, data = timed_for(growth, pp.read_data(table, growth, group="plot"), 0, None)
-    plain = pose(model, data, "r", noise="lognormal", separate="r", common_start=True)
+    model, data = align_with_data(growth, pp.read_data(table, growth, group="plot"), 0, None)
+    plain = pose(model, data, ("r",), noise="lognormal", separate=("r",), common_start=True)
     found = filter_likelihood(posing.with_process_noise(plain, model), [0.3, 0, 0.2, 0.1], 1 / 32)
     wanted = sum(each.logpdf(own) for each, own in zip(exact, logs, strict=True)) - logs.sum()
     assert found == pytest.approx(wanted, abs=5e-3)
@@ -185,8 +185,8 @@ def test_growth_with_proportional_noise_is_a_random_walk_of_logarithms_in_each_g
 def test_without_process_noise_an_observed_term_has_its_plain_likelihood(noise, limit):
     model = pp.Model({"n": "-k * n"}, {"n": 40.0}, {"k": 0.5}, terms={"seen": "n / 2"}, step=0.1)
     times, seen = np.arange(8.0), np.array([24, 9, 8, 3, 4, 0, 1, 0])
-    model, data = timed_for(model, {"t": times, "seen": seen}, None, None)
-    plain = pose(model, data, "k", noise=noise, detection_limit=limit)
+    model, data = align_with_data(model, {"t": times, "seen": seen}, None, None)
+    plain = pose(model, data, ("k",), noise=noise, detection_limit=limit)
     means = 20 * np.exp(-0.5 * times)
     if limit:
         spread = stats.lognorm(0.3, scale=means)

@@ -55,6 +55,8 @@ def test_known_errors_weigh_the_data_and_are_checked():
     data = line_data() | {"se": np.linspace(0.2, 0.6, 21)}
     fit = pp.fit(LINE, pp.read_data(data, LINE, errors={"y": "se"}), "a,b,y")
     weighted = DESIGN / data["se"][:, None]
+    wanted = np.linalg.lstsq(weighted, data["y"] / data["se"])[0]
+    np.testing.assert_allclose(list(fit.estimates.values()), wanted, rtol=1e-4)
     errors = np.sqrt(np.diag(np.linalg.inv(weighted.T @ weighted)))
     np.testing.assert_allclose(list(fit.standard_errors.values()), errors, rtol=1e-6)
     with pytest.warns(pp.PpjaxWarning, match="times the stated standard errors"):

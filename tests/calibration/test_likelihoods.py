@@ -134,6 +134,12 @@ def test_bands_and_axes(case):
     if case.exact is poisson:
         ends = stats.poisson.ppf([0.025, 0.975], float(last["fit"]))
         assert 0 <= ends[0] - last["new_lower"] <= 2 and 0 <= last["new_upper"] - ends[1] <= 2
+    else:
+        # The law's own range at the end, which the estimates' uncertainty widens a little.
+        mean, scale = float(last["fit"]), case.values[2]
+        law = stats.nbinom(scale**-2, 1 / (1 + scale**2 * mean))
+        ends = (stats.lognorm(scale, scale=mean) if case.exact is lognormal else law).interval(0.95)
+        assert 0.9 < last["new_lower"] / ends[0] <= 1 <= last["new_upper"] / ends[1] < 1.1
     low, high = (np.interp(TIMES, curves["t"], curves[side]) for side in ("new_lower", "new_upper"))
     assert np.mean((case.y <= high) & ((case.y >= low) | (case.y < LIMIT))) > 0.88
     panel = plot_fit(case.fit).axes[0]

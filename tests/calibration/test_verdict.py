@@ -5,7 +5,7 @@ import pytest
 from scipy.special import erfcx
 
 import ppjax as pp
-from benchmarks.series import TRUTH, simulated
+from benchmarks.series import OBSERVATION_NOISE, TRUTH, simulated
 from ppjax.model.model import internals
 
 CASES = Path(__file__).parents[1] / "cases" / "data"
@@ -25,9 +25,12 @@ def test_memory_is_found_beside_process_noise():
     model = pp.load_model("lotka-volterra")
     fit = pp.fit(model, series, list(TRUTH), noise="lognormal", memory=True, starts=4)
     low, high = fit.memory.interval
-    assert fit.memory.helps and fit.memory.process_noise and low < 0.85 < high < 1
+    assert fit.memory.helps and fit.memory.process_noise and 0.6 < low < 0.85 < high < 1
     assert list(fit.estimates) == [*TRUTH, "eta"] and fit.converged
-    assert fit.process_noise.scales["all states"] == pytest.approx(0.05, abs=0.05)
+    # Beside twice as much noise in the observations, one series gives its size only roughly.
+    least, most = fit.process_noise.intervals["all states"]
+    assert 1 / 2 < fit.process_noise.scales["all states"] / 0.05 < 2 and least < 0.05 < most < 0.2
+    assert fit.noise_scales["all states"] == pytest.approx(OBSERVATION_NOISE, rel=0.2)
     # The noise was not asked for, so the fitted model still runs without a seed.
     assert not internals(fit.model).definition.noise
 

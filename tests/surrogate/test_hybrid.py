@@ -26,7 +26,7 @@ def test_a_hidden_functional_response_is_recovered_with_the_order_and_a_rate():
     data = {"t": times, "prey": noisy[:, 0], "predator": noisy[:, 1]}
     result = pp.train_hybrid(model, data, ["term", "m", "eta"], noise="lognormal")
     assert result.estimates == pytest.approx({"m": 0.35, "eta": 0.9}, rel=0.03)
-    assert result.root_mean_square < 0.022
+    assert result.root_mean_square == pytest.approx(0.02, rel=0.1)
     visited = np.linspace(ys[:, 0].min(), ys[:, 0].max(), 30)
     np.testing.assert_allclose(
         visited * result.model.values["term"](visited), sigmoid(visited), 0.06

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import ppjax as pp
-from ppjax.calibration.solving.problem import pose, timed_for
+from ppjax.calibration.solving.problem import align_with_data, pose
 from ppjax.surrogate import step as training
 from ppjax.surrogate.box import make_box
 from ppjax.surrogate.codec import fit_codec
@@ -70,13 +70,19 @@ def test_its_starts_are_polished_by_the_true_solver(surrogate):
     assert fit.estimates == pytest.approx({"r": 1.7, "eta": 0.7}, rel=1e-6)
 
 
+def test_a_surrogate_of_one_time_proposes_starts():
+    model = pp.Model({"y": "-k * y"}, {"y": 1.0}, {"k": 1.0}, end=1, step=0.05)
+    final = pp.train_surrogate(model, {"k": (0.5, 2)}, times=[1], width=8, max_steps=10)
+    assert final.propose_starts([1], {"y": [np.exp(-1.5)]})[0] == pytest.approx({"k": 1.5}, 0.02)
+
+
 def test_its_starts_for_a_fit_discount_values_with_a_large_stated_error(surrogate):
     times = np.linspace(0, 4, 17)
     ys = pp.solve(MODEL.with_values(r=1.7, eta=0.7), times=times).ys[:, 0]
     wild = np.arange(17) % 3 == 1
     table = {"t": times, "y": np.where(wild, ys / 4, ys), "se": np.where(wild, 1, 0.005)}
-    model, data = timed_for(MODEL, pp.read_data(table, MODEL, errors={"y": "se"}), None, None)
-    best, *_ = surrogate._propose_for(pose(model, data, "r,eta"), seed=0)
+    model, data = align_with_data(MODEL, pp.read_data(table, MODEL, errors={"y": "se"}), None, None)
+    best, *_ = surrogate._propose_for(pose(model, data, ("r", "eta")), seed=0)
     assert best == pytest.approx({"r": 1.7, "eta": 0.7}, 0.03)
 
 

@@ -1,9 +1,9 @@
 """`read_data`: a table's columns matched to a model's states."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
@@ -11,9 +11,10 @@ from jaxtyping import Bool, Float, Int, Shaped
 from ppjax.calibration.data.gathering import Observed as Observed
 from ppjax.calibration.data.gathering import find_groups, gather
 from ppjax.calibration.data.pooling import pooling_cautions
-from ppjax.calibration.data.request import ColumnRequest, column_request
+from ppjax.calibration.data.request import ColumnRequest
 from ppjax.calibration.data.roles import assign_roles
 from ppjax.errors import InputError, PpjaxWarning, located, shorten
+from ppjax.model.model import Model
 from ppjax.tables.dates import checked_unit
 from ppjax.tables.reading import read_table, source_name
 from ppjax.tables.selection import (
@@ -26,9 +27,6 @@ from ppjax.tables.selection import (
 )
 from ppjax.tables.shapes import times_across, unpivoted
 from ppjax.tables.table import Table
-
-if TYPE_CHECKING:
-    from ppjax.model.model import Model
 
 ColumnsByState = Mapping[str, str | Sequence[str]]
 _MOST_SERIES_LISTED, _FIRST_SERIES = 30, 10
@@ -80,12 +78,7 @@ class Data:
     @property
     def state_columns(self) -> dict[str, list[str]]:
         """The columns that each observed state was read from."""
-        found: dict[str, list[str]] = {}
-        for state, column in sorted(
-            {*zip(self.states.tolist(), self.columns.tolist(), strict=True)}
-        ):
-            found.setdefault(state, []).append(column)
-        return found
+        return _by_name(sorted({*zip(self.states.tolist(), self.columns.tolist(), strict=True)}))
 
     @property
     def rows_used(self) -> int:
@@ -95,10 +88,9 @@ class Data:
         kept = self.times <= end
         if not kept.any():
             raise InputError(f"{end:g} is before the first observation, {self.times[0]:g}.")
-        arrays: dict[str, Any] = {
-            k: v[kept] for k, v in vars(self).items() if isinstance(v, np.ndarray)
-        }
-        return replace(self, **arrays, positions={k: v[kept] for k, v in self.positions.items()})
+        arrays: dict[str, Any] = {"positions": {k: v[kept] for k, v in self.positions.items()}}
+        arrays |= {k: v[kept] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **arrays)
 
     def _place(self, observation: int) -> str:
         column = shorten(str(self.columns[observation]))
@@ -111,7 +103,7 @@ class Data:
         return where_flag(self.group_columns[0], "!=", self.labels[group])
 
     def __str__(self) -> str:
-        def listed(items: Sequence[Any]) -> str:
+        def listed(items: Sequence[object]) -> str:
             return ", ".join(map(shorten, items[:12])) + ", ..." * (len(items) > 12)
 
         each = {f"{own} for {name}": own for name, x in self.time_columns.items() for own in x}
@@ -126,7 +118,7 @@ class Data:
             source = listed(columns) + f" in the rows of {keys}" * bool(keys)
             used.append(f"{state} from {source}" + f" with errors {errors}" * bool(errors))
         used += [f"and {len(series) - len(shown):,} more series"] * (shown is not series)
-        remarks: dict[str, Sequence[Any]] = {
+        remarks: dict[str, Sequence[object]] = {
             "Rows chosen by": self.where,
             f"Experiments by {listed(self.group_columns)}": self.labels,
             **{f"Known {name}": values.tolist() for name, values in self.conditions.items()},
@@ -145,8 +137,8 @@ class Data:
 
 
 def read_data(
-    source: Any,
-    model: "Model | Sequence[str]",
+    source: object,
+    model: Model | Sequence[str],
     *,
     time: str | Mapping[str, str] | None = None,
     columns: ColumnsByState | None = None,
@@ -191,7 +183,7 @@ def read_data(
         >>> pp.read_data(table, ["hare"], columns={"hare": "Hares"}).values.tolist()
         [30.0, 47.0, 70.0]
     """
-    asked = column_request(model, time, columns, errors, group, conditions, key, value)
+    asked = ColumnRequest(model, time, columns, errors, group, conditions, key, value)
     filters, name = row_filters(where), source_name(source)
     with located("time_unit"):
         unit = None if time_unit is None else checked_unit(time_unit)
@@ -231,9 +223,7 @@ def read_data(
         time_column=headings[series[0].time.main],
         time_columns=_by_name([(s.name, table.listed(s.time.columns)) for s in series]),
         clock=found.clock,
-        error_columns=_by_name(
-            [(s.name, headings[s.error]) for s in series if s.error is not None]
-        ),
+        error_columns=_by_name((s.name, headings[s.error]) for s in series if s.error is not None),
         unused_columns=[heading for k, heading in enumerate(headings) if heading and k not in used],
         unobserved_states=[state for state in asked.states if state not in seen],
         rows_read=len(whole.rows),
@@ -249,7 +239,7 @@ def read_data(
 def _chosen_rows(
     table: Table, filters: list[RowFilter], asked: ColumnRequest
 ) -> tuple[Table, list[str]]:
-    """With any times that head columns turned into rows, which filters may then choose among."""
+    """The filtered table and any cautions. Times that head columns are first turned into rows."""
     across = times_across(table, next(iter(asked.times), None))
     if not across:
         return selected(table, filters)
@@ -259,7 +249,7 @@ def _chosen_rows(
     return table, first + second
 
 
-def _by_name(pairs: list[tuple[str, str]]) -> dict[str, list[str]]:
+def _by_name(pairs: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
     found: dict[str, list[str]] = {}
     for name, text in pairs:
         found.setdefault(name, []).append(text)

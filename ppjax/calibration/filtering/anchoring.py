@@ -16,7 +16,7 @@ _NUDGE = 1e-3
 _FLAT = 1e-10
 
 
-def restricted_at(problem: InverseProblem, anchor: Vector) -> InverseProblem:
+def restrict_at(problem: InverseProblem, anchor: Vector) -> InverseProblem:
     """The problem with a restricted likelihood that is exact at `anchor`, where one applies."""
     unknowns = problem.unknowns
     sizes = np.flatnonzero(unknowns.squared)

@@ -45,7 +45,7 @@ class OneStepError:
     persistence: float
 
 
-def filtered(
+def look_at(
     problem: InverseProblem, point: Vector, experiment: Experiment, looks: Looks, sides: int = 0
 ) -> Filtered:
     """The looks' quantities, given the observations up to each. Looks are in the order of time."""
@@ -62,7 +62,7 @@ def filtered(
     return Filtered(mean, variance, slopes)
 
 
-def filtered_curves(
+def trace_filtered(
     problem: InverseProblem, point: Vector, index: int
 ) -> tuple[Float[np.ndarray, " time"], Filtered]:
     """One experiment's states and observed terms, and a forecast. Time varies slowest."""
@@ -74,7 +74,7 @@ def filtered_curves(
     times = np.union1d(np.linspace(experiment.start, end, _TIMES_DRAWN), observed)
     count = len(problem.model.states) + len(problem.terms)
     looks = Looks(times.repeat(count), np.tile(np.arange(count), len(times)))
-    return times, filtered(problem, point, experiment, looks, sides=1)
+    return times, look_at(problem, point, experiment, looks, sides=1)
 
 
 def one_step_errors(problem: InverseProblem, point: Vector) -> dict[str, OneStepError]:
@@ -84,7 +84,7 @@ def one_step_errors(problem: InverseProblem, point: Vector) -> dict[str, OneStep
     for experiment in problem.experiments:
         own = experiment.observations
         looks = Looks(data.times[own], quantities[own], ahead=True)
-        mean, variance, _ = filtered(problem, point, experiment, looks)
+        mean, variance, _ = look_at(problem, point, experiment, looks)
         with np.errstate(all="ignore"):
             by_factors = noise.kind == "lognormal"
             predicted[own] = np.log(mean) - variance / mean**2 / 2 if by_factors else mean
@@ -98,7 +98,7 @@ def one_step_errors(problem: InverseProblem, point: Vector) -> dict[str, OneStep
     }
 
 
-def drawn_paths(
+def draw_paths(
     problem: InverseProblem, point: Vector, random: np.random.Generator, count: int
 ) -> Values:
     """What is observed, without its error, along paths that the filter draws value by value."""

@@ -67,7 +67,7 @@ def with_process_noise(
     return dataclasses.replace(problem, unknowns=unknowns, process=process)
 
 
-def noisy_model(problem: InverseProblem, values: Vector, adds_noise: bool) -> Model:
+def write_noise(problem: InverseProblem, values: Vector, adds_noise: bool) -> Model:
     """The model with the estimated scales in its own noise or, if it `adds_noise`, a new one."""
     process, model = problem.process_noise, problem.process_noise.model
     own = internals(model).definition.noise

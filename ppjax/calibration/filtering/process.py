@@ -14,7 +14,7 @@ LEAST_ORDER = 0.51
 (_REFUSAL,) = (refusal for refusal in REFUSALS if refusal.subject == FILTER)
 
 
-def obstacle(model: Model) -> str | None:
+def find_obstacle(model: Model) -> str | None:
     """What the filter cannot follow in this model, if anything."""
     definition = internals(model).definition
     if found := [other for refusal, other in conflicts(definition, FILTER) if refusal is _REFUSAL]:
@@ -36,7 +36,7 @@ def allows_for_noise(model: Model, asked: bool | None, order: str | None = None)
     """Whether to fit process noise. Unasked, only to compare an `order` with 1, and if possible."""
     if not (bool(order) if asked is None else asked):
         return False
-    feature = obstacle(model.with_values(**{order: 1.0}) if order else model)
+    feature = find_obstacle(model.with_values(**{order: 1.0}) if order else model)
     if feature and asked:
         raise InputError(_REFUSAL.message.format(feature))
     return not feature

@@ -21,7 +21,7 @@ def with_filter(problem: InverseProblem, **changes: Any) -> InverseProblem:
     return dataclasses.replace(problem, process=process)
 
 
-def at_half_step(problem: InverseProblem) -> InverseProblem:
+def halve_step(problem: InverseProblem) -> InverseProblem:
     return with_filter(problem, step=problem.process_noise.step / 2)
 
 
@@ -29,7 +29,7 @@ def can_halve(problem: InverseProblem) -> bool:
     return problem.plan.grid.span / problem.process_noise.step < MOST_STEPS
 
 
-def at_sufficient_step(
+def shorten_step(
     problem: InverseProblem, points: Points, error: float, least: float = 0.0
 ) -> InverseProblem:
     """Halve the step until that moves the forecasts by under `error` standard deviations, at half
@@ -38,7 +38,7 @@ def at_sufficient_step(
     for _ in range(_MOST_HALVINGS):
         if not can_halve(problem) or problem.step <= least:
             break
-        finer = at_half_step(problem)
+        finer = halve_step(problem)
         then = innovations(finer, points, sides=0)
         usable = np.isfinite(then.cost)
         with np.errstate(all="ignore"):

@@ -54,7 +54,7 @@ class GaussianNoise(ObservationNoise):
 
     @classmethod
     def of(
-        cls, data: Data, kind: str, separate: bool = False, limit: DetectionLimit | None = None
+        cls, data: Data, kind: str, separate: bool, limit: DetectionLimit | None
     ) -> "GaussianNoise":
         limits, known = _limits(data, limit), ~np.isnan(data.errors)
         below = data.censored | (data.values < limits)

@@ -32,7 +32,7 @@ class Requirement(NamedTuple):
     error: dict[str, float]
 
 
-def accuracy_at(asked: InverseProblem, values: Vector) -> Requirement:
+def find_requirement(asked: InverseProblem, values: Vector) -> Requirement:
     """The most that any experiment needs."""
     each = [_requirement(asked, experiment, values) for experiment in asked.experiments]
     methods = {own.method for own in each}
@@ -60,7 +60,7 @@ def _requirement(asked: InverseProblem, experiment: Experiment, values: Vector) 
     return Requirement(steps, asked.plan.methods[bool(found.stiff)].name, int(found.status), error)
 
 
-def at_fixed_step(asked: InverseProblem, accuracy: Requirement) -> InverseProblem:
+def fix_step(asked: InverseProblem, accuracy: Requirement) -> InverseProblem:
     step = asked.plan.grid.span / round(_MARGIN * accuracy.steps)
     model = asked.model.with_settings(step=step, method=accuracy.method, rtol=None, atol=None)
     kernel = asked.plan.memory_tolerance

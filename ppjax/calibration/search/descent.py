@@ -79,7 +79,7 @@ def descend(
     converged, active = np.zeros(len(points), bool), members[local.status == 0]
     for iteration in range(iterations + 1):
         if merge:
-            active = _without_followers(local, active, leader)
+            active = _merge_followers(local, active, leader)
         now = local.take(active)
         boldest = _propose(now, fixed[active], box, np.full(len(active), _LEAST_DAMPING))
         settled = np.abs(boldest.point - now.point).max(axis=1) < _NEGLIGIBLE_STEP
@@ -150,7 +150,7 @@ def _damped_step(now: Local, moving: Held, damping: ByMember) -> tuple[Points, B
         damping = np.where(too_long, 2 * damping, damping)
 
 
-def _without_followers(
+def _merge_followers(
     local: Local, active: Int[np.ndarray, " active"], leader: Int[np.ndarray, " member"]
 ) -> Int[np.ndarray, " active"]:
     """Retire the members that have come close to a better one, and note it as their `leader`."""

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import stats
 
 from ppjax.calibration.filtering import posing, stepping
-from ppjax.calibration.filtering.forecast import filtered
-from ppjax.calibration.filtering.process import obstacle
+from ppjax.calibration.filtering.forecast import look_at
+from ppjax.calibration.filtering.process import find_obstacle
 from ppjax.calibration.filtering.schedule import Looks
 from ppjax.calibration.search.descent import ROUGH, descend
 from ppjax.calibration.search.objective import evaluate
-from ppjax.calibration.search.starts import Minimum, leaders, search, search_again
+from ppjax.calibration.search.starts import Minimum, rank_leaders, search, search_again
 from ppjax.calibration.solving.prediction import predict_one
 from ppjax.calibration.solving.problem import InverseProblem
 from ppjax.calibration.unknowns.coordinates import Points, Vector
@@ -29,13 +29,13 @@ _STAGES = (1 / 3, 1 / 10, 1 / 30)
 _PHASES, _CANDIDATES = 32, 12
 
 
-def guided_search(
+def search_with_guide(
     problem: InverseProblem, points: Points, iterations: int, explores: bool
 ) -> Minimum:
     found = search(problem, points, iterations, windows=explores)
-    if not explores or not _leaves_pattern(problem, found.point) or obstacle(problem.model):
+    if not explores or not _leaves_pattern(problem, found.point) or find_obstacle(problem.model):
         return found
-    candidates = _from_filter(problem, points)
+    candidates = _find_starts(problem, points)
     costs = evaluate(problem, candidates).cost
     best = np.argsort(costs)[: min(_CANDIDATES, np.isfinite(costs).sum())]
     if not len(best):
@@ -61,16 +61,16 @@ def _leaves_pattern(problem: InverseProblem, point: Vector) -> bool:
     return bool(freedom and stats.chi2.sf(statistic, freedom) < _FALSE_ALARMS)
 
 
-def _from_filter(problem: InverseProblem, points: Points) -> Points:
+def _find_starts(problem: InverseProblem, points: Points) -> Points:
     """Starts for the plain fit. There are none if the filter cannot run."""
     try:
         noisy = posing.with_process_noise(problem, problem.model)
     except InputError:
         return points[:0]
     starts = posing.with_first_scales(problem, noisy, points)
-    noisy = stepping.at_sufficient_step(noisy, starts, stepping.SEARCH_ERROR, problem.plan.step / 2)
+    noisy = stepping.shorten_step(noisy, starts, stepping.SEARCH_ERROR, problem.plan.step / 2)
     unknowns, noise = noisy.unknowns, noisy.named
-    best = leaders(descend(noisy, starts, iterations=_ITERATIONS, tolerance=ROUGH, merge=True))
+    best = rank_leaders(descend(noisy, starts, iterations=_ITERATIONS, tolerance=ROUGH, merge=True))
     if not len(best):
         return points[:0]
     best, held = best[:_KEPT], np.arange(len(unknowns.names))[None] == noise
@@ -83,12 +83,12 @@ def _from_filter(problem: InverseProblem, points: Points) -> Points:
             descend(noisy, starts, held, iterations=_PER_STAGE, tolerance=ROUGH).local.point
         )
     found = [unknowns.values(stage) for stage in stages]
-    found += [_in_other_phases(noisy, stage[0]) for stage in stages]
+    found += [_shift_phase(noisy, stage[0]) for stage in stages]
     plain = np.concatenate(found)[:, :noise]
     return np.clip(problem.unknowns.coordinates(plain), *problem.unknowns.box)
 
 
-def _in_other_phases(noisy: InverseProblem, point: Vector) -> Points:
+def _shift_phase(noisy: InverseProblem, point: Vector) -> Points:
     """The point's values, with initial values from states that the filter passes later.
 
     After a transient that the model cannot follow, the best curve may start far from the first
@@ -101,7 +101,7 @@ def _in_other_phases(noisy: InverseProblem, point: Vector) -> Points:
     for experiment in noisy.experiments:
         times = np.linspace(experiment.start, experiment.sampling.times[-1], _PHASES)
         quantities = np.tile([states.index(name) for name in free], _PHASES)
-        passed = filtered(noisy, point, experiment, Looks(times.repeat(len(free)), quantities)).mean
+        passed = look_at(noisy, point, experiment, Looks(times.repeat(len(free)), quantities)).mean
         slots = experiment.slots[[noisy.names.index(name) for name in free]]
         values[:, slots] = passed.reshape(_PHASES, -1)
     return values[np.isfinite(values).all(axis=1)]

@@ -84,11 +84,11 @@ def search(
     # The first start and the best also go straight to the whole series.
     candidates = alive.point[np.unique([0, alive.cost.argmin()])] if windows else alive.point
     if windows:
-        candidates = np.concatenate([candidates, _through_windows(problem, alive.point, held)])
+        candidates = np.concatenate([candidates, _grow_windows(problem, alive.point, held)])
     if len(candidates) > _FINALISTS:
         brief = min(iterations, _TRIAL_ITERATIONS)
         trials = descend(problem, candidates, held, iterations=brief, merge=True)
-        candidates, iterations = leaders(trials)[:_FINALISTS], iterations - brief
+        candidates, iterations = rank_leaders(trials)[:_FINALISTS], iterations - brief
     last = descend(problem, candidates, held, iterations=iterations, merge=True)
     best = last.leader[last.local.cost.argmin()]
     point, cost, failed = (
@@ -107,13 +107,13 @@ def search_again(
     return found._replace(starts=earlier.starts, failed=earlier.failed)
 
 
-def _through_windows(problem: InverseProblem, points: Points, held: Held) -> Points:
+def _grow_windows(problem: InverseProblem, points: Points, held: Held) -> Points:
     count, least = len(problem.noise.targets), 2 * points.shape[1] + len(problem.noise.groups)
     sizes = sorted({max(least, round(share * count)) for share in _WINDOWS})
     for size in (size for size in sizes if size < 0.8 * count):
         if size == sizes[0]:
             points = _adam(problem, points, held, size)
-        points = leaders(_descend_roughly(problem, points, held, window=size, merge=True))
+        points = rank_leaders(_descend_roughly(problem, points, held, window=size, merge=True))
         points = points[: max(_FINALISTS, (len(points) + 1) // 2)]
     return points
 
@@ -131,7 +131,7 @@ def _adam(problem: InverseProblem, points: Points, held: Held, window: int) -> P
     return best.point
 
 
-def leaders(descent: Descent) -> Points:
+def rank_leaders(descent: Descent) -> Points:
     """Each distinct point that was reached, best first."""
     own = descent.local.take(np.unique(descent.leader))
     return own.point[np.argsort(own.cost)[: np.isfinite(own.cost).sum()]]

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from ppjax.calibration.likelihood.laws import Reals
 from ppjax.calibration.solving.problem import InverseProblem
-from ppjax.calibration.solving.sampling import flattened
+from ppjax.calibration.solving.sampling import flatten
 from ppjax.engine.backend.batches import take
 from ppjax.engine.control.doubts import Watched, execute_and_check, later_rows
 from ppjax.engine.execute import untimed
@@ -72,7 +72,7 @@ class Cohort(NamedTuple):
         return Members(values, self.conditions[owners], take(self.timing, owners))
 
 
-def cohorts(
+def form_cohorts(
     problem: InverseProblem,
     length: int,
     times: Sequence[Float[np.ndarray, " time"]] | None = None,
@@ -135,7 +135,7 @@ def solve_members(
         model = setup.model.with_values(**named)
         run = execute_and_check(model, setup.program, timing.extent, timing.output, timing.watched)
         ys = with_terms(model, setup.terms, timing.output.ts, run.ys)
-        return flattened(ys, setup.averaged), run.status
+        return flatten(ys, setup.averaged), run.status
 
     return jax.vmap(solve_one)(members)
 
@@ -145,7 +145,7 @@ def halved(plan: Plan) -> Plan:
     return dataclasses.replace(plan, grid=grid, substeps=1)
 
 
-def shortened(plan: Plan, span: float) -> Plan:
+def shorten_plan(plan: Plan, span: float) -> Plan:
     """The plan at the same step, to a few steps past `span`."""
     grid = plan.grid
     steps = min(grid.steps, math.ceil(span / grid.step) + plan.stencil)

@@ -41,7 +41,7 @@ class Experiment:
     conditions: dict[str, float]
 
 
-def unknown_names(
+def name_unknowns(
     data: Data, names: Sequence[str], separate: Sequence[str]
 ) -> tuple[dict[str, str], Int[np.ndarray, "experiment name"]]:
     """The model's name for each unknown, such as K for K[warm], and each experiment's slots."""
@@ -65,7 +65,8 @@ def unknown_names(
             f"limit of {MAX_FREE} numbers, or {MAX_DERIVATIVES:,} for the product. Separate "
             "fewer names, or fit fewer experiments at a time (--where)."
         )
-    return owners, np.array([[places[own] for own in row] for row in each]).T
+    slots = np.array([places[own] for row in each for own in row], int)
+    return owners, slots.reshape(len(names), len(labels)).T
 
 
 def split(
@@ -109,7 +110,7 @@ def _too_few(data: Data, index: int, places: np.ndarray, separate: int) -> Input
     )
 
 
-def joint_unknowns(
+def join_unknowns(
     model: Model,
     plan: Plan,
     names: Sequence[str],

@@ -16,9 +16,9 @@ from jaxtyping import Float, Int
 
 from ppjax.calibration.solving.cohorts import (
     Cohort,
-    cohorts,
+    form_cohorts,
     halved,
-    shortened,
+    shorten_plan,
     solve_members,
 )
 from ppjax.calibration.solving.problem import InverseProblem
@@ -103,7 +103,7 @@ def trace(
     parts = []
     for first in range(0, count * pieces, count):
         times = [own[first : first + count] for own in every]
-        (cohort,) = (c for c in cohorts(problem, count, times) if index in c.experiments)
+        (cohort,) = (c for c in form_cohorts(problem, count, times) if index in c.experiments)
         ((_, around, flat, status),) = _solve_cohort(problem, cohort, point[None], 2, only=index)
         means = flat.reshape(*flat.shape[:2], -1, cells).mean(axis=-1)
         parts.append([means[0, 0], around.slopes(means)[0]])
@@ -138,11 +138,11 @@ def _cohorts_at_data(
     if window:
         starts = np.array([each.start for each in experiments])[problem.data.groups]
         span = (problem.data.times - starts)[problem.ranks < window].max()
-        plans = [shortened(plan, span) for plan in plans]
+        plans = [shorten_plan(plan, span) for plan in plans]
         pairs = zip(experiments, plans, strict=True)
         times = [np.minimum(each.sampling.times, plan.grid.end) for each, plan in pairs]
     plans = [halved(plan) for plan in plans] if half_step else plans
-    return cohorts(problem, _padded_length(problem), times, plans)
+    return form_cohorts(problem, _padded_length(problem), times, plans)
 
 
 def _solve_cohort(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ppjax.calibration.data.reading import Data, read_data
 from ppjax.calibration.likelihood.counts import CountNoise
@@ -15,17 +15,17 @@ from ppjax.calibration.likelihood.gaussian import DetectionLimit, GaussianNoise
 from ppjax.calibration.likelihood.laws import Reals
 from ppjax.calibration.likelihood.noise import CONTINUOUS, COUNTS, ObservationNoise, noise_kind
 from ppjax.calibration.likelihood.restriction import Restriction
-from ppjax.calibration.solving.experiments import Experiment, joint_unknowns, split, unknown_names
-from ppjax.calibration.solving.sampling import terms_in
+from ppjax.calibration.solving.experiments import Experiment, join_unknowns, name_unknowns, split
+from ppjax.calibration.solving.sampling import flatten, terms_in
 from ppjax.calibration.unknowns.bounds import Bounds, Room
 from ppjax.calibration.unknowns.coordinates import Unknowns
-from ppjax.calibration.unknowns.names import Names, choose_names
 from ppjax.engine.schemes.grid import make_grid
 from ppjax.engine.setup.plan import Plan
 from ppjax.engine.setup.planning import make_plan
+from ppjax.engine.solve import solve
 from ppjax.errors import InputError, located, unknown
 from ppjax.model.model import Model, check_is_model, internals
-from ppjax.model.terms import check_observable, term_formulas
+from ppjax.model.terms import check_observable, term_formulas, with_terms
 from ppjax.model.vocabulary import finite_number
 
 
@@ -120,6 +120,13 @@ class InverseProblem:
         own = dict(zip(self.names, values[experiment.slots], strict=True))
         return model.with_values(**experiment.conditions, **own)
 
+    def solve(self, experiment: Experiment, model: Model) -> tuple[Reals, Int[Array, ""]]:
+        """What one run of `model` gives for the experiment's observations, and its status."""
+        sampling = experiment.sampling
+        run = solve(model, times=sampling.times, **self.room)
+        ys = with_terms(model, self.terms, run.ts, run.ys)
+        return sampling(flatten(ys, sampling.averaged)), run.status
+
     def by_name(self, vector: Float[np.ndarray, "free ..."]) -> dict[str, Any]:
         """The entries of a vector over the unknowns that belong to the model's names."""
         names = self.unknowns.names[: self.named]
@@ -150,9 +157,9 @@ class InverseProblem:
         return before
 
 
-def timed_for(
+def align_with_data(
     model: Model,
-    data: Any,
+    data: object,
     start: float | None,
     end: float | None,
     **settings: Any,
@@ -193,25 +200,27 @@ def timed_for(
 def pose(
     model: Model,
     data: Data,
-    free: Names,
+    names: tuple[str, ...],
     *,
     noise: str = "normal",
     separate_noise: bool = False,
     bounds: Bounds | None = None,
     starts: int = 1,
-    separate: Names | None = None,
+    separate: tuple[str, ...] = (),
     detection_limit: DetectionLimit | None = None,
     common_start: bool = False,
     max_delay: float | None = None,
 ) -> InverseProblem:
-    """Pose a model and data from `timed_for`. With `common_start`, all start as the model does."""
-    names, apart = choose_names(model, free, separate)
+    """Pose a model and data from `align_with_data`, with names from `choose_names`.
+
+    With `common_start`, every experiment starts when the model does.
+    """
     plan = make_plan(model, max_delay=max_delay)
-    owners, slots = unknown_names(data, names, apart)
+    owners, slots = name_unknowns(data, names, separate)
     start = plan.grid.start if common_start or not data.labels else None
-    experiments = split(model, data, slots, len(apart), start, plan.grid.end)
+    experiments = split(model, data, slots, len(separate), start, plan.grid.end)
     with jax.enable_x64(True):
-        unknowns, room = joint_unknowns(model, plan, names, owners, experiments, bounds)
+        unknowns, room = join_unknowns(model, plan, names, owners, experiments, bounds)
     if max_delay is not None:
         room["max_delay"] = max_delay
     model = model.with_values(**dict(zip(names, unknowns.initial[slots[0]], strict=True)))

@@ -56,7 +56,7 @@ def terms_in(model: Model, data: Data) -> tuple[str, ...]:
     return tuple(name for name in term_formulas(model) if name in others) if others else ()
 
 
-def flattened(ys: Reals, averaged: bool) -> Reals:
+def flatten(ys: Reals, averaged: bool) -> Reals:
     """A solution's `ys` as `Sampling` takes it."""
     return (ys.reshape(*ys.shape[:2], -1).mean(axis=-1) if averaged else ys).ravel()
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ppjax.calibration.filtering.likelihood import innovations
-from ppjax.calibration.filtering.process import obstacle
-from ppjax.calibration.filtering.stepping import at_half_step
+from ppjax.calibration.filtering.process import find_obstacle
+from ppjax.calibration.filtering.stepping import halve_step
 from ppjax.calibration.solving.prediction import predict_one
 from ppjax.calibration.uncertainty.covariance import Optimum
 from ppjax.calibration.unknowns.coordinates import Vector
@@ -32,7 +32,7 @@ def step_bias(optimum: Optimum) -> Vector:
     problem, point = optimum.problem, optimum.point
     if problem.process:
         coarse, fine = (
-            innovations(x, point[None]).gradient[0] for x in (problem, at_half_step(problem))
+            innovations(x, point[None]).gradient[0] for x in (problem, halve_step(problem))
         )
         move = 2 * optimum.covariance @ (coarse - fine)
     else:
@@ -99,11 +99,11 @@ def cautions(optimum: Optimum, bias: Vector | None) -> Iterator[str]:
             "data cannot tell them from noise in the process: state them (--error), or add "
             "replicates."
         )
-    yield from _of_starts(optimum)
-    yield from _of_residuals(optimum)
+    yield from _check_starts(optimum)
+    yield from _check_residuals(optimum)
 
 
-def _of_starts(optimum: Optimum) -> Iterator[str]:
+def _check_starts(optimum: Optimum) -> Iterator[str]:
     problem = optimum.problem
     drawn = zip(problem.model.states, internals(problem.model).definition.initial, strict=True)
     given = {*problem.names, *problem.model.values}
@@ -126,7 +126,7 @@ def _of_starts(optimum: Optimum) -> Iterator[str]:
         )
 
 
-def _of_residuals(optimum: Optimum) -> Iterator[str]:
+def _check_residuals(optimum: Optimum) -> Iterator[str]:
     problem, noise, residuals = optimum.problem, optimum.problem.noise, optimum.scatter.residuals
     known = residuals[noise.membership == len(noise.groups)]
     spare = len(known) * (1 - len(optimum.point) / len(residuals))
@@ -145,7 +145,7 @@ def _of_residuals(optimum: Optimum) -> Iterator[str]:
         if (own**2).mean() > 0.01 and lagged > max(_SERIAL, 3 / len(own) ** 0.5) * (own @ own):
             serial.append(state)
     if serial:
-        could_filter = not (problem.process or obstacle(problem.model))
+        could_filter = not (problem.process or find_obstacle(problem.model))
         remedy = " Allow for noise in the process (--process-noise)." if could_filter else ""
         yield (
             f"the residuals of {listed(serial)} run in streaks, which independent noise does "

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ppjax.calibration.filtering.process import LEAST_ORDER, obstacle
+from ppjax.calibration.filtering.process import LEAST_ORDER, find_obstacle
 from ppjax.calibration.search.starts import Minimum, search
 from ppjax.calibration.solving.problem import InverseProblem
 from ppjax.calibration.uncertainty.covariance import Optimum
@@ -144,7 +144,7 @@ def memory_cautions(compared: MemoryComparison, model: Model) -> Iterator[str]:
         )
     if compared.helps and not compared.process_noise:
         remedy = "Allow for it (--process-noise)"
-        if feature := obstacle(model):
+        if feature := find_obstacle(model):
             remedy = f"It cannot be allowed for with {feature}"
         yield (
             "a free order fits better, but a little noise in the process does that to most "

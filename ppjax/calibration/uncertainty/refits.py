@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import stats
 
-from ppjax.calibration.filtering.forecast import drawn_paths
+from ppjax.calibration.filtering.forecast import draw_paths
 from ppjax.calibration.search.descent import descend
 from ppjax.calibration.uncertainty.covariance import LEVEL, Optimum
 from ppjax.calibration.unknowns.coordinates import Vector
@@ -107,7 +107,7 @@ def bootstrap(optimum: Optimum, count: int, seed: int) -> Bootstrap:
     """Refit `count` data sets simulated from the optimum, for percentile intervals."""
     problem, scales, random = optimum.problem, optimum.scatter.scales, np.random.default_rng(seed)
     if problem.process:
-        paths = drawn_paths(problem, optimum.point, random, count)
+        paths = draw_paths(problem, optimum.point, random, count)
         usable = paths[np.isfinite(paths).all(axis=1)]
         rows = [problem.noise.simulate(random, path, scales, 1)[0] for path in usable]
         targets = np.reshape(rows, usable.shape)

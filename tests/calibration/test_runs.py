@@ -57,7 +57,8 @@ def test_a_fit_narrows_its_tiles_when_memory_runs_out(monkeypatch):
 
 
 def test_lone_tiles_and_those_in_lanes_share_one_program(caplog):
-    model = DECAY.with_settings(equations={"n": "-(k * n)"})
+    # No other test compiles this equation.
+    model = DECAY.with_settings(equations={"n": "-k * n * 1.01"})
     with jax.log_compiles():
         pp.fit(model, DATA, "k", starts=64)
     assert caplog.text.count("Compiling jit(solve_members)") == 1

@@ -8,8 +8,8 @@ from typing import Any, Unpack
 import numpy as np
 import xarray
 
-from ppjax.analysis.attractors.grouping import Attractor, grouped
-from ppjax.analysis.attractors.motion import Motion, motion, recording, rounding
+from ppjax.analysis.attractors.grouping import Attractor, group_runs
+from ppjax.analysis.attractors.motion import judge_motion, recording, rounding
 from ppjax.analysis.attractors.request import (
     apply_settings,
     check_free,
@@ -18,9 +18,11 @@ from ppjax.analysis.attractors.request import (
 from ppjax.analysis.attractors.resting import without_pulses
 from ppjax.analysis.field.size import check_size
 from ppjax.analysis.field.system import System
+from ppjax.engine.backend.batches import join
 from ppjax.engine.setup.settings import Settings, takes_settings
 from ppjax.engine.setup.support import ATTRACTORS, BASINS
 from ppjax.ensemble.design import make_design
+from ppjax.ensemble.store import slabs
 from ppjax.ensemble.sweep import Progress, sweep
 from ppjax.errors import InputError, located, warn
 from ppjax.files import PathLike, check_headings
@@ -121,12 +123,12 @@ def basins(
         **recording(len(model.states), timing),
     )
     status = result["status"]
-    rows = max(1, _NUMBERS_AT_ONCE * len(status) // (status.size * len(model.states)))
-    slabs = (result.isel({status.dims[0]: slice(k, k + rows)}) for k in range(0, len(status), rows))
-    parts = [motion(slab, typical, within) for slab in slabs]
-    runs = Motion(*map(np.concatenate, zip(*parts, strict=True)))
+    parts = slabs(result, max(1, _NUMBERS_AT_ONCE // len(model.states)))
+    runs = join([judge_motion(part, typical, within) for part in parts])
     solved = np.flatnonzero(~np.isnan(runs.mean).any(axis=1))
-    groups = grouped(model, runs.of(solved), typical, within, rounding(result.attrs["precision"]))
+    groups = group_runs(
+        model, runs.of(solved), typical, within, rounding(result.attrs["precision"])
+    )
     numbers = np.full(status.size, FAILED)
     numbers[solved] = UNSETTLED
     for number, (_, places) in enumerate(groups):

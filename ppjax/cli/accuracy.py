@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from ppjax.cli.reporting import note
 from ppjax.cli.runtime import computing
+from ppjax.engine.setup.settings import StepSettings
 from ppjax.errors import InputError, PpjaxWarning
 
 if TYPE_CHECKING:
@@ -14,35 +15,40 @@ if TYPE_CHECKING:
     from ppjax.engine.setup.output import Output
     from ppjax.engine.setup.plan import Plan
     from ppjax.engine.solve import Solution
+    from ppjax.model.arguments import Numbers
     from ppjax.model.model import Model
 
-SPOT_SAMPLES = 64
 _EARLY_STEPS = 400
 # As a share of a state's size: the third digit of a result is then wrong.
 _LARGE_ERROR = 1e-3
-_REMEDY = "Ask for an accuracy with --rtol 1e-6, or pass --no-check to skip this estimate."
+_TOLERANCE, SMALLER_STEP = "Ask for an accuracy with --rtol 1e-6", "Take a smaller --step"
 
 
-def spot_check(model: "Model", vary: Mapping[str, Any], **settings: Any) -> None:
-    """Of a sweep, on a few of its members."""
+def spot_check(
+    model: "Model", vary: Mapping[str, "Numbers"], remedy: str = _TOLERANCE, **sweep: Any
+) -> None:
+    """Warn if the error is large in a few members of a sweep, given its other arguments."""
     from ppjax.ensemble.spot import spot_error
+    from ppjax.model.model import internals
 
     with computing(), _halving():
-        if (found := spot_error(model, vary, **settings)) is not None:
-            _warn_if_large(found.worst, f" in the worst of {found.members:,} members tried")
+        if (found := spot_error(model, vary, **sweep)) is not None:
+            where = f" in the worst of {found.members:,} members tried"
+            is_noisy = internals(model).definition.noise
+            _warn_if_large(found.worst, where, SMALLER_STEP if is_noisy else remedy)
 
 
 def spot_check_start(
-    model: "Model",
-    vary: Mapping[str, Any],
-    run: Mapping[str, Any],
-    samples: int | None = None,
-    seed: int = 0,
+    model: "Model", vary: Mapping[str, "Numbers"], ran: Mapping[str, Any], **sweep: Any
 ) -> None:
-    """Of the first steps of a `run`, since chaos would part any two runs later on."""
-    if "step" in run:
-        end = min(run["end"], run["start"] + _EARLY_STEPS * run["step"])
-        spot_check(model, vary, samples=samples, seed=seed, end=end, precision=run["precision"])
+    """Spot-check only the first steps of a sweep, since chaos would part any two runs later on.
+
+    `ran` gives the `start` and `end` that it had, and its `step` if that was fixed.
+    """
+    if "step" in ran:
+        end = min(ran["end"], ran["start"] + _EARLY_STEPS * ran["step"])
+        sweep.update(end=end, transient=None)
+        spot_check(model, vary, **sweep)
 
 
 def spot_check_one(model: "Model", plan: "Plan", output: "Output", solution: "Solution") -> None:
@@ -50,7 +56,7 @@ def spot_check_one(model: "Model", plan: "Plan", output: "Output", solution: "So
     from ppjax.engine.control.step_error import quick_step_error
 
     with _halving():
-        _warn_if_large(quick_step_error(model, plan, output, solution), "")
+        _warn_if_large(quick_step_error(model, plan, output, solution), "", _TOLERANCE)
 
 
 def warn_of_step_error(error: "StepError", whose: str = "") -> None:
@@ -72,29 +78,37 @@ def warn_of_step_error(error: "StepError", whose: str = "") -> None:
         )
 
 
-def explain_worst(member: "Model") -> None:
+def full_step_error(model: "Model", settings: Mapping[str, Any]) -> "StepError":
+    """Call `step_error` with the settings that it takes. The run has given its own warnings."""
     from ppjax.engine.control.step_error import step_error
 
+    taken = {key: value for key, value in settings.items() if key in StepSettings.__annotations__}
+    with warnings.catch_warnings(action="ignore", category=PpjaxWarning):
+        return step_error(model, **taken)
+
+
+def explain_worst(member: "Model", settings: Mapping[str, Any]) -> None:
+    """Say whether a sweep's worst member is chaotic, or would gain by a smaller step."""
     with computing(), _halving():
-        warn_of_step_error(step_error(member), " of the worst member")
+        warn_of_step_error(full_step_error(member, settings), " of the worst member")
 
 
 @contextlib.contextmanager
 def _halving() -> Iterator[None]:
     """The run itself has given its warnings, and may be too long to repeat at half the step."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PpjaxWarning)
+    with warnings.catch_warnings(action="ignore", category=PpjaxWarning):
         try:
             yield
         except InputError as error:
             note(f"warning: the step's error is unknown. At half the step, {error}")
 
 
-def _warn_if_large(error: float, where: str) -> None:
+def _warn_if_large(error: float, where: str, remedy: str) -> None:
+    advice = f"{remedy}, or pass --no-check to skip this estimate."
     if error == float("inf"):
-        note(f"warning: at half the step the run fails{where}, so it may be wrong. {_REMEDY}")
+        note(f"warning: at half the step the run fails{where}, so it may be wrong. {advice}")
     elif error > _LARGE_ERROR:
-        note(f"warning: the error is about {_share(error)} of a state's size{where}. {_REMEDY}")
+        note(f"warning: the error is about {_share(error)} of a state's size{where}. {advice}")
 
 
 def _share(error: float) -> str:

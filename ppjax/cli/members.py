@@ -1,7 +1,5 @@
 """What the commands that sweep share: their output, and their account of the members."""
 
-import collections
-import itertools
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,7 +13,6 @@ from ppjax.files import check_writable
 if TYPE_CHECKING:
     import xarray
 
-_MEMBERS_AT_ONCE = 2**18
 _SETTINGS = ("start", "end", "step", "rtol", "atol", "method", "transient", "precision")
 
 
@@ -29,7 +26,7 @@ def table_or_store(out: Path | None) -> tuple[Path | None, Path | None]:
 
 @contextmanager
 def sweeping(store: Path | None) -> Iterator[Callable[[int, int], None]]:
-    """Gives the callback for progress. If the sweep is stopped, says how to resume."""
+    """Yield the callback for a sweep's progress. If it is stopped, say how to resume."""
     try:
         with computing(), progress("members") as report:
             yield report
@@ -47,11 +44,19 @@ def check_some_succeeded(summary: Mapping[str, Any]) -> None:
 
 
 def check_some_have_results(result: "xarray.Dataset") -> None:
-    """For studies of chaos, in which missing a tolerance is no failure."""
-    from ppjax.engine.status import Status
+    """Fail if no member has numbers. In a study of chaos, a missed tolerance is no failure."""
+    from ppjax.engine.status import has_result
 
-    if not result["status"].isin([code for code in Status if code.has_result]).any():
+    if not has_result(result["status"].values).any():
         raise ComputationError("every member failed.")
+
+
+def title_with_doubts(title: str, summary: Mapping[str, Any]) -> str:
+    """A figure outlives the warnings, so it tells of the doubtful runs in it."""
+    count = summary["doubtful"]
+    return (
+        f"Doubtful: the step is too long for {count:,} of these runs. {title}" if count else title
+    )
 
 
 def summarise(result: "xarray.Dataset") -> tuple[dict[str, Any], dict[str, float]]:
@@ -61,25 +66,16 @@ def summarise(result: "xarray.Dataset") -> tuple[dict[str, Any], dict[str, float
     """
     import numpy as np
 
-    from ppjax.engine.status import Status
-    from ppjax.ensemble.store import block_shape
+    from ppjax.engine.status import DOUBTS, Status, has_result
+    from ppjax.ensemble.store import count_statuses, slabs
 
-    members, sizes = result["status"].size, result["status"].sizes
-    block = block_shape(result["status"].shape, _MEMBERS_AT_ONCE)
-    cuts = [
-        [slice(first, first + length) for first in range(0, size, length)]
-        for size, length in zip(sizes.values(), block, strict=True)
-    ]
-    statuses: collections.Counter[int] = collections.Counter()
     negative, unchecked, largest, worst, earliest = 0, 0, 0.0, {}, np.inf
-    for region in itertools.product(*cuts):
-        slab = result.isel(dict(zip(sizes, region, strict=True)))
+    for slab in slabs(result):
         status = slab["status"].values.ravel()
-        statuses.update(dict(zip(*np.unique(status, return_counts=True), strict=True)))
         negative += int(slab["negative"].sum())
         if "error" in slab:
             error = slab["error"].values.reshape(len(status), -1).max(axis=1)
-            unchecked += int(np.isnan(error[status == 0]).sum())
+            unchecked += int(np.isnan(error[has_result(status)]).sum()) * ("step" in result.attrs)
             if np.nanmax(error, initial=0) > largest:
                 largest, place = float(np.nanmax(error)), int(np.nanargmax(error))
                 member = slab["status"][np.unravel_index(place, slab["status"].shape)]
@@ -87,16 +83,20 @@ def summarise(result: "xarray.Dataset") -> tuple[dict[str, Any], dict[str, float
         if "stiff" in slab and "rtol" in result.attrs:
             until = slab["agrees_until"].values.ravel()
             earliest = until[status == Status.CHAOTIC].min(initial=earliest)
-    failed = members - int(statuses.pop(0, 0))
+    statuses = count_statuses(result)
+    # The sweep itself has warned of its doubts.
+    doubtful = sum(statuses.pop(doubt, 0) for doubt in DOUBTS)
+    del statuses[Status.SUCCESS]
     for code, count in statuses.items():
-        note(f"warning: {count:,} members have status {code}: {Status(int(code)).message}.")
+        note(f"warning: {count:,} members have status {code}: {Status(code).message}.")
     if earliest < np.inf:
         note(f"The first of them part after t = {earliest:.3g}; agrees_until has each one's time.")
     if negative:
         note(f"warning: a population went negative in {negative:,} members. None was clamped.")
     if unchecked:
         note(f"warning: {unchecked:,} members failed at half the step, so their error is unknown.")
-    summary = {"members": members, "failed": failed, "negative": negative}
+    summary = {"members": result["status"].size, "failed": statuses.total()}
+    summary |= {"doubtful": doubtful, "negative": negative}
     checked = {"largest_error": largest} if "error" in result else {}
     settings = {key: result.attrs[key] for key in _SETTINGS if key in result.attrs}
     return summary | checked | settings, worst

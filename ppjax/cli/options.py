@@ -22,8 +22,12 @@ MAX_AXIS_VALUES = 10_000_000
 _BETWEEN_ENTRIES = re.compile(r",(?![^()]*\))")
 
 
+def option(metavar: str, help: str) -> Any:
+    return typer.Option(metavar=metavar, help=help)
+
+
 def path_option(metavar: str, help: str) -> Any:
-    """Parsed from the text as typed, in which ./~ still differs from ~."""
+    """A path, parsed from the text as typed, in which ./~ still differs from ~."""
     return typer.Option(metavar=metavar, help=help, parser=user_path)
 
 
@@ -31,9 +35,19 @@ def path_argument(metavar: str, help: str) -> Any:
     return typer.Argument(metavar=metavar, help=help, parser=user_path)
 
 
-ModelName = Annotated[
-    str, typer.Argument(metavar="MODEL", help="A catalogue name, or the path of a model file.")
-]
+def output_option(metavar: str, help: str, *suffixes: str) -> Any:
+    """A file to write, which is refused as it is parsed if it must not be written."""
+
+    def check(path: Path | None) -> Path | None:
+        return path and check_writable(path, *suffixes)
+
+    return typer.Option(metavar=metavar, help=help, parser=user_path, callback=check)
+
+
+def table_option(help: str) -> Any:
+    return output_option("FILE.csv", help, ".csv")
+
+
 Assignments = Annotated[
     list[str] | None,
     typer.Option(
@@ -42,59 +56,21 @@ Assignments = Annotated[
         help='Set a parameter or an initial value: K=5, "A[0,1]=0.3", or r=1,2,3 for a vector.',
     ),
 ]
-Start = Annotated[str | None, typer.Option(metavar="TIME", help="The time to start at.")]
-End = Annotated[str | None, typer.Option(metavar="TIME", help="The time to end at.")]
-Step = Annotated[str | None, typer.Option(metavar="LENGTH", help="The step, such as 0.01 or 2^-6.")]
-Method = Annotated[
-    str | None,
-    typer.Option(
-        metavar="NAME",
-        help="adams6, stiff4, moulton6, bdf5, adams, pece, trapezoid, l1, l1-2, "
-        "adams-bashforth or rk4.",
-    ),
-]
-Rtol = Annotated[
-    str | None,
-    typer.Option(metavar="SHARE", help="Keep the error within this share of each state's size."),
-]
-Atol = Annotated[
-    str | None, typer.Option(metavar="AMOUNT", help="Allow this much error besides. Default: 0.")
-]
-MaxSteps = Annotated[
-    int | None, typer.Option(metavar="N", help="The most steps of a run under a tolerance.")
-]
-MaxDelay = Annotated[
-    str | None,
-    typer.Option(
-        metavar="LENGTH", help="The longest that a varying delay gets. Default: the whole run."
-    ),
-]
-Every = Annotated[int | None, typer.Option(metavar="K", help="Keep every K-th step and the last.")]
-Times = Annotated[
-    str | None, typer.Option(metavar="VALUES", help="Keep these times: 1,2,5 or LO:HI:COUNT.")
-]
-Transient = Annotated[
-    str | None, typer.Option(metavar="LENGTH", help="Time before summaries begin. Default: half.")
-]
-Ranges = Annotated[list[str], typer.Option(metavar="NAME=LO:HI", help="A range. Repeatable.")]
-Vary = Annotated[
-    list[str],
-    typer.Option(
-        metavar="NAME=VALUES",
-        help="NAME=LO:HI:COUNT or NAME=1,2,5; with --samples, NAME=LO:HI. Repeatable.",
-    ),
-]
-Samples = Annotated[int | None, typer.Option(metavar="N", help="Draw a Sobol design of N members.")]
+Every = Annotated[int | None, option("K", "Keep every K-th step and the last.")]
+Times = Annotated[str | None, option("VALUES", "Keep these times: 1,2,5 or LO:HI:COUNT.")]
+Ranges = Annotated[list[str], option("NAME=LO:HI", "A range. Repeatable.")]
+VARY = option(
+    "NAME=VALUES", "NAME=LO:HI:COUNT or NAME=1,2,5; with --samples, NAME=LO:HI. Repeatable."
+)
+Samples = Annotated[int | None, option("N", "Draw a Sobol design of N members.")]
 TableOrStore = Annotated[
     Path | None, path_option("FILE", "A .csv table, or a .zarr store that can be resumed.")
 ]
 Events = Annotated[
-    list[str] | None,
-    typer.Option(metavar="NAME=STATE<LEVEL", help="Record when a state first is < or > a level."),
+    list[str] | None, option("NAME=STATE<LEVEL", "Record when a state first is < or > a level.")
 ]
-Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
-Seed = Annotated[int, typer.Option(metavar="N", help="The seed of all random choices.")]
-Precision = Annotated[str, typer.Option(metavar="NAME", help="float64 or float32.")]
+Scheduler = Annotated[str | None, option("ADDRESS", "Run on this Dask cluster.")]
+Seed = Annotated[int, option("N", "The seed of all random choices.")]
 Check = Annotated[
     bool | None,
     typer.Option(
@@ -104,7 +80,7 @@ Check = Annotated[
     ),
 ]
 NoCheck = Annotated[bool, typer.Option("--no-check", help="Do not estimate a fixed step's error.")]
-Plot = Annotated[Path | None, path_option("FILE.png", "Draw the result.")]
+Plot = Annotated[Path | None, output_option("FILE.png", "Draw the result.", ".png", ".svg", ".pdf")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 
 
@@ -124,7 +100,7 @@ def optional_number(flag: str, text: str | None) -> float | None:
     return None if text is None else number(flag, text)
 
 
-def spelt(name: str) -> str:
+def tidy_name(name: str) -> str:
     """`A[0,1]` for `A[0, 1]`."""
     from ppjax.model.arrays import element_name, split_name
 
@@ -132,10 +108,10 @@ def spelt(name: str) -> str:
 
 
 def names(text: str) -> list[str]:
-    """Of a list such as `r,A[0,1]`."""
+    """The names in a list such as `r,A[0,1]`."""
     from ppjax.tables.headings import name_list
 
-    return list(map(spelt, name_list(text)))
+    return list(map(tidy_name, name_list(text)))
 
 
 def assignments(
@@ -147,7 +123,7 @@ def assignments(
         name, equals, value = (part.strip() for part in entry.partition("="))
         if not (name and equals and value):
             raise InputError(f"{flag} {shorten(entry)}: write it as {form}.")
-        if (name := name if as_typed else spelt(name)) in seen:
+        if (name := name if as_typed else tidy_name(name)) in seen:
             raise InputError(f"{flag}: {name} is given twice. Keep one.")
         seen.add(name)
         yield name, value
@@ -158,7 +134,7 @@ def set_values(entries: Sequence[str] | None) -> dict[str, Any]:
     return {name: _numbers(f"--set {name}", value) for name, value in pairs}
 
 
-def _numbers(flag: str, text: str) -> Any:
+def _numbers(flag: str, text: str) -> float | list[float] | list[list[float]]:
     """One number, a vector as `1,2,3` or `[1, 2, 3]`, or a matrix as `[[1, 2], [3, 4]]`."""
     from ppjax.tables.headings import name_list
 
@@ -172,7 +148,7 @@ def _numbers(flag: str, text: str) -> Any:
 
 
 def check_lists(values: Mapping[str, Any], arrays: Collection[str]) -> None:
-    """Elsewhere a list would be taken for members, or for a field."""
+    """Refuse a list for any but the `arrays`, since it would be taken for members or a field."""
     for name, value in values.items():
         if isinstance(value, list) and name not in arrays:
             raise InputError(
@@ -191,7 +167,7 @@ def value_list(flag: str, text: str) -> "np.ndarray":
     if len(parts) != 3:
         raise InputError(
             f"{flag}: write LO:HI:COUNT or a list such as 1,2,5, not {shorten(text)}. "
-            "A sweep takes LO:HI alone with --samples."
+            "LO:HI alone is for a drawn design (sweep --samples N)."
         )
     low, high, count = (number(flag, part) for part in parts)
     if not count.is_integer() or not 1 <= count <= MAX_AXIS_VALUES:
@@ -200,6 +176,10 @@ def value_list(flag: str, text: str) -> "np.ndarray":
             f"not {count:g}."
         )
     return np.linspace(low, high, int(count))
+
+
+def kept_times(text: str | None) -> "np.ndarray | None":
+    return None if text is None else value_list("--times", text)
 
 
 def interval(flag: str, text: str) -> tuple[float, float]:
@@ -232,33 +212,5 @@ def events(model: "Model", entries: Sequence[str] | None) -> dict[str, "Reductio
             raise InputError(f"--event {name}: write NAME=STATE<LEVEL or >LEVEL, in quotes.")
         side = {"below" if sign == "<" else "above": number(f"--event {name}", level)}
         with located(f"--event {name}"):
-            found[name] = first_crossing(model, spelt(state), **side)
+            found[name] = first_crossing(model, tidy_name(state), **side)
     return found
-
-
-def chosen_model(
-    name: str,
-    values: Sequence[str] | None,
-    *,
-    start: str | None = None,
-    end: str | None = None,
-    step: str | None = None,
-    method: str | None = None,
-    rtol: str | None = None,
-    atol: str | None = None,
-) -> "Model":
-    """The model with `--set` and the time flags applied."""
-    from ppjax.model.model import internals
-    from ppjax.model.reading import load_model
-
-    model, changes = load_model(name), set_values(values)
-    check_lists(changes, internals(model).definition.shapes)
-    model = model.with_values(**changes)
-    given = {"start": start, "end": end, "step": step, "rtol": rtol, "atol": atol}
-    settings = {key: number(f"--{key}", text) for key, text in given.items() if text is not None}
-    return model.with_settings(**settings, **({} if method is None else {"method": method}))
-
-
-def check_plot(path: Path | None) -> None:
-    if path is not None:
-        check_writable(path, ".png", ".svg", ".pdf")

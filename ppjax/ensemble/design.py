@@ -155,7 +155,7 @@ def make_design(
     if member_count(design) > MAX_MEMBERS:
         raise InputError(
             f"the grid's {member_count(design):,} members pass the limit of {MAX_MEMBERS:,}. "
-            "Use fewer values, or draw a design with samples (--samples)."
+            "Use fewer values, or draw a sweep's design, with samples (sweep --samples N)."
         )
     return design
 

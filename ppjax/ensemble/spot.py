@@ -27,13 +27,19 @@ class SpotError(NamedTuple):
 
 
 def spot_error(
-    model: Model, vary: Mapping[str, Numbers], samples: int | None, seed: int = 0, **settings: Any
+    model: Model,
+    vary: Mapping[str, Numbers],
+    samples: int | None = None,
+    seed: int = 0,
+    **settings: Any,
 ) -> SpotError | None:
-    """None under a tolerance. The sweep's own program is used again where it can be."""
+    """Halve the step for a tile of a sweep's members, given its arguments. None under a tolerance.
+
+    The sweep's own program is used again where it can be.
+    """
     design = make_design(vary or as_one_member(model), False, samples, seed)
-    model = noiseless_twin(model)
-    settings["check"] = True
-    task = make_task(model, design, seed=seed, **settings)
+    model = _noiseless_twin(model)
+    task = make_task(model, design, seed=seed, check=True, **settings)
     if task.halved is None:
         return None
     count = member_count(design)
@@ -50,7 +56,7 @@ def spot_error(
     return SpotError(len(places), float(errors[has_result(results["status"])].max(initial=0)))
 
 
-def noiseless_twin(model: Model) -> Model:
+def _noiseless_twin(model: Model) -> Model:
     """Halving the step would draw other noise, so a step is judged by the equations alone."""
     definition = internals(model).definition
     if not definition.noise:

@@ -6,12 +6,13 @@ others are computed by the next run. That run also takes the status from any chu
 since.
 """
 
+import collections
+import itertools
 import json
 import math
 import os
 import secrets
 import shutil
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -26,7 +27,7 @@ from ppjax.ensemble.design import Design
 from ppjax.ensemble.devices import Span
 from ppjax.ensemble.identity import identity
 from ppjax.ensemble.task import Results, Task
-from ppjax.errors import InputError, PpjaxWarning, require, shorten
+from ppjax.errors import InputError, require, shorten, warn
 from ppjax.model.model import internals
 
 # Format 2 is a sweep under a tolerance, and format 3 one of a random model or with exponents.
@@ -114,19 +115,40 @@ def open_store(path: Path, task: Task, design: Design, members_per_chunk: int) -
             leftover.unlink()
         mended = metadata.mend(path, task, design, attributes, block)
         if mended.changed:
-            _warn(f"{path}: damaged metadata or coordinates were written again.")
+            warn(f"{path}: damaged metadata or coordinates were written again.")
         store = Store(mended.arrays, design)
         if count := store.discard_damaged():
-            _warn(f"{path}: {count:,} members are computed again, as their files may be damaged.")
+            warn(f"{path}: {count:,} members are computed again, as their files may be damaged.")
         yield store
 
 
 def read_store(path: Path) -> xarray.Dataset:
-    """Lazily, and with every array under its own name."""
+    """Open a store lazily, with every array under its own name."""
     folder = require("zarr.storage", "zarr").LocalStore(path, read_only=True)
     stored = xarray.open_zarr(folder, chunks=None)
     stored.encoding["source"] = str(path)
     return stored.rename({other: name for name, other in metadata.renamed(stored.attrs).items()})
+
+
+def slabs(result: xarray.Dataset, members: int = 2**18) -> Iterator[xarray.Dataset]:
+    """Cut a sweep's result into blocks of members, so that a store is never read whole."""
+    sizes = result["status"].sizes
+    if (block := block_shape(tuple(sizes.values()), members)) == tuple(sizes.values()):
+        return iter([result])
+    cuts = [
+        [slice(first, first + length) for first in range(0, size, length)]
+        for size, length in zip(sizes.values(), block, strict=True)
+    ]
+    return (result.isel(dict(zip(sizes, cut, strict=True))) for cut in itertools.product(*cuts))
+
+
+def count_statuses(result: xarray.Dataset) -> collections.Counter[int]:
+    """How many of a sweep's members have each status."""
+    counts: collections.Counter[int] = collections.Counter()
+    for slab in slabs(result):
+        codes, members = np.unique(slab["status"].values, return_counts=True)
+        counts.update(dict(zip(codes.tolist(), members.tolist(), strict=True)))
+    return counts
 
 
 def block_shape(shape: tuple[int, ...], members: int) -> tuple[int, ...]:
@@ -146,7 +168,7 @@ def _create(path: Path, task: Task, design: Design, block: tuple[int, ...]) -> d
     if new_names := labels.portable_names(task, design):
         own[metadata.RENAMED] = json.dumps(new_names)
         changes = ", ".join(f"{name} as {other}" for name, other in new_names.items())
-        _warn(
+        warn(
             f"{path}: macOS and Windows would merge names that differ only in case, so the store "
             f"holds {changes}. Use that spelling if you open it with xarray."
         )
@@ -163,7 +185,3 @@ def _create(path: Path, task: Task, design: Design, block: tuple[int, ...]) -> d
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
     return attributes
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, PpjaxWarning, stacklevel=2)

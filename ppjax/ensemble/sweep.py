@@ -1,7 +1,7 @@
 """`sweep`: many members of a model, gathered into a labelled dataset or streamed to a store."""
 
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, Unpack
@@ -13,13 +13,12 @@ from ppjax.engine.control.doubts import warn_of_doubt
 from ppjax.engine.reductions import Reduction
 from ppjax.engine.setup.planning import state_size
 from ppjax.engine.setup.settings import Settings, takes_settings
-from ppjax.engine.status import DOUBTS
 from ppjax.ensemble import labels
 from ppjax.ensemble.cluster import connected
 from ppjax.ensemble.design import Design, member_count, replicated, unreplicated
-from ppjax.ensemble.devices import Compute, Finished, Progress, Span, compute_here, tile_width
+from ppjax.ensemble.devices import Compute, Progress, compute_here, tile_width
 from ppjax.ensemble.pooling import Pooling
-from ppjax.ensemble.store import check_store, open_store, read_store
+from ppjax.ensemble.store import check_store, count_statuses, open_store, read_store
 from ppjax.ensemble.task import Task, make_task
 from ppjax.errors import InputError
 from ppjax.files import PathLike, check_folder
@@ -116,7 +115,8 @@ def sweep(
     elif count * task.numbers_kept > MAX_NUMBERS_IN_MEMORY:
         raise InputError(
             f"{count:,} members would give {count * task.numbers_kept:.3g} numbers, over the limit "
-            f"of {MAX_NUMBERS_IN_MEMORY:,} in memory. Write to a store, with out (--out FILE.zarr)."
+            f"of {MAX_NUMBERS_IN_MEMORY:,} in memory. Use fewer, or write a sweep to a store, with "
+            "out (sweep --out FILE.zarr)."
         )
     with ExitStack() as stack:
         compute: Compute
@@ -126,29 +126,19 @@ def sweep(
         else:
             cluster = stack.enter_context(connected(scheduler, task, member_count(runs)))
             width, compute = cluster.width, functools.partial(cluster.compute, runs)
-        compute = functools.partial(_watched, compute)
         chunk = width * _tiles_per_chunk(task, member_count(runs), width)
         at_once = width if scheduler is None and out is None else chunk
         if task.pooled:
             compute = pooling = Pooling(compute, task, chunk, report)
             report, at_once = pooling.progress, max(1, _CHUNKS_POOLED * chunk // task.pooled)
         if out is None:
-            return _gather(task, design, compute, at_once, report)
-        _stream(path, task, design, compute, at_once, report)
-    return read_store(path)
-
-
-def _watched(compute: Compute, spans: Iterable[Span]) -> Finished:
-    """The same results, with a warning at the end for each doubt about the step."""
-    counts = dict.fromkeys(DOUBTS, 0)
-    with closing(compute(spans)) as finished:
-        for span, results in finished:
-            for doubt in counts:
-                counts[doubt] += int(np.sum(results["status"] == doubt))
-            yield span, results
-    for doubt, count in counts.items():
-        if count:
-            warn_of_doubt(doubt, f"in {count:,} members, ")
+            result = _gather(task, design, compute, at_once, report)
+        else:
+            _stream(path, task, design, compute, at_once, report)
+            result = read_store(path)
+    for status, members in count_statuses(result).items():
+        warn_of_doubt(status, f"in {members:,} members, ")
+    return result
 
 
 def _tiles_per_chunk(task: Task, count: int, width: int) -> int:

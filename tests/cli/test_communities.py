@@ -10,6 +10,7 @@ from scipy.linalg import expm
 
 import ppjax as pp
 from ppjax.cli import options
+from ppjax.cli.flags import ModelFlags
 from ppjax.cli.reporting import print_by_state
 
 PAIR = """
@@ -46,7 +47,7 @@ def pair(command):
     ],
 )
 def test_set_takes_elements_and_whole_arrays(pair, entry, name, wanted):
-    np.testing.assert_array_equal(options.chosen_model(pair, [entry]).values[name], wanted)
+    np.testing.assert_array_equal(ModelFlags(pair, [entry], {}, ()).model.values[name], wanted)
 
 
 @pytest.mark.parametrize(
@@ -61,7 +62,7 @@ def test_set_takes_elements_and_whole_arrays(pair, entry, name, wanted):
 )
 def test_set_refuses_what_does_not_fit(pair, entries, message):
     with pytest.raises(pp.InputError, match=message):
-        options.chosen_model(pair, entries)
+        _ = ModelFlags(pair, entries, {}, ()).model
 
 
 def test_a_list_of_names_keeps_its_elements_whole():

@@ -81,7 +81,7 @@ TRACED = {
         model(lambda t, y, p: [-p.k * jnp.sum(np.arange(3.0) * y[0])]),
         {},
     ),
-    "a function of vectors": lambda: (model(lambda t, y, p: [-p.k * p.A @ y[0]], **MATRIX), {}),
+    "a function of vectors": lambda: (model(lambda t, y, p: -p.k * p.A @ y, **MATRIX), {}),
     "a function with a delay": lambda: (
         model(lambda t, y, p: [-p.k * p.old], delays={"old": ("n", 1.0)}, history={"n": "1 + t"}),
         {},
@@ -92,7 +92,7 @@ TRACED = {
     ),
     "a function with pulses": lambda: (model(decay, pulses=HARVEST), {}),
     "a function of vectors with pulses": lambda: (
-        model(lambda t, y, p: [-p.k * p.A @ y[0]], pulses=HARVEST, **MATRIX),
+        model(lambda t, y, p: -p.k * p.A @ y, pulses=HARVEST, **MATRIX),
         {},
     ),
     "a function with noise": lambda: (model(decay, **NOISE), {"replicates": 2}),

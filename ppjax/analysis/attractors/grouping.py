@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
 from ppjax.analysis.attractors.motion import SLACK, Members, Motion
-from ppjax.analysis.attractors.resting import Point, arrivals
+from ppjax.analysis.attractors.resting import Point, find_arrivals
 from ppjax.model.model import Model
 
 EQUILIBRIUM, CYCLE, IRREGULAR = KINDS = ("equilibrium", "cycle", "irregular")
@@ -24,6 +25,7 @@ class Attractor:
         kind: "equilibrium", "cycle", or "irregular" for chaos and quasi-periodic motion.
         name: the kind, with the densities of an equilibrium or the period of a cycle.
         members: how many starts reach it.
+        doubtful: how many of them have status 11 or 12, and so may belong elsewhere.
         state: an equilibrium's densities, and otherwise their mean over time.
         min: each state's least value on it.
         max: each state's greatest value on it.
@@ -38,11 +40,12 @@ class Attractor:
     state: dict[str, float]
     min: dict[str, float]
     max: dict[str, float]
-    period: float | None
-    stable: bool | None
+    period: float | None = None
+    stable: bool | None = None
+    doubtful: int = 0
 
 
-def grouped(
+def group_runs(
     model: Model, runs: Motion, typical: Point, tolerance: float, noise: float
 ) -> list[tuple[Attractor, Places]]:
     """Each attractor with its runs: by kind, and then by their states, so that order is stable."""
@@ -51,17 +54,20 @@ def grouped(
     def named(y: Point) -> dict[str, float]:
         return dict(zip(model.states, y.tolist(), strict=True))
 
+    def add(kind: str, name: str, places: Places, **traits: Any) -> None:
+        doubtful = int(runs.doubtful[places].sum())
+        found.append((Attractor(kind, name, len(places), doubtful=doubtful, **traits), places))
+
     def add_point(y: Point, stable: bool | None, places: Places) -> None:
         state = named(y)
         name = _name_of_point(state, stable)
-        point = Attractor(EQUILIBRIUM, name, len(places), state, state, state, None, stable)
-        found.append((point, places))
+        add(EQUILIBRIUM, name, places, state=state, min=state, max=state, stable=stable)
 
     def add_orbit(kind: str, places: Places, extent: Motion, period: float | None) -> None:
         name = "irregular motion" if period is None else f"cycle of period {period:.4g}"
         summaries = (extent.mean.mean(axis=0), extent.low.min(axis=0), extent.high.max(axis=0))
         state, low, high = map(named, summaries)
-        found.append((Attractor(kind, name, len(places), state, low, high, period, None), places))
+        add(kind, name, places, state=state, min=low, max=high, period=period)
 
     def same_range(leader: int, others: Places) -> Members:
         gaps = [np.abs(edge[others] - edge[leader]) for edge in (runs.low, runs.high)]
@@ -80,7 +86,7 @@ def grouped(
     on_cycle = np.isfinite(runs.period)
     rest = np.flatnonzero(~on_cycle & ~runs.irregular)
     if len(rest):
-        points, reached, passing = arrivals(model, runs.of(rest), typical, tolerance, noise)
+        points, reached, passing = find_arrivals(model, runs.of(rest), typical, tolerance, noise)
         for place in np.unique(reached[reached >= 0]):
             add_point(*points[place], rest[reached == place])
         # These lie on a continuum of equilibria.

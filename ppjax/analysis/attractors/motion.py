@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import xarray
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ppjax.analysis.attractors.maxima import TIME, VALUE, last_maxima
 from ppjax.analysis.attractors.request import Timing
+from ppjax.engine.backend.batches import take
 from ppjax.engine.reductions import Reduction
+from ppjax.engine.status import DOUBTS
 
 _MAXIMA_KEPT = 32
 _FEWEST_IRREGULAR, _LAST_COMPARED, _LONGEST_TREND = 16, 12, 8
@@ -28,6 +30,8 @@ SLACK = 5
 ByState = Float[np.ndarray, "member state"]
 Members = Bool[np.ndarray, " member"]
 Halves = Float[np.ndarray, "member half state"]
+# Each state's least and greatest value so far, in each half.
+Ranges = list[tuple[Array, Array]]
 
 
 class Motion(NamedTuple):
@@ -49,13 +53,15 @@ class Motion(NamedTuple):
     period: Float[np.ndarray, " member"]
     irregular: Members
     at_rest: Members
+    # Whether its status says that the step was too long.
+    doubtful: Members
 
-    def of(self, members: Any) -> "Motion":
-        return Motion(*(part[members] for part in self))
+    def of(self, members: Int[np.ndarray, " chosen"]) -> "Motion":
+        return take(self, members)
 
 
 def recording(states: int, timing: Timing) -> dict[str, Any]:
-    """The arguments of a sweep from which `motion` can be told."""
+    """The arguments of a sweep that records what `judge_motion` needs."""
     maxima = last_maxima(tuple(range(states)), _MAXIMA_KEPT)
     return {
         "reductions": {"halves": _halves((timing.after + timing.end) / 2), "maxima": maxima},
@@ -71,10 +77,10 @@ def rounding(precision: str) -> float:
 
 @functools.lru_cache(maxsize=64)
 def _halves(middle: float) -> Reduction:
-    def start(y: Any) -> Any:
+    def start(y: Array) -> Ranges:
         return [(jnp.full_like(y, jnp.inf), jnp.full_like(y, -jnp.inf))] * 2
 
-    def update(value: Any, t: Any, y: Any) -> Any:
+    def update(value: Ranges, t: Array, y: Array) -> Ranges:
         return [
             (jnp.where(inside & (y < low), y, low), jnp.where(inside & (y > high), y, high))
             for inside, (low, high) in zip((t < middle, t >= middle), value, strict=True)
@@ -84,10 +90,10 @@ def _halves(middle: float) -> Reduction:
 
 
 @np.errstate(all="ignore")
-def motion(
+def judge_motion(
     result: xarray.Dataset, typical: Float[np.ndarray, " state"], tolerance: float
 ) -> Motion:
-    """Of the members of a sweep, in a row. `typical` is the size of each state's starts."""
+    """Judge a sweep's members, in a row. `typical` is the size of each state's starts."""
 
     def flat(name: str) -> np.ndarray:
         values = result[name].values.astype(float)
@@ -107,18 +113,19 @@ def motion(
     period, irregular = _rhythm(maxima, moving, scale, highs[:, 1], result.attrs["end"], tolerance)
     earlier = flat("trajectory")
     return Motion(
-        final,
-        _aitken(earlier[:, 0], earlier[:, 1], final),
-        lows,
-        highs,
-        flat("min"),
-        flat("max"),
-        flat("mean"),
-        scale,
-        drift,
+        final=final,
+        limit=_aitken(earlier[:, 0], earlier[:, 1], final),
+        lows=lows,
+        highs=highs,
+        low=flat("min"),
+        high=flat("max"),
+        mean=flat("mean"),
+        scale=scale,
+        drift=drift,
         period=np.where(drift <= tolerance, period, np.nan),
         irregular=irregular & (drift <= _IRREGULAR_DRIFT),
         at_rest=(still | (fading & (sizes[:, 1] <= noise * typical))).all(axis=1),
+        doubtful=np.isin(flat("status"), DOUBTS),
     )
 
 

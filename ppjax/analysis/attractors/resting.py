@@ -48,10 +48,10 @@ def without_pulses(model: Model) -> Model:
 
 
 @np.errstate(all="ignore")
-def arrivals(
+def find_arrivals(
     model: Model, runs: Motion, typical: Point, tolerance: float, noise: float
 ) -> Arrivals:
-    """The equilibria of `stability`, then any others that Newton's method finds from the runs."""
+    """Match runs to the equilibria of `stability`, and to others that Newton's method finds."""
     system = System(without_pulses(model))
     has_verdicts = not internals(model).definition.pulses and why_no_verdict(system) is None
     points = [

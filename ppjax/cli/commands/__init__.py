@@ -1,1 +1,1 @@
-"""A module per command, or group of commands. Its `register(app)` adds them."""
+"""A module for each command, which holds a function or a group of the same name."""

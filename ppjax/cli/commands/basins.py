@@ -2,12 +2,18 @@
 
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
 from ppjax.cli import options
 from ppjax.cli.accuracy import spot_check_start
-from ppjax.cli.members import check_some_have_results, summarise, sweeping, table_or_store
+from ppjax.cli.flags import ModelFlags, takes_model
+from ppjax.cli.members import (
+    check_some_have_results,
+    summarise,
+    sweeping,
+    table_or_store,
+    title_with_doubts,
+)
 from ppjax.cli.reporting import print_json, print_table
+from ppjax.engine.setup.settings import Settings
 from ppjax.files import write_csv
 
 if TYPE_CHECKING:
@@ -16,26 +22,16 @@ if TYPE_CHECKING:
 _MOST_ROWS = 24
 
 
+@takes_model(Settings, "transient")
 def basins(
-    name: options.ModelName,
-    vary: options.Vary,
+    run: ModelFlags,
+    vary: Annotated[list[str], options.VARY],
     out: options.TableOrStore = None,
     within: Annotated[
-        str, typer.Option(metavar="SHARE", help="How much a settled run may still change.")
+        str, options.option("SHARE", "How much a settled run may still change.")
     ] = "0.01",
     samples: options.Samples = None,
     seed: options.Seed = 0,
-    values: options.Assignments = None,
-    start: options.Start = None,
-    end: options.End = None,
-    step: options.Step = None,
-    method: options.Method = None,
-    rtol: options.Rtol = None,
-    atol: options.Atol = None,
-    max_steps: options.MaxSteps = None,
-    max_delay: options.MaxDelay = None,
-    transient: options.Transient = None,
-    precision: options.Precision = "float64",
     no_check: options.NoCheck = False,
     scheduler: options.Scheduler = None,
     plot: options.Plot = None,
@@ -43,14 +39,10 @@ def basins(
 ) -> None:
     """Vary initial values, and find which attractor each start reaches."""
     table, store = table_or_store(out)
-    options.check_plot(plot)
     import ppjax
     from ppjax.analysis.basins import basin_headings, basin_table
 
-    model = options.chosen_model(
-        name, values, start=start, end=end, step=step, method=method, rtol=rtol, atol=atol
-    )
-    axes = options.varied(vary, samples)
+    model, axes = run.model, options.varied(vary, samples)
     if table is not None:
         basin_headings(list(axes), list(model.states))
     with sweeping(store) as report:
@@ -60,24 +52,23 @@ def basins(
             within=options.number("--within", within),
             samples=samples,
             seed=seed,
-            transient=options.optional_number("--transient", transient),
-            max_steps=max_steps,
-            max_delay=options.optional_number("--max-delay", max_delay),
-            precision=precision,
             out=store,
             scheduler=scheduler,
             progress=report,
+            **run.settings,
         )
     if table is not None:
         write_csv(table, basin_table(found))
+    summary, _ = summarise(found.starts)
     if plot is not None:
         from ppjax.plots.basins import plot_basins
         from ppjax.plots.style import save
 
-        save(plot_basins(found, model.description or name), plot)
-    summary, _ = summarise(found.starts)
+        save(plot_basins(found, title_with_doubts(run.title, summary)), plot)
     if not no_check:
-        spot_check_start(model, axes, found.starts.attrs, samples, seed)
+        spot_check_start(
+            model, axes, found.starts.attrs, samples=samples, seed=seed, **run.settings
+        )
     if as_json:
         print_json(found.to_dict() | summary)
     else:
@@ -89,7 +80,10 @@ def _print(found: "Basins") -> None:
     from ppjax.analysis.basins import WITHOUT_ATTRACTOR
 
     numbers = found.starts["attractor"].values
-    rows = [(k, each.name, each.members) for k, each in enumerate(found.attractors)]
+    rows = [
+        (k, each.name + f", {each.doubtful:,} in doubt" * bool(each.doubtful), each.members)
+        for k, each in enumerate(found.attractors)
+    ]
     hidden = len(rows) - _MOST_ROWS
     rows = sorted(sorted(rows, key=lambda row: -row[2])[:_MOST_ROWS])
     rows += [(k, text, int((numbers == k).sum())) for k, text in WITHOUT_ATTRACTOR.items()]
@@ -99,7 +93,3 @@ def _print(found: "Basins") -> None:
     )
     if hidden > 0:
         print(f"{hidden:,} smaller basins are not listed. --json has them all.")
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(basins)

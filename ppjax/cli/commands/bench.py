@@ -15,7 +15,7 @@ def bench(
     members: Annotated[
         int | None, typer.Option(metavar="N", min=1, help="Default: enough to fill the device.")
     ] = None,
-    precision: options.Precision = "float64",
+    precision: Annotated[str, options.option("NAME", "float64 or float32.")] = "float64",
     as_json: options.Json = False,
 ) -> None:
     """Time a sweep, a gradient and a training step on this machine's device, and check it."""
@@ -40,7 +40,3 @@ def bench(
         print(f"a surrogate's training step: {1000 * training:.3g} ms")
     if not rate.agrees:
         raise ComputationError("this device disagrees with the CPU. Do not rely on its results.")
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(bench)

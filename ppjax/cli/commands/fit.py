@@ -8,8 +8,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ppjax.cli import options
+from ppjax.cli.flags import ModelFlags, takes_model
+from ppjax.cli.options import option
 from ppjax.cli.reporting import note, print_json, print_table
 from ppjax.cli.runtime import computing
+from ppjax.engine.setup.settings import SpanSettings
 from ppjax.errors import ComputationError, InputError
 from ppjax.files import check_writable
 
@@ -21,19 +24,16 @@ _FORM = "STATE=COLUMN"
 _MOST_CORRELATIONS = 24
 
 
-def _text(metavar: str, help: str) -> Any:
-    return typer.Option(metavar=metavar, help=help)
-
-
+@takes_model(SpanSettings, "step", "method", "rtol", "atol", "max_delay", apart=["start", "end"])
 def fit(
-    name: options.ModelName,
+    run: ModelFlags,
     table: Annotated[Path, options.path_argument("DATA", "A CSV, TSV or Excel file.")],
-    free: Annotated[list[str] | None, _text("NAMES", "What to estimate: a,prey,A,r[0].")] = None,
+    free: Annotated[list[str] | None, option("NAMES", "What to estimate: a,prey,A,r[0].")] = None,
     noise: Annotated[
-        str, _text("KIND", "normal, lognormal, poisson or negative-binomial.")
+        str, option("KIND", "normal, lognormal, poisson or negative-binomial.")
     ] = "normal",
     detection_limit: Annotated[
-        list[str] | None, _text("[STATE=]VALUE", "Values below it count only as being below.")
+        list[str] | None, option("[STATE=]VALUE", "Values below it count only as being below.")
     ] = None,
     separate_noise: Annotated[
         bool, typer.Option("--separate-noise", help="A scale of noise for each state.")
@@ -46,37 +46,31 @@ def fit(
             show_default=False,
         ),
     ] = None,
-    bound: Annotated[list[str] | None, _text("NAME=LO:HI", "Either end may be empty.")] = None,
-    time: Annotated[list[str] | None, _text("[STATE=]COLUMN", "The column of times.")] = None,
-    column: Annotated[list[str] | None, _text(_FORM, "Repeat a state for replicates.")] = None,
-    error: Annotated[list[str] | None, _text(_FORM, "Known standard errors.")] = None,
+    bound: Annotated[list[str] | None, option("NAME=LO:HI", "Either end may be empty.")] = None,
+    time: Annotated[list[str] | None, option("[STATE=]COLUMN", "The column of times.")] = None,
+    column: Annotated[list[str] | None, option(_FORM, "Repeat a state for replicates.")] = None,
+    error: Annotated[list[str] | None, option(_FORM, "Known standard errors.")] = None,
     where: Annotated[
-        list[str] | None, _text("COLUMN=VALUE", "Use only these rows. Also !=, <, <=, >, >=.")
+        list[str] | None, option("COLUMN=VALUE", "Use only these rows. Also !=, <, <=, >, >=.")
     ] = None,
-    group: Annotated[list[str] | None, _text("COLUMN", "One experiment for each value.")] = None,
-    separate: Annotated[list[str] | None, _text("NAMES", "Estimate these for each group.")] = None,
+    group: Annotated[list[str] | None, option("COLUMN", "One experiment for each value.")] = None,
+    separate: Annotated[list[str] | None, option("NAMES", "Estimate these for each group.")] = None,
     condition: Annotated[
-        list[str] | None, _text("NAME=COLUMN", "A known value of each experiment.")
+        list[str] | None, option("NAME=COLUMN", "A known value of each experiment.")
     ] = None,
-    key: Annotated[str | None, _text("COLUMN", "Long form: the column of names.")] = None,
-    value: Annotated[str | None, _text("COLUMN", "Long form: the column of values.")] = None,
-    sheet: Annotated[str | None, _text("NAME", "The workbook's sheet.")] = None,
-    time_unit: Annotated[str | None, _text("UNIT", "For dates: years, weeks, days, hours.")] = None,
-    decimal: Annotated[str | None, _text("MARK", "The decimal mark, if unclear: . or ,")] = None,
-    values: options.Assignments = None,
-    start: options.Start = None,
-    end: options.End = None,
-    step: options.Step = None,
-    method: options.Method = None,
-    rtol: options.Rtol = None,
-    atol: options.Atol = None,
-    max_delay: options.MaxDelay = None,
+    key: Annotated[str | None, option("COLUMN", "Long form: the column of names.")] = None,
+    value: Annotated[str | None, option("COLUMN", "Long form: the column of values.")] = None,
+    sheet: Annotated[str | None, option("NAME", "The workbook's sheet.")] = None,
+    time_unit: Annotated[
+        str | None, option("UNIT", "For dates: years, weeks, days, hours.")
+    ] = None,
+    decimal: Annotated[str | None, option("MARK", "The decimal mark, if unclear: . or ,")] = None,
     no_check: options.NoCheck = False,
-    starts: Annotated[int, _text("N", "Starting points of the search.")] = 16,
+    starts: Annotated[int, option("N", "Starting points of the search.")] = 16,
     surrogate: Annotated[
         Path | None, options.path_option("FILE", "Take the starts from a surrogate.")
     ] = None,
-    max_iterations: Annotated[int, _text("N", "Of the last descent.")] = 200,
+    max_iterations: Annotated[int, option("N", "Of the last descent.")] = 200,
     seed: options.Seed = 0,
     memory: Annotated[
         bool, typer.Option("--memory", help="Free the order, and compare with order 1.")
@@ -85,20 +79,19 @@ def fit(
     bootstrap: Annotated[
         int | None, typer.Option(metavar="N", min=10, help="Add intervals from N refits.")
     ] = None,
-    out: Annotated[Path | None, options.path_option("FILE.toml", "Write the fitted model.")] = None,
+    out: Annotated[
+        Path | None, options.output_option("FILE.toml", "Write the fitted model.", ".toml")
+    ] = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
 ) -> None:
     """Estimate rates, initial values, orders or delays from a table of observations."""
     if not (free or separate):
         raise InputError("--free: name what to estimate, such as --free a,b,prey.")
-    if out is not None:
-        check_writable(out, ".toml")
-    options.check_plot(plot)
     import ppjax
     from ppjax.model.model import internals
 
-    model = options.chosen_model(name, values, step=step, method=method, rtol=rtol, atol=atol)
+    model = run.model
     definition = internals(model).definition
     data = ppjax.read_data(
         table,
@@ -115,7 +108,7 @@ def fit(
         time_unit=time_unit,
         decimal=decimal,
     )
-    last = options.optional_number("--end", end)
+    last = run.settings.get("end")
     note(str(data if last is None else data._until(last)))
     files = {} if out is None else _model_files(out, data.labels, bool(separate or data.conditions))
     with computing():
@@ -129,15 +122,13 @@ def fit(
             detection_limit=_limits(detection_limit),
             process_noise=process_noise,
             bounds=_bounds(bound),
-            start=options.optional_number("--start", start),
-            end=last,
-            max_delay=options.optional_number("--max-delay", max_delay),
             starts=starts,
             surrogate=None if surrogate is None else ppjax.load_surrogate(surrogate),
             memory=memory,
             check=not no_check,
             max_iterations=max_iterations,
             seed=seed,
+            **run.settings,
         )
         profiles = result.profile() if profile and result.converged else {}
         refits = result.bootstrap(bootstrap, seed=seed) if bootstrap and result.converged else None
@@ -145,7 +136,7 @@ def fit(
             from ppjax.plots.fit import plot_fit
             from ppjax.plots.style import save
 
-            save(plot_fit(result, model.description or name, profiles), plot)
+            save(plot_fit(result, run.title, profiles), plot)
     if refits is not None and refits.failed:
         note(f"warning: {refits.failed} bootstrap refits did not converge, and were left out.")
     if as_json:
@@ -168,7 +159,7 @@ def fit(
 
 
 def _model_files(out: Path, labels: tuple[str, ...], they_differ: bool) -> dict[str, Path]:
-    """By label. Of a label, only its letters and digits go into a file's name."""
+    """Each experiment's model file, by label. Only a label's plain characters name a file."""
     if len(labels) < 2 or not they_differ:
         return {"": out}
     parts = [re.sub(r"[^\w.+-]+", "_", label)[:40] for label in labels]
@@ -178,8 +169,8 @@ def _model_files(out: Path, labels: tuple[str, ...], they_differ: bool) -> dict[
     return dict(zip(labels, paths, strict=True))
 
 
-def _times(entries: list[str] | None, names: tuple[str, ...]) -> Any:
-    """A heading may hold an = of its own, as in "day (0=start)"."""
+def _times(entries: list[str] | None, names: tuple[str, ...]) -> dict[str, str] | str | None:
+    """Read `--time`. A heading may hold an = of its own, as in "day (0=start)"."""
     from ppjax.model.arrays import whole_name
 
     if entries and any(
@@ -194,7 +185,7 @@ def _times(entries: list[str] | None, names: tuple[str, ...]) -> Any:
     return entries[0] if entries else None
 
 
-def _limits(entries: list[str] | None) -> Any:
+def _limits(entries: list[str] | None) -> dict[str, float] | float | None:
     flag = "--detection-limit"
     if not entries:
         return None
@@ -278,7 +269,3 @@ def _print_process_noise(result: "Fit") -> None:
     rows = [[name, f"{own.model:.4g}", f"{own.persistence:.4g}"] for name, own in errors]
     print_table((heading, "the model", "next equals current"), rows)
     print()
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(fit)

@@ -3,13 +3,15 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
 from ppjax.cli import options
+from ppjax.cli.accuracy import spot_check
+from ppjax.cli.flags import ModelFlags, takes_model
+from ppjax.cli.members import summarise, title_with_doubts
 from ppjax.cli.reporting import note, print_json, print_table
 from ppjax.cli.runtime import computing
+from ppjax.engine.setup.settings import Settings
 from ppjax.errors import InputError, listed
-from ppjax.files import check_headings, check_writable, write_csv
+from ppjax.files import check_headings, write_csv
 
 if TYPE_CHECKING:
     import numpy as np
@@ -21,35 +23,25 @@ _DEFAULT_COUNT = 101
 _VERDICTS = {1: "stable", 0: "unstable", -1: "no verdict", -2: "no equilibrium"}
 
 
+@takes_model(Settings, "transient")
 def hopf(
-    name: options.ModelName,
+    run: ModelFlags,
     vary: Annotated[
         list[str],
-        typer.Option(
-            metavar="NAME=LO:HI[:COUNT]",
-            help="Once for branches, twice for a map. COUNT sizes the map or the plot's runs.",
+        options.option(
+            "NAME=LO:HI[:COUNT]",
+            "Once for branches, twice for a map. COUNT sizes the map or the plot's runs.",
         ),
     ],
-    values: options.Assignments = None,
     present: Annotated[
-        str | None,
-        typer.Option(metavar="STATES", help="For a map: the positive states, such as prey,meso."),
+        str | None, options.option("STATES", "For a map: the positive states, such as prey,meso.")
     ] = None,
-    out: Annotated[
-        Path | None, options.path_option("FILE.csv", "The branches, or the map's cells.")
-    ] = None,
-    start: options.Start = None,
-    end: options.End = None,
-    step: options.Step = None,
-    method: options.Method = None,
-    transient: options.Transient = None,
+    out: Annotated[Path | None, options.table_option("The branches, or the map's cells.")] = None,
+    no_check: options.NoCheck = False,
     plot: options.Plot = None,
     as_json: options.Json = False,
 ) -> None:
     """Locate each loss or gain of stability along one name, or map it over two."""
-    if out is not None:
-        check_writable(out, ".csv")
-    options.check_plot(plot)
     entries = options.assignments("--vary", vary, "NAME=LO:HI")
     axes = {key: _axis(f"--vary {key}", text) for key, text in entries}
     if len(axes) > 2:
@@ -58,31 +50,32 @@ def hopf(
         raise InputError("--present: only a map takes it. Remove it, or give a second --vary.")
     import ppjax
 
-    model = options.chosen_model(name, values, start=start, end=end, step=step, method=method)
+    model = run.model
     if out is not None:
         labels = ("verdict", "stable_count") if len(axes) == 2 else ("branch", "verdict")
         check_headings((*dict.fromkeys((*axes, *model.states)), *labels))
-    title = model.description or name
     if len(axes) == 2:
         states = None if present is None else list(filter(None, options.names(present)))
         with computing():
             result = ppjax.stability_map(model, axes, present=states)
-        _report_map(result, title, out, plot, as_json)
+        _report_map(result, run.title, out, plot, as_json)
         return
     from ppjax.model.chance import without_noise
 
-    ((key, axis),) = axes.items()
-    length = options.optional_number("--transient", transient)
+    ((key, axis),), plain = axes.items(), without_noise(model)
     with computing():
-        sweep = None if plot is None else ppjax.sweep(without_noise(model), axes, transient=length)
+        runs = None if plot is None else ppjax.sweep(plain, axes, **run.settings)
         found = ppjax.hopf(model, key, axis[0], axis[-1])
     if out is not None:
         write_csv(out, _branch_table(found))
-    if plot is not None:
+    if plot is not None and runs is not None:
         from ppjax.plots.bifurcation import plot_bifurcation
         from ppjax.plots.style import save
 
-        save(plot_bifurcation(found, sweep, title), plot)
+        summary, _ = summarise(runs)
+        save(plot_bifurcation(found, runs, title_with_doubts(run.title, summary)), plot)
+        if not no_check:
+            spot_check(plain, axes, **run.settings)
     if not found.decided:
         note("warning: no equilibrium has a verdict in this range, so no change could be located.")
     elif not found.complete:
@@ -128,15 +121,7 @@ def _branch_table(found: "Bifurcations") -> dict[str, "np.ndarray"]:
     ]
     table = np.concatenate([np.empty((0, 3 + len(found.states))), *parts]).T
     labels = {"branch": table[0].astype(int), "verdict": table[1].astype(int)}
-    return _columns(dict(zip((found.name, *found.states), table[2:], strict=True)), labels)
-
-
-def _columns(
-    named: dict[str, "np.ndarray"], labels: dict[str, "np.ndarray"]
-) -> dict[str, "np.ndarray"]:
-    for label in labels.keys() & named.keys():
-        raise InputError(f"two columns of the table would be called {label}. Rename one.")
-    return named | labels
+    return dict(zip((found.name, *found.states), table[2:], strict=True)) | labels
 
 
 def _report_map(
@@ -151,7 +136,7 @@ def _report_map(
         fields = (*grids, *np.moveaxis(result["equilibrium"].values, -1, 0))
         names = (*axes, *result["state"].values.tolist())
         named = {name: field.ravel() for name, field in zip(names, fields, strict=True)}
-        write_csv(out, _columns(named, {"verdict": verdict.ravel(), "stable_count": count.ravel()}))
+        write_csv(out, named | {"verdict": verdict.ravel(), "stable_count": count.ravel()})
     if plot is not None:
         from ppjax.plots.bifurcation import plot_stability_map
         from ppjax.plots.style import save
@@ -178,7 +163,3 @@ def _report_map(
         some = np.unique(np.linspace(0, len(points) - 1, 7).astype(int))
         print_table(list(axes), points[some].tolist())
     print("\n".join(result.attrs["notes"]))
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(hopf)

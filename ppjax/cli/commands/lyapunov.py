@@ -3,49 +3,38 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 from ppjax.cli import options
-from ppjax.cli.accuracy import spot_check_start
+from ppjax.cli.accuracy import SMALLER_STEP, spot_check_start
+from ppjax.cli.flags import ModelFlags, takes_model
 from ppjax.cli.reporting import note, print_json, print_table
 from ppjax.cli.runtime import computing
-from ppjax.files import check_writable, write_csv
+from ppjax.engine.setup.settings import StepSettings
+from ppjax.files import write_csv
 
 # Standard errors that an exponent must be above zero by, to count as positive.
 _SIGNIFICANT = 3
 
 
+@takes_model(StepSettings, "transient", apart=["step"])
 def lyapunov(
-    name: options.ModelName,
+    run: ModelFlags,
     count: Annotated[
-        int | None,
-        typer.Option(metavar="N", help="How many. Default: all, or with delays or memory three."),
+        int | None, options.option("N", "How many. Default: all, or with delays or memory three.")
     ] = None,
-    out: Annotated[Path | None, options.path_option("FILE.csv", "A row per exponent.")] = None,
-    values: options.Assignments = None,
-    start: options.Start = None,
-    end: options.End = None,
-    step: options.Step = None,
-    method: options.Method = None,
-    transient: options.Transient = None,
+    out: Annotated[Path | None, options.table_option("A row per exponent.")] = None,
     seed: options.Seed = 0,
     no_check: options.NoCheck = False,
     plot: options.Plot = None,
     as_json: options.Json = False,
 ) -> None:
     """Measure how fast nearby trajectories part. A positive exponent means chaos."""
-    if out is not None:
-        check_writable(out, ".csv")
-    options.check_plot(plot)
     import ppjax
     from ppjax.model.model import internals
 
-    model = options.chosen_model(name, values, start=start, end=end, method=method)
-    length = options.optional_number("--transient", transient)
-    settings = {"step": options.optional_number("--step", step), "transient": length}
+    model, settings = run.model, run.settings
     note("Following the run and its tangents.")
     with computing():
-        found = ppjax.lyapunov(model, count=count, seed=seed, **settings)  # type: ignore[arg-type]
+        found = ppjax.lyapunov(model, count=count, seed=seed, **settings)
     exponents, errors = found.exponents, found.standard_errors
     if out is not None:
         write_csv(out, {"exponent": exponents, "standard_error": errors})
@@ -53,11 +42,11 @@ def lyapunov(
         from ppjax.plots.lyapunov import plot_exponents
         from ppjax.plots.style import save
 
-        save(plot_exponents(found, model.description or name), plot)
+        save(plot_exponents(found, run.title), plot)
     if not no_check:
         plain = model.with_settings(rtol=None, atol=None, step=found.step)
-        run = {"start": internals(model).definition.start, "end": found.ts[-1], "step": found.step}
-        spot_check_start(plain, {}, run | {"precision": "float64"}, seed=seed)
+        ran = {"start": internals(model).definition.start, "end": found.ts[-1], "step": found.step}
+        spot_check_start(plain, {}, ran, remedy=SMALLER_STEP, seed=seed, **settings)
     positive = int((exponents > _SIGNIFICANT * errors).sum())
     if as_json:
         print_json({"exponents": exponents, "standard_errors": errors, "positive": positive})
@@ -72,7 +61,3 @@ def lyapunov(
     )
     if internals(model).definition.kind in ("caputo", "atangana-baleanu"):
         print("With memory, what dies away does so as a power of time, and its exponent is 0.")
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(lyapunov)

@@ -29,7 +29,3 @@ def models(
         print_json({"models": [{"name": k, "description": v} for k, v in entries.items()]})
     else:
         print_table(("name", "description"), entries.items())
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(models)

@@ -40,7 +40,3 @@ def reproduce(
             print(results[paper]["report"])
     if as_json:
         print_json(results)
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(reproduce)

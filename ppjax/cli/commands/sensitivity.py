@@ -2,52 +2,34 @@
 
 from typing import Annotated, Any
 
-import typer
-
 from ppjax.cli import options
 from ppjax.cli.accuracy import spot_check
+from ppjax.cli.flags import ModelFlags, takes_model
 from ppjax.cli.reporting import print_by_state, print_json, progress
 from ppjax.cli.runtime import computing
+from ppjax.engine.setup.settings import Settings
 
 
+@takes_model(Settings, "transient")
 def sensitivity(
-    name: options.ModelName,
+    run: ModelFlags,
     vary: options.Ranges,
     summary: Annotated[
-        str, typer.Option(metavar="NAME", help="final, min, max, mean, amplitude, or an event.")
+        str, options.option("NAME", "final, min, max, mean, amplitude, or an event.")
     ] = "final",
-    samples: Annotated[int, typer.Option(metavar="N", help="A power of two.")] = 1024,
+    samples: Annotated[int, options.option("N", "A power of two.")] = 1024,
     seed: options.Seed = 0,
-    values: options.Assignments = None,
-    start: options.Start = None,
-    end: options.End = None,
-    step: options.Step = None,
-    method: options.Method = None,
-    rtol: options.Rtol = None,
-    atol: options.Atol = None,
-    max_steps: options.MaxSteps = None,
-    max_delay: options.MaxDelay = None,
     no_check: options.NoCheck = False,
-    transient: options.Transient = None,
     event: options.Events = None,
     scheduler: options.Scheduler = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
 ) -> None:
     """Share a summary's variance among the varied names, by Sobol's indices."""
-    options.check_plot(plot)
     import ppjax
 
-    model = options.chosen_model(
-        name, values, start=start, end=end, step=step, method=method, rtol=rtol, atol=atol
-    )
-    ranges = options.intervals("--vary", vary)
-    settings: dict[str, Any] = {
-        "transient": options.optional_number("--transient", transient),
-        "reductions": options.events(model, event),
-        "max_steps": max_steps,
-        "max_delay": options.optional_number("--max-delay", max_delay),
-    }
+    model, ranges, settings = run.model, options.intervals("--vary", vary), run.settings
+    settings["reductions"] = options.events(model, event)
     with computing(), progress("members") as report:
         result = ppjax.sensitivity(
             model,
@@ -65,7 +47,7 @@ def sensitivity(
         from ppjax.plots.sensitivity import plot_sensitivity
         from ppjax.plots.style import save
 
-        save(plot_sensitivity(result, model.description or name), plot)
+        save(plot_sensitivity(result, run.title), plot)
     table = result if "state" in result.dims else result.expand_dims(state=[summary])
     arrays = {kind: own.transpose("state", "name", ...).values for kind, own in table.items()}
     entries: list[dict[Any, Any]] = [
@@ -83,7 +65,3 @@ def sensitivity(
         for e in entries
     ]
     print_by_state((f"{summary} of", "name", "first order (95%)", "total (95%)"), rows, "--json")
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(sensitivity)

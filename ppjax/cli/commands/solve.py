@@ -4,79 +4,66 @@ import dataclasses
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
 from ppjax.cli import options
-from ppjax.cli.accuracy import spot_check, spot_check_one, warn_of_step_error
+from ppjax.cli.accuracy import full_step_error, spot_check, spot_check_one, warn_of_step_error
+from ppjax.cli.flags import ModelFlags, takes_model
 from ppjax.cli.reporting import note, print_by_state, print_json
 from ppjax.cli.runtime import computing
 from ppjax.cli.trajectories import trajectory_columns
-from ppjax.errors import ComputationError, InputError
-from ppjax.files import atomic_path, check_writable, write_csv
+from ppjax.engine.setup.settings import Settings
+from ppjax.errors import ComputationError, InputError, located
+from ppjax.files import atomic_path, write_csv
 
 if TYPE_CHECKING:
     from ppjax.engine.solve import Solution
     from ppjax.model.model import Model
 
 
+@takes_model(Settings)
 def solve(
-    name: options.ModelName,
+    run: ModelFlags,
     out: Annotated[
         Path | None,
-        options.path_option("FILE", "A .csv table, or labelled arrays as NetCDF in .nc."),
+        options.output_option(
+            "FILE", "A .csv table, or labelled arrays as NetCDF in .nc.", ".csv", ".nc"
+        ),
     ] = None,
-    values: options.Assignments = None,
-    start: options.Start = None,
-    end: options.End = None,
-    step: options.Step = None,
-    method: options.Method = None,
-    rtol: options.Rtol = None,
-    atol: options.Atol = None,
-    max_steps: options.MaxSteps = None,
-    max_delay: options.MaxDelay = None,
     every: options.Every = None,
     times: options.Times = None,
     seed: options.Seed = 0,
-    precision: options.Precision = "float64",
     check: options.Check = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
 ) -> None:
     """Compute one trajectory."""
-    if out is not None:
-        check_writable(out, ".csv", ".nc")
-    options.check_plot(plot)
     import jax
     import numpy as np
 
     import ppjax
     from ppjax.engine.setup.output import plan_output
     from ppjax.engine.setup.planning import make_plan, state_size
+    from ppjax.engine.solve import solve_planned
+    from ppjax.model.chance import seeded
     from ppjax.model.model import internals
 
-    model = options.chosen_model(
-        name, values, start=start, end=end, step=step, method=method, rtol=rtol, atol=atol
-    )
+    model, settings = run.model, run.settings
     if out is not None and out.suffix.lower() == ".nc":
         _check_netcdf_names(model)
-    run: dict[str, Any] = {"precision": precision}
-    run["max_delay"] = options.optional_number("--max-delay", max_delay)
-    plan = make_plan(model, changing=(), max_steps=max_steps, **run)
-    kept = None if times is None else options.value_list("--times", times)
+    plan, kept = make_plan(model, changing=(), **settings), options.kept_times(times)
     if out is None and plot is None and kept is None and every is None:
         every = plan.grid.steps
-    settings: dict[str, Any] = {"times": kept, "every": every, **run}
+    with located(internals(model).source):
+        output = plan_output(plan, kept, every, state_size(model))
     with computing():
-        solution = jax.device_get(ppjax.solve(model, max_steps=max_steps, seed=seed, **settings))
+        solution = jax.device_get(solve_planned(seeded(model, seed), plan, output))
         status, error = ppjax.Status(int(solution.status)), None
         if plan.tolerance is None and status.has_result:
             if check:
                 # Over the whole run: a few times may all miss what went wrong between them.
-                error = ppjax.step_error(model)
+                error = full_step_error(model, settings)
             elif check is None and internals(model).definition.is_random:
-                spot_check(model, {}, samples=None, seed=seed, **run)
+                spot_check(model, {}, seed=seed, **settings)
             elif check is None:
-                output = plan_output(plan, kept, every, state_size(model))
                 spot_check_one(model, plan, output, solution)
     by_state = solution.ys.reshape(*solution.ys.shape[:2], -1)
     final = dict(zip(model.states, by_state[-1].mean(axis=-1).tolist(), strict=True))
@@ -101,7 +88,7 @@ def solve(
             print_json(report)
         finite = solution.ts[np.isfinite(by_state).all(axis=(1, 2))]
         when = f" after t = {finite[-1]:g}" if len(finite) > 1 else ""
-        raise ComputationError(f"{name} failed{when}: {status.message}. Nothing was written.")
+        raise ComputationError(f"{run.name} failed{when}: {status.message}. Nothing was written.")
 
     if out is not None:
         _write(solution, out)
@@ -109,7 +96,7 @@ def solve(
         from ppjax.plots.style import save
         from ppjax.plots.trajectory import plot_trajectory
 
-        save(plot_trajectory(solution.to_xarray(), model.description or name), plot)
+        save(plot_trajectory(solution.to_xarray(), run.title), plot)
     if solution.negative:
         advice = (
             "" if check or plan.tolerance or internals(model).definition.noise else " Try --check."
@@ -126,11 +113,14 @@ def solve(
     if plan.tolerance is not None and solution.space:
         note("The tolerance bounds the error in time. For that of the cells, try more of them.")
     if status and not status.missed_tolerance:
-        written = " It was written all the same." * (out is not None)
-        raise ComputationError(f"{name}'s result is doubtful (status {int(status)}).{written}")
-    if status:
         raise ComputationError(
-            f"{name} is within the tolerance until t = {float(solution.agrees_until):.3g} only: "
+            f"{run.name}'s result is doubtful (status {int(status)}): {status.message}."
+            + " It was written all the same." * (out is not None)
+        )
+    if status:
+        until = float(solution.agrees_until)
+        raise ComputationError(
+            f"{run.name} is within the tolerance until t = {until:.3g} only: "
             f"{status.message}." + " The best result was written." * (out is not None)
         )
 
@@ -165,7 +155,3 @@ def _write(solution: "Solution", path: Path) -> None:
         return
     series = dict(zip(solution.states, solution.ys.swapaxes(0, 1), strict=True))
     write_csv(path, trajectory_columns(np.asarray(solution.ts), series, solution.space))  # type: ignore[arg-type]
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(solve)

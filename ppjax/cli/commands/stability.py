@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ppjax.cli import options
+from ppjax.cli.flags import ModelFlags, takes_model
 from ppjax.cli.reporting import print_json, print_table
 from ppjax.cli.runtime import computing
+from ppjax.engine.setup.settings import SpanSettings
 from ppjax.errors import listed
 
 if TYPE_CHECKING:
@@ -20,15 +22,14 @@ _MOST_ROWS, _MOST_ROWS_OF_MANY_STATES = 64, 12
 _MOST_COMMUNITIES, _DENSITIES_IN_A_LINE = 3, 5
 
 
+@takes_model(SpanSettings)
 def stability(
-    name: options.ModelName,
-    values: options.Assignments = None,
+    run: ModelFlags,
     at: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Hold rates that depend on time at this one.")
+        str | None, options.option("TIME", "Hold rates that depend on time at this one.")
     ] = None,
     starts: Annotated[
-        int | None,
-        typer.Option(metavar="N", help="Starts of the search. Default: 2048, or fewer if large."),
+        int | None, options.option("N", "Starts of the search. Default: 2048, or fewer if large.")
     ] = None,
     well_posedness: Annotated[
         bool,
@@ -36,18 +37,15 @@ def stability(
     ] = False,
     box: Annotated[
         list[str] | None,
-        typer.Option(metavar="STATE=LO:HI", help="The box of those estimates, which it turns on."),
+        options.option("STATE=LO:HI", "The box of those estimates, which it turns on."),
     ] = None,
-    start: options.Start = None,
-    end: options.End = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
 ) -> None:
     """Find the non-negative equilibria, and judge each by its operator's rule."""
-    options.check_plot(plot)
     import ppjax
 
-    model = options.chosen_model(name, values, start=start, end=end)
+    model = run.model
     limits, time = options.intervals("--box", box), options.optional_number("--at", at)
     with computing():
         estimates = ppjax.well_posedness(model, limits) if well_posedness or limits else None
@@ -56,7 +54,7 @@ def stability(
         from ppjax.plots.stability import plot_stability
         from ppjax.plots.style import save
 
-        save(plot_stability(result, model.description or name), plot)
+        save(plot_stability(result, run.title), plot)
     if as_json:
         print_json(
             result.to_dict() | ({"well_posedness": estimates.to_dict()} if estimates else {})
@@ -154,7 +152,3 @@ def _print_estimates(estimates: "WellPosedness") -> None:
     }
     print_table(("figure", "estimate"), ((k, "none" if v is None else v) for k, v in rows.items()))
     print("\n".join(estimates.notes))
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(stability)

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 # A model's [time] section holds these.
-_IN_THE_MODEL = ("start", "end", "step", "method", "rtol", "atol")
+IN_THE_MODEL = ("start", "end", "step", "method", "rtol", "atol")
 
 
 class SpanSettings(TypedDict, total=False):
@@ -120,5 +120,5 @@ def _add_descriptions(docstring: str, descriptions: Mapping[str, str]) -> str:
 
 def write_into_model(model: "Model", settings: Mapping[str, Any]) -> tuple["Model", dict[str, Any]]:
     """Return the model with those of the settings that it can hold, and the rest of them."""
-    held = {name: value for name, value in settings.items() if name in _IN_THE_MODEL}
+    held = {name: value for name, value in settings.items() if name in IN_THE_MODEL}
     return model.with_settings(**held), {k: v for k, v in settings.items() if k not in held}

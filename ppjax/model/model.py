@@ -193,6 +193,9 @@ class Model(eqx.Module):
         delayed: Float[ArrayLike, " delay"] | None = None,
     ) -> Float[Array, " state"]:
         """The right-hand side f at one point, without diffusion. Past values default to `y`."""
+        equations, axes = self._definition.equations, self._definition.axis_names
+        if not callable(equations) and any(rate.names.intersection(axes) for rate in equations):
+            raise InputError("rates: these depend on the place, which is not given. Use solve.")
         past = None if delayed is None else jnp.asarray(delayed, float)
         return internals(self).rate_vector(t, jnp.asarray(y, float), past, {})
 

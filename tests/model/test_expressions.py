@@ -78,3 +78,13 @@ def test_an_unused_branch_puts_no_nan_in_the_gradient():
 def test_bad_expressions_name_the_key_and_the_cause(text, words):
     with pytest.raises(pp.InputError, match=f"equations.y: .*{words}"):
         pp.Model({"y": text}, {"y": 1.0}, {"rate": 1.0})
+
+
+def test_rates_that_need_a_place_say_so():
+    def rate(equation):
+        model = pp.Model({"y": equation}, {"y": 1.0}, space=pp.Space("neumann", x=(1.0, 4)))
+        return model.rates(0.0, [3.0])[0]
+
+    assert rate("-y") == -3
+    with pytest.raises(pp.InputError, match="depend on the place"):
+        rate("-x * y")

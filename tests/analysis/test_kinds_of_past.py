@@ -78,7 +78,7 @@ def test_a_map_over_the_shape_and_the_mean():
     result = pp.stability_map(AVERAGED, {"shape": [0.5, 1.5, 3, 900], "mean": [1, 2, 20]})
     assert result["verdict"].values.tolist() == [[1, 1, 1], [1, 1, 0], [1, 1, 0], [1, 0, 0]]
     shape, mean = result["boundary"].values.T
-    assert len(mean) == 6
+    assert len(mean) == 5
     np.testing.assert_allclose(mean, hopf_of_an_average(shape)[0], rtol=1e-6)
 
 

@@ -62,14 +62,12 @@ class Flow:
         return cls(jax.make_jaxpr(function)(*(example for _, example in arguments)), labels)
 
     def switches(self) -> dict[Var, JaxprEqn]:
-        """By their results, in order. `abs` counts on the way to another switch, since there it
-        may hide a short window."""
+        """The switches, by their results. An `abs` that feeds one counts: it may hide a window."""
         found, deciding = {}, set[Var]()
         for equation in reversed(needed_for(self.outputs, self.equations)):
             primitive, result = equation.primitive, equation.outvars[0]
             decides = bool(deciding.intersection(equation.outvars))
-            is_hidden = primitive is lax.abs_p and decides
-            can_be_held = primitive in jumps.COMPARISONS or primitive is lax.floor_p or is_hidden
+            can_be_held = primitive in jumps.SWITCHES or (primitive is lax.abs_p and decides)
             changes = can_be_held and self.sources[result] and is_real(equation.invars[0])
             if changes and not jumps.is_continuous(equation):
                 found[result] = equation
@@ -79,12 +77,12 @@ class Flow:
 
     def unlocated(self) -> Iterator[Unlocated]:
         """The jumps that cannot be written as switches."""
-        for equation in needed_for(self.outputs, self.equations):
-            primitive = equation.primitive
-            if primitive in jumps.COMPARISONS or primitive is lax.floor_p:
+        live = needed_for(self.outputs, self.equations)
+        used = set(variables([*self.outputs, *(x for each in live for x in each.invars)]))
+        for equation in filter(self._slides, live):
+            if (primitive := equation.primitive) in jumps.SWITCHES:
                 continue
-            if not self._slides(equation):
-                continue
+            equation = equation.replace(outvars=[x for x in equation.outvars if x in used])
             if jumps.is_cut_off(equation):
                 cause, remedy = "jnp.interp with left or right", "Write the ends with jnp.where"
             elif jumps.is_jump(equation) and not jumps.is_continuous(equation):

@@ -23,6 +23,7 @@ from ppjax.model.parts import Input
 COMPARISONS = {lax.gt_p: 1, lax.ge_p: 1} | dict.fromkeys(
     (lax.lt_p, lax.le_p, lax.lt_to_p, lax.le_to_p), -1
 )
+SWITCHES = {*COMPARISONS, lax.floor_p}
 _STAIRS = {lax.floor_p, lax.ceil_p, lax.round_p, lax.sign_p, lax.rem_p}
 ROUGH = {*COMPARISONS, *_STAIRS, lax.abs_p, lax.min_p, lax.max_p, lax.clamp_p}
 # These differ only at single points, which a solution passes in no time.
@@ -81,12 +82,11 @@ def as_floors(equation: JaxprEqn) -> Rule | None:
     The function may use other operations that have such a form. None if there is no need or no way.
     """
     primitive, options = equation.primitive, equation.params
-    if primitive is primitives.jit_p and len(equation.invars) == 2:
-        cast = functools.partial(jnp.asarray, dtype=type_of(equation.outvars[0]).dtype)
-        if _calls(equation, jnp.remainder, 1.0, 1.0) and is_real(equation.outvars[0]):
-            return lambda a, b: cast(a) - cast(b) * jnp.floor(cast(a) / cast(b))
-        if _calls(equation, jnp.floor_divide, 1.0, 1.0) and is_real(equation.outvars[0]):
-            return lambda a, b: jnp.floor(cast(a) / cast(b))
+    is_remainder = _calls(equation, jnp.remainder, 1.0, 1.0)
+    if (is_remainder or _calls(equation, jnp.floor_divide, 1.0, 1.0)) and is_real(
+        equation.outvars[0]
+    ):
+        return functools.partial(_divide, is_remainder, type_of(equation.outvars[0]).dtype)
     rules: dict[object, Rule] = {
         lax.ceil_p: lambda x: -jnp.floor(-x),
         lax.rem_p: lambda a, b: a - b * jnp.trunc(a / b),
@@ -96,7 +96,7 @@ def as_floors(equation: JaxprEqn) -> Rule | None:
         lax.argmax_p: lambda x: _argmax(x, **options),
         lax.argmin_p: lambda x: _argmax(-x, **options),
     }
-    return rules.get(primitive) if primitive in rules and is_jump(equation) else None
+    return rules[primitive] if primitive in rules and is_jump(equation) else None
 
 
 def as_selection(equation: JaxprEqn) -> Rule:
@@ -110,6 +110,11 @@ def as_selection(equation: JaxprEqn) -> Rule:
         return [lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
 
     return select
+
+
+def _divide(is_remainder: bool, dtype: jnp.dtype, *operands: Array) -> Array:
+    a, b = (jnp.asarray(x, dtype) for x in operands)
+    return a - b * jnp.floor(a / b) if is_remainder else jnp.floor(a / b)
 
 
 def _round(x: Array, rounding_method: lax.RoundingMethod) -> Array:

@@ -101,7 +101,7 @@ def some_numbers():
     model = pp.Model(
         equations, {"x": 0.5, "y": 0.4}, {"a": 0.8}, operator=operator, end=1, step=0.02
     )
-    swept = pp.sweep(model, {"a": WIDE}, method="adams6")[["final", "min", "mean"]].to_array()
+    swept = pp.sweep(model, {"a": WIDE}, method="adams6")[["final", "min", "mean"]].to_dataarray()
     return [value_and_slope(model, WIDE[:2]).tolist(), swept.values.tolist()]
 
 

@@ -111,6 +111,8 @@ CONTINUOUS = {
     "input": pp.Input(KNOTS, KNOTS**2),
     "solve": lambda x: jnp.linalg.solve(np.eye(3) + x, KNOTS),
     "guarded quotient": lambda x: 1 / jnp.where(x == 0, 1, x),
+    "largest two": lambda x: lax.top_k(x * KNOTS, 2)[0],
+    "call without results": lambda x: jax.jit(lambda a, b: None)(x, x) or x,
     "unused jump": lambda x: (step(x), jnp.argsort(x * KNOTS), x)[2],
     "loop": lambda x: lax.fori_loop(0, 3, lambda k, y: y * x + step(jnp.asarray(KNOTS)[0]), x),
 }
@@ -125,6 +127,13 @@ def test_a_continuous_function_has_no_jump(name, wrapper):
 def test_a_remainder_counts_although_the_gamma_function_has_traced_the_same_one():
     assert not flow_of(special.gamma).has_jumps()
     assert len(flow_of(lambda x: jnp.floor(x) % 2).switches()) == 2
+
+
+def test_a_continuous_function_stays_so_inside_a_branch_that_jumps():
+    def branch(x):
+        return step(x) * jax.vmap(jax.nn.elu)(x[None])[0] * special.ndtr(x)
+
+    assert len(flow_of(lambda x: lax.cond(x < 2, branch, jnp.cos, x)).switches()) == 2
 
 
 def test_a_cast_of_what_is_already_a_staircase_adds_no_switch():

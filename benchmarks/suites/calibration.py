@@ -32,7 +32,7 @@ def _of_warming(starts: int, end: int) -> Iterator[Figure]:
     ys = pp.solve(model.with_values(**truth), end=end, times=times, step=2**-9).ys
     observed = np.asarray(ys * np.exp(np.random.default_rng(0).normal(0, 0.05, ys.shape)))
     data = {"t": times, **dict(zip(model.states, observed.T, strict=True))}
-    problem = pose(*align_with_data(model, data, None, None), tuple(truth), noise="lognormal")
+    problem = pose(*align_with_data(model, data, None, {})[:2], tuple(truth), noise="lognormal")
     points = problem.unknowns.values(spread_starts(problem, starts, seed=0))
     bounds = problem.unknowns.lower, problem.unknowns.upper
     paths = full_sum.paths_on_one_core if starts > 1 else full_sum.paths_with_numba

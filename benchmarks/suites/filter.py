@@ -17,8 +17,8 @@ from benchmarks.series import OBSERVATION_NOISE, TRUTH, simulated
 from ppjax.calibration.filtering import posing, stepping
 from ppjax.calibration.filtering.running import run_forecasts
 from ppjax.calibration.filtering.schedule import plan_itineraries
+from ppjax.calibration.solving.prediction import full_width
 from ppjax.calibration.solving.problem import align_with_data, pose
-from ppjax.calibration.solving.tiles import full_width
 
 _STEP = 1 / 8
 
@@ -28,7 +28,7 @@ def _by_filter(
 ) -> tuple[float, float]:
     """The log likelihood, and the seconds for each member of a batch."""
     model = pp.load_model("lotka-volterra").with_values(**TRUTH)
-    model, data = align_with_data(model, series, None, None)
+    model, data, _ = align_with_data(model, series, None, {})
     problem = posing.with_process_noise(pose(model, data, ("a",), noise="lognormal"), model)
     problem = stepping.with_filter(problem, step=_STEP, has_memory=has_memory)
     (route,) = plan_itineraries(problem)

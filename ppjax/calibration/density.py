@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +21,13 @@ from ppjax.calibration.solving.sampling import is_usable
 from ppjax.calibration.unknowns.bounds import Bounds
 from ppjax.calibration.unknowns.names import Names, choose_names
 from ppjax.engine.control.doubts import warn_of_doubt
+from ppjax.engine.setup.settings import ToleranceSettings, takes_settings
 from ppjax.errors import InputError
 from ppjax.model.chance import without_noise
 from ppjax.model.model import Model, internals
 
-# Of the filter's step, in standard deviations of a forecast at the model's own values.
-_STEP_ERROR = 0.003
+# The error allowed to the filter's step, in standard deviations of a forecast at the start.
+_STEP_ERROR = 0.006
 
 Position = Mapping[str, ArrayLike]
 Prior = Callable[[dict[str, Array]], ArrayLike]
@@ -57,7 +59,7 @@ class LogDensity:
         return {name: _constrain(position[name], *ends)[0] for name, ends in self._ranges.items()}
 
     def log_likelihood(self, values: Position) -> Float[Array, ""]:
-        """Of the values themselves, for a sampler that brings its own priors and constraints."""
+        """The likelihood of values, for a sampler that brings its own priors and constraints."""
         problem, vector = self._problem, self._as_vector(values)
         if problem.process:
             return _filtered(problem, vector)
@@ -106,15 +108,15 @@ def _solve_experiments(problem: InverseProblem, values: Array) -> Iterator[_Solv
             yield each, *problem.solve(each, problem.model_of(each, values))
         return
     plans = [dataclasses.replace(problem.plan_of(e), dtype=str(values.dtype)) for e in experiments]
-    for cohort in form_cohorts(
-        problem, max(len(e.sampling.times) for e in experiments), plans=plans
-    ):
+    length = max(len(each.sampling.times) for each in experiments)
+    for cohort in form_cohorts(problem, length, plans=plans):
         slots = np.array([experiments[index].slots for index in cohort.experiments])
         found = solve_members(cohort.members(values[slots], np.arange(len(slots))), cohort.setup)
         for index, flat, status in zip(cohort.experiments, *found, strict=True):
             yield experiments[index], experiments[index].sampling(flat), status
 
 
+@takes_settings
 def log_density(
     model: Model,
     data: object,
@@ -128,10 +130,7 @@ def log_density(
     process_noise: bool = False,
     bounds: Bounds | None = None,
     start: float | None = None,
-    step: float | None = None,
-    method: str | None = None,
-    rtol: float | None = None,
-    atol: float | None = None,
+    **settings: Unpack[ToleranceSettings],
 ) -> LogDensity:
     """The log posterior of the names in `free` and of the noise's scale. See `fit`.
 
@@ -154,9 +153,7 @@ def log_density(
         >>> list(density.initial), float(density.constrain(density.initial)["k"])
         (['k', 'noise'], 1.0)
     """
-    model, data = align_with_data(
-        model, data, start, None, step=step, method=method, rtol=rtol, atol=atol
-    )
+    model, data, rest = align_with_data(model, data, start, settings)
     names, apart = choose_names(model, free, separate)
     if noisy := allows_for_noise(model, bool(process_noise)):
         names = tuple(dict.fromkeys((*names, *names_of_noise(model))))
@@ -170,6 +167,7 @@ def log_density(
         separate=apart,
         detection_limit=detection_limit,
         common_start=start is not None,
+        **rest,
     )
     if noisy:
         problem = posing.with_process_noise(problem, model, separate_noise)

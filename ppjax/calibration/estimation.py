@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ppjax.calibration.filtering import anchoring, stepping
-from ppjax.calibration.search.accuracy import Requirement, find_requirement, fix_step, suffices
+from ppjax.calibration.search.accuracy import Requirement, find_requirement, fix_step
 from ppjax.calibration.search.guidance import search_with_guide
 from ppjax.calibration.search.starts import Minimum, search, search_again
 from ppjax.calibration.solving.problem import InverseProblem
@@ -66,7 +66,7 @@ def estimate_by_solving(asked: InverseProblem, points: Points, effort: Effort) -
 
     for _ in range(_MOST_REFINEMENTS if has_tolerance else 0):
         accuracy = find_requirement(asked, problem.unknowns.values(best.point))
-        if suffices(problem, accuracy):
+        if problem.plan.method.name == accuracy.method and problem.plan.steps >= accuracy.steps:
             break
         problem = fix_step(asked, accuracy)
         best = _polish(problem, best, effort)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from typing import Protocol, runtime_checkable
+from typing import Protocol, Unpack, runtime_checkable
 
 import jax
 import numpy as np
@@ -20,6 +20,7 @@ from ppjax.calibration.uncertainty.cautions import cautions
 from ppjax.calibration.unknowns.bounds import Bounds
 from ppjax.calibration.unknowns.coordinates import Points
 from ppjax.calibration.unknowns.names import Names, choose_names
+from ppjax.engine.setup.settings import ToleranceSettings, takes_settings
 from ppjax.engine.status import Status
 from ppjax.errors import InputError, PpjaxWarning
 from ppjax.model.arguments import MAX_SEED, whole_number
@@ -40,6 +41,7 @@ class Proposer(Protocol):
     def _propose_for(self, problem: InverseProblem, seed: int) -> list[dict[str, float]]: ...
 
 
+@takes_settings
 def fit(
     model: Model,
     data: object,
@@ -52,18 +54,13 @@ def fit(
     process_noise: bool | None = None,
     bounds: Bounds | None = None,
     start: float | None = None,
-    end: float | None = None,
-    step: float | None = None,
-    method: str | None = None,
-    rtol: float | None = None,
-    atol: float | None = None,
-    max_delay: float | None = None,
     starts: int = 16,
     surrogate: Proposer | None = None,
     memory: bool = False,
     check: bool = True,
     max_iterations: int = MOST_ITERATIONS,
     seed: int = 0,
+    **settings: Unpack[ToleranceSettings],
 ) -> Fit:
     """Estimate the names in `free` from data, by maximum likelihood.
 
@@ -105,9 +102,7 @@ def fit(
     """
     count = whole_number("starts", starts, 1, MAX_STARTS)
     iterations = whole_number("max_iterations", max_iterations, 1, 100 * MOST_ITERATIONS)
-    model, data = align_with_data(
-        model, data, start, end, step=step, method=method, rtol=rtol, atol=atol
-    )
+    model, data, rest = align_with_data(model, data, start, settings)
     (names, apart), order = choose_names(model, free, separate), None
     if memory:
         model, order = comparison.with_named_order(model, names)
@@ -129,11 +124,10 @@ def fit(
         separate=apart,
         detection_limit=detection_limit,
         common_start=start is not None,
-        max_delay=max_delay,
+        **rest,
     )
     # Under a tolerance the step needs no check, unless it is the filter's own.
-    plain = dataclasses.replace(plain, checked=check and plain.plan.tolerance is None)
-    problem = plain
+    problem = plain = dataclasses.replace(plain, checked=check and plain.plan.tolerance is None)
     if noisy:
         problem = posing.with_process_noise(plain, model, separate_noise)
         problem = dataclasses.replace(problem, checked=check)
@@ -148,15 +142,12 @@ def fit(
             estimate = estimation.estimate_by_filtering(problem, points, effort)
         else:
             estimate = estimation.estimate_by_solving(plain, points, effort)
-        if (
-            process_noise is None
-            and estimate.memory
-            and comparison.needs_lower_order(estimate.memory)
-        ):
+        compared = estimate.memory
+        if process_noise is None and compared and comparison.needs_lower_order(compared):
             estimate = _estimate_lower_order(plain, spread_starts(plain, count, seed), effort)
         result = _report(estimate, plain, keeps_noise=bool(process_noise))
     for note in result.cautions[len(data.cautions) :]:
-        warnings.warn(note, PpjaxWarning, stacklevel=2)
+        warnings.warn(note, PpjaxWarning, stacklevel=3)
     return result
 
 
@@ -170,13 +161,13 @@ def _estimate_lower_order(
 
 
 def _report(estimate: estimation.Estimation, asked: InverseProblem, keeps_noise: bool) -> Fit:
-    """Its models have the settings that were `asked` for and, if it `keeps_noise`, that noise."""
+    """Write up an estimate, with models that have the settings which were `asked` for."""
     optimum, found, compared = estimate.optimum, estimate.best, estimate.memory
     problem, bias, accuracy = optimum.problem, estimate.bias, estimate.accuracy
     converged = found.converged and (compared is None or compared.converged)
     notes = [*([] if converged else [_NOT_CONVERGED]), *cautions(optimum, bias)]
     if compared:
-        notes += comparison.memory_cautions(compared, problem.model)
+        notes += comparison.memory_cautions(compared, problem)
     if status := (accuracy and accuracy.status) or int(optimum.prediction.status):
         notes.append(f"at the estimates, {Status(status).message}.")
     noise, data, values = problem.noise, problem.data, problem.unknowns.values(found.point)

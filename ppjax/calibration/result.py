@@ -122,13 +122,10 @@ class Fit:
             raise InputError(f"group: give the label of one, such as curves({labels[0]!r}).")
         if group is not None and str(group) not in labels:
             raise unknown("group", group, labels)
+        index = 0 if group is None else labels.index(str(group))
+        follow = trace_filtered if problem.process else trace
         with jax.enable_x64(True):
-            index = 0 if group is None else labels.index(str(group))
-            unseen: Any = 0.0
-            if problem.process:
-                times, (values, unseen, slopes) = trace_filtered(problem, optimum.point, index)
-            else:
-                times, (values, slopes, _) = trace(problem, optimum.point, index)
+            times, (values, unseen, slopes) = follow(problem, optimum.point, index)
         variance = unseen + (slopes * (optimum.covariance @ slopes)).sum(axis=0).clip(0)
         values, variance = (array.reshape(len(times), -1) for array in (values, variance))
         scales = {state: self.noise_scales.get(SHARED, np.nan) for state in self.data.state_columns}

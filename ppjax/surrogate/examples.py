@@ -1,7 +1,7 @@
 """Examples to learn from: the engine's trajectories at points of the box."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Unpack
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from ppjax.engine.backend.batches import join
 from ppjax.engine.setup.output import Output, plan_output
 from ppjax.engine.setup.plan import Plan
 from ppjax.engine.setup.planning import state_size
+from ppjax.engine.setup.settings import ToleranceSettings
 from ppjax.engine.solve import solve_planned
 from ppjax.engine.status import Status
 from ppjax.ensemble.design import make_design
@@ -57,9 +58,15 @@ class Simulator(eqx.Module):
         return jax.vmap(member)(self.box.from_cube(points))
 
 
-def make_simulator(model: Model, box: Box, times: Numbers | None, every: int | None) -> Simulator:
+def make_simulator(
+    model: Model,
+    box: Box,
+    times: Numbers | None,
+    every: int | None,
+    **settings: Unpack[ToleranceSettings],
+) -> Simulator:
     """Check the box at its corners, and choose the time grid and the size of a batch."""
-    plan = plan_at_corners(model, make_design(box.ranges, paired=False), {})
+    plan = plan_at_corners(model, make_design(box.ranges, paired=False), settings)
     size, grid = state_size(model), plan.grid
     if times is None and every is None:
         intervals = min(_DEFAULT_INTERVALS, max(1, MAX_OUTPUTS // size - 1))

@@ -1,9 +1,9 @@
 """`train_hybrid`: networks inside a model's equations, trained through the solver."""
 
-import functools
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Unpack
 
 import equinox as eqx
 import jax
@@ -21,6 +21,7 @@ from ppjax.calibration.solving.sampling import is_usable
 from ppjax.calibration.unknowns.bounds import Bounds
 from ppjax.calibration.unknowns.names import free_names
 from ppjax.engine.control.doubts import warn_of_doubt
+from ppjax.engine.setup.settings import ToleranceSettings, takes_settings
 from ppjax.errors import ComputationError, InputError, PpjaxWarning
 from ppjax.model.arguments import not_negative, whole_number
 from ppjax.model.chance import without_noise
@@ -49,6 +50,7 @@ class Hybrid:
     failed_solves: int
 
 
+@takes_settings
 def train_hybrid(
     model: Model,
     data: object,
@@ -57,11 +59,10 @@ def train_hybrid(
     noise: str = "normal",
     bounds: Bounds | None = None,
     start: float | None = None,
-    step: float | None = None,
-    method: str | None = None,
     steps: int = 400,
     weight_decay: float = 1e-6,
     progress: Callable[[int, int], None] | None = None,
+    **settings: Unpack[ToleranceSettings],
 ) -> Hybrid:
     """Train the networks named in `free` together with the numbers named there. See `fit`.
 
@@ -90,7 +91,7 @@ def train_hybrid(
     """
     steps = whole_number("steps", steps, 1, 1_000_000)
     weight_decay = not_negative("weight_decay", weight_decay)
-    model, data = align_with_data(model, data, start, None, step=step, method=method)
+    model, data, others = align_with_data(model, data, start, settings)
     model = without_noise(model, "Training a hybrid")
     names = free_names(model, free)
     networks = {k: model.values[k] for k in names if isinstance(model.values.get(k), eqx.Module)}
@@ -101,8 +102,8 @@ def train_hybrid(
             "data: train_hybrid takes one experiment, with no values below a detection limit. "
             "Choose its rows, with read_data(where=...)."
         )
-    named = tuple(name for name in names if name not in networks)
-    problem = pose(model, data, named, noise=noise_kind(noise), bounds=bounds, common_start=True)
+    named, kind = tuple(name for name in names if name not in networks), noise_kind(noise)
+    problem = pose(model, data, named, noise=kind, bounds=bounds, common_start=True, **others)
     observed, unknowns, count = Observations.of(data, problem.noise), problem.unknowns, len(named)
     history: list[float] = []
     report = progress or (lambda done, total: None)
@@ -118,8 +119,6 @@ def train_hybrid(
             values = dict(zip(named, numbers, strict=True))
             return model.with_values(**values, **eqx.combine(unravel(vector[count:]), rest))
 
-        @jax.jit
-        @functools.partial(jax.value_and_grad, has_aux=True)
         def loss(vector: Array, share: Array) -> tuple[Array, tuple[Array, Array]]:
             """Over the first `share` of the data. With all squared residuals, and the status."""
             modelled, status = problem.solve(problem.experiments[0], with_vector(vector))
@@ -129,8 +128,10 @@ def train_hybrid(
             penalty = weight_decay * jnp.sum(vector[count:] ** 2)
             return jnp.where(is_usable(status), misfit + penalty, jnp.nan), (squares, status)
 
+        with_gradient = jax.jit(jax.value_and_grad(loss, has_aux=True))
+
         def objective(vector: Vector, share: float) -> tuple[float, Vector]:
-            (value, _), gradient = jax.device_get(loss(vector, np.float64(share)))
+            (value, _), gradient = jax.device_get(with_gradient(vector, np.float64(share)))
             history.append(float(value) if np.isfinite(gradient).all() else np.nan)
             report(min(len(history), 2 * steps - 1), 2 * steps)
             return history[-1], gradient
@@ -139,7 +140,7 @@ def train_hybrid(
         low, high = np.append(unknowns.box[0], -unbounded), np.append(unknowns.box[1], unbounded)
         vector = np.append(unknowns.coordinates(unknowns.initial), weights)
         vector = _polish(objective, _adam(objective, vector, low, high, steps), low, high, steps)
-        (last, (squares, status)), _ = jax.device_get(loss(vector, np.float64(1)))
+        (last, (squares, status)), _ = jax.device_get(with_gradient(vector, np.float64(1)))
         history.append(float(last))
         trained = jax.device_get(with_vector(vector))
     report(2 * steps, 2 * steps)
@@ -147,7 +148,7 @@ def train_hybrid(
     estimates = unknowns.named(unknowns.values(vector[:count]))
     for name, low_end, high_end in zip(estimates, unknowns.lower, unknowns.upper, strict=True):
         if estimates[name] in (low_end, high_end):
-            warnings.warn(f"{name} sits on its bound.", PpjaxWarning, stacklevel=2)
+            warnings.warn(f"{name} sits on its bound.", PpjaxWarning, stacklevel=3)
     failed = int(np.isnan(history).sum())
     return Hybrid(trained, estimates, float(squares.mean() ** 0.5), np.array(history), failed)
 

@@ -3,12 +3,14 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from typing import Unpack
 
 import jax
 import numpy as np
 
 from ppjax.calibration.solving.sampling import is_usable
 from ppjax.engine.control.doubts import warn_of_doubt
+from ppjax.engine.setup.settings import ToleranceSettings, takes_settings, write_into_model
 from ppjax.errors import PpjaxWarning
 from ppjax.model.arguments import MAX_SEED, Numbers, not_negative, whole_number
 from ppjax.model.arrays import whole_name
@@ -32,15 +34,11 @@ _PILOT, _VALIDATION, _CALIBRATION, _TEST = 4, 4, 16, 8
 _TROUBLING_ERROR = 0.05
 
 
+@takes_settings
 def train_surrogate(
     model: Model,
     vary: Mapping[str, tuple[float, float]],
     *,
-    end: float | None = None,
-    step: float | None = None,
-    method: str | None = None,
-    rtol: float | None = None,
-    atol: float | None = None,
     times: Numbers | None = None,
     every: int | None = None,
     networks: int = 4,
@@ -50,11 +48,11 @@ def train_surrogate(
     max_steps: int = 400,
     seed: int = 0,
     progress: Callable[[int, int], None] | None = None,
+    **settings: Unpack[ToleranceSettings],
 ) -> Surrogate:
     """Learn a model's trajectory as a function of the names in `vary`, each over (low, high).
 
     Args:
-        end, step, method: replace the model's own.
         rtol, atol: solve every member to this accuracy, as `solve` does. One that misses it is
             left out, as a failed one is.
         times, every: the surrogate's time grid. By default, at most 257 of the solver's steps.
@@ -88,10 +86,9 @@ def train_surrogate(
     tolerance = not_negative("tolerance", tolerance)
     schedule = PlateauSchedule(whole_number("max_steps", max_steps, 1, MAX_STEPS), tolerance)
     seed = whole_number("seed", seed, 0, MAX_SEED)
-    settings = {"end": end, "step": step, "method": method, "rtol": rtol, "atol": atol}
-    model = model.with_settings(**{k: v for k, v in settings.items() if v is not None})
+    model, rest = write_into_model(model, settings)
     model = without_noise(model, "A surrogate")
-    simulator = make_simulator(model, box, times, every)
+    simulator = make_simulator(model, box, times, every, **rest)
     report = progress or (lambda done, total: None)
 
     report(0, schedule.steps)
@@ -189,4 +186,4 @@ def _warn_of_trouble(surrogate: Surrogate) -> None:
             "or allow more steps."
         )
     for message in messages:
-        warnings.warn(message, PpjaxWarning, stacklevel=3)
+        warnings.warn(message, PpjaxWarning, stacklevel=4)

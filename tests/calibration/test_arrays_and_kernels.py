@@ -28,7 +28,7 @@ FLAT = {"t": TIMES, "n": np.ones(len(TIMES)), "x[0]": np.ones(len(TIMES))}
 def posed(model, free, data=FLAT, bounds=None, separate=None, **more):
     names, apart = choose_names(model, free, separate)
     return pose(
-        *align_with_data(model, data, None, None), names, separate=apart, bounds=bounds, **more
+        *align_with_data(model, data, None, {})[:2], names, separate=apart, bounds=bounds, **more
     )
 
 

@@ -162,7 +162,7 @@ def test_memory_against_the_mittag_leffler_process(order):
     model = RELAXING.with_settings(
         operator=pp.Operator("caputo", "eta"), parameters={"u": 0, "s": 0.3, "eta": order}
     )
-    model, data = align_with_data(model, {"t": times, "y": observed}, 0, None)
+    model, data, _ = align_with_data(model, {"t": times, "y": observed}, 0, {})
     problem = posing.with_process_noise(pose(model, data, ("y", "s", "eta")), model)
     found = filter_likelihood(problem, [2, 0.3, order, 0.1], step=1 / 64)
     assert found == pytest.approx(exact.logpdf(observed), abs=0.02)
@@ -174,7 +174,7 @@ def test_growth_with_proportional_noise_is_a_random_walk_of_logarithms_in_each_g
     exact = [stats.multivariate_normal(np.log(5) + (r - 0.02) * times, whole) for r in (0.3, 0.0)]
     logs = np.array([each.rvs(random_state=k) for k, each in enumerate(exact)])
     table = {"t": np.tile(times, 2), "n": np.exp(logs).ravel(), "plot": np.repeat(["a", "b"], 10)}
-    model, data = align_with_data(growth, pp.read_data(table, growth, group="plot"), 0, None)
+    model, data, _ = align_with_data(growth, pp.read_data(table, growth, group="plot"), 0, {})
     plain = pose(model, data, ("r",), noise="lognormal", separate=("r",), common_start=True)
     found = filter_likelihood(posing.with_process_noise(plain, model), [0.3, 0, 0.2, 0.1], 1 / 32)
     wanted = sum(each.logpdf(own) for each, own in zip(exact, logs, strict=True)) - logs.sum()
@@ -185,7 +185,7 @@ def test_growth_with_proportional_noise_is_a_random_walk_of_logarithms_in_each_g
 def test_without_process_noise_an_observed_term_has_its_plain_likelihood(noise, limit):
     model = pp.Model({"n": "-k * n"}, {"n": 40.0}, {"k": 0.5}, terms={"seen": "n / 2"}, step=0.1)
     times, seen = np.arange(8.0), np.array([24, 9, 8, 3, 4, 0, 1, 0])
-    model, data = align_with_data(model, {"t": times, "seen": seen}, None, None)
+    model, data, _ = align_with_data(model, {"t": times, "seen": seen}, None, {})
     plain = pose(model, data, ("k",), noise=noise, detection_limit=limit)
     means = 20 * np.exp(-0.5 * times)
     if limit:

@@ -1,5 +1,6 @@
 """How a fit's runs are carried out: on several devices, short of memory, and in doubt."""
 
+import functools
 import json
 import os
 import subprocess
@@ -13,6 +14,8 @@ from scipy import stats
 
 import ppjax as pp
 from ppjax.calibration.solving import prediction
+from ppjax.engine.setup.settings import ToleranceSettings
+from tests.engine.test_settings import WRONG
 
 TIMES = np.linspace(0, 2, 9)
 DECAY = pp.Model({"n": "-k * n"}, {"n": 1.0}, {"k": 1.0}, step=0.05, method="rk4")
@@ -59,9 +62,34 @@ def test_a_fit_narrows_its_tiles_when_memory_runs_out(monkeypatch):
 def test_lone_tiles_and_those_in_lanes_share_one_program(caplog):
     # No other test compiles this equation.
     model = DECAY.with_settings(equations={"n": "-k * n * 1.01"})
-    with jax.log_compiles():
+    # The context manager would not reach the lanes' threads.
+    jax.config.update("jax_log_compiles", True)
+    try:
         pp.fit(model, DATA, "k", starts=64)
+    finally:
+        jax.config.update("jax_log_compiles", False)
     assert caplog.text.count("Compiling jit(solve_members)") == 1
+
+
+@pytest.mark.parametrize("setting", ToleranceSettings.__annotations__)
+def test_every_setting_reaches_its_check(setting):
+    term = pp.NeuralTerm([(0, 1)])
+    past = DECAY.with_settings(equations={"n": "-k * n(t - 1) - past(n, 1, 2)"}, method="adams")
+    hybrid = past.with_settings(parameters={"k": 1.0, "term": term})
+    for call in (
+        functools.partial(pp.fit, past, DATA, "k"),
+        functools.partial(pp.log_density, past, DATA, "k", lambda _: 0.0),
+        functools.partial(pp.train_hybrid, hybrid, DATA, "term"),
+        functools.partial(pp.train_surrogate, past.with_settings(end=2), {"k": (0.5, 1)}),
+    ):
+        with pytest.raises(pp.InputError, match=setting):
+            call(**{setting: WRONG[setting]})
+
+
+def test_the_longest_delay_reaches_the_runs_of_a_density():
+    late = pp.Model({"n": "-k * n(t - 1 - n / 10)"}, {"n": 1.0}, {"k": 1.0}, step=0.002)
+    density = pp.log_density(late, DATA, "k", lambda _: 0.0, max_delay=0.1)
+    assert density.status({"k": 1.0, "noise": 1.0}) == pp.Status.DELAY_TOO_LONG
 
 
 # Far more pulses than a step can follow, beside a decay that the data do determine.
@@ -94,6 +122,12 @@ def test_a_fit_and_a_density_that_end_in_doubt_say_so(model, rate, doubt):
     both = jax.jit(lambda values: (density.log_likelihood(values), density.status(values)))
     found, status = both({"k": rate, "noise": 1.0})
     assert status == doubt and found == pytest.approx(9 * stats.norm.logpdf(0), abs=1e-3)
+
+
+def test_a_doubt_in_the_fit_at_order_one_is_reported():
+    with pytest.warns(pp.PpjaxWarning):
+        fit = pp.fit(CROWDED, DATA, "k", starts=1, check=False, memory=True)
+    assert f"in the fit at order 1, {pp.Status.UNRESOLVED_EVENTS.message}." in fit.cautions
 
 
 def test_a_doubt_that_the_search_leaves_behind_is_not_reported():

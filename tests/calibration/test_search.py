@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ppjax as pp
-from ppjax.calibration.solving.tiles import full_width
+from ppjax.calibration.solving.prediction import full_width
 from ppjax.calibration.unknowns.coordinates import Unknowns
 from ppjax.calibration.unknowns.differences import Neighbours
 

@@ -81,7 +81,9 @@ def test_its_starts_for_a_fit_discount_values_with_a_large_stated_error(surrogat
     ys = pp.solve(MODEL.with_values(r=1.7, eta=0.7), times=times).ys[:, 0]
     wild = np.arange(17) % 3 == 1
     table = {"t": times, "y": np.where(wild, ys / 4, ys), "se": np.where(wild, 1, 0.005)}
-    model, data = align_with_data(MODEL, pp.read_data(table, MODEL, errors={"y": "se"}), None, None)
+    model, data, _ = align_with_data(
+        MODEL, pp.read_data(table, MODEL, errors={"y": "se"}), None, {}
+    )
     best, *_ = surrogate._propose_for(pose(model, data, ("r", "eta")), seed=0)
     assert best == pytest.approx({"r": 1.7, "eta": 0.7}, 0.03)
 

@@ -1,10 +1,8 @@
 """What the filter says of the states: between observations, one step ahead, and beyond the data."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from ppjax.calibration.filtering.kalman import DRAW
 from ppjax.calibration.filtering.running import run_forecasts
@@ -16,6 +14,7 @@ from ppjax.calibration.filtering.schedule import (
 )
 from ppjax.calibration.likelihood.noise import COUNTS, Values
 from ppjax.calibration.solving.experiments import Experiment
+from ppjax.calibration.solving.prediction import Curve
 from ppjax.calibration.solving.problem import InverseProblem
 from ppjax.calibration.unknowns.coordinates import Vector
 from ppjax.calibration.unknowns.differences import Neighbours
@@ -24,15 +23,6 @@ from ppjax.model.model import internals
 # Without an end of its own, the forecast goes this share of the series beyond it.
 _HORIZON = 0.2
 _TIMES_DRAWN = 256
-
-
-class Filtered(NamedTuple):
-    """What the filter believes of some quantities, on the model's own scale."""
-
-    mean: Float[np.ndarray, " look"]
-    variance: Float[np.ndarray, " look"]
-    # Of the mean, by the unknowns' coordinates.
-    slopes: Float[np.ndarray, "free look"]
 
 
 @dataclass(frozen=True)
@@ -47,7 +37,7 @@ class OneStepError:
 
 def look_at(
     problem: InverseProblem, point: Vector, experiment: Experiment, looks: Looks, sides: int = 0
-) -> Filtered:
+) -> Curve:
     """The looks' quantities, given the observations up to each. Looks are in the order of time."""
     spare, count = count_stages(problem) - len(experiment.observations), len(looks.times)
     targets = problem.noise.targets[None, experiment.observations]
@@ -59,13 +49,11 @@ def look_at(
         found = run_forecasts(problem, route, around.values, targets, route.looked)
         mean[some], variance[some] = found.mean[0, 0], found.variance[0, 0]
         slopes[route.slots, some] = around.slopes(found.mean)[0]
-    return Filtered(mean, variance, slopes)
+    return Curve(mean, variance, slopes)
 
 
-def trace_filtered(
-    problem: InverseProblem, point: Vector, index: int
-) -> tuple[Float[np.ndarray, " time"], Filtered]:
-    """One experiment's states and observed terms, and a forecast. Time varies slowest."""
+def trace_filtered(problem: InverseProblem, point: Vector, index: int) -> tuple[np.ndarray, Curve]:
+    """Times close enough to draw, and one experiment's filtered curve there, with a forecast."""
     experiment = problem.experiments[index]
     observed, end = experiment.sampling.times, experiment.end
     if end == observed[-1]:

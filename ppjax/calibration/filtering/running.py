@@ -7,8 +7,8 @@ from ppjax.calibration.filtering.kalman import FilterMembers, Forecasts, run_fil
 from ppjax.calibration.filtering.schedule import Itinerary
 from ppjax.calibration.likelihood.laws import Reals, library
 from ppjax.calibration.likelihood.noise import COUNTS
+from ppjax.calibration.solving.prediction import full_width, run_tiles
 from ppjax.calibration.solving.problem import InverseProblem
-from ppjax.calibration.solving.tiles import full_width, run_tiles
 from ppjax.engine.backend.batches import TileProgram
 
 # Optimising it takes two seconds, and makes it fifteen times as fast.

@@ -8,10 +8,11 @@ import numpy as np
 from ppjax.calibration.filtering.likelihood import innovations
 from ppjax.calibration.solving.problem import InverseProblem
 from ppjax.calibration.unknowns.coordinates import Points
+from ppjax.engine.control.halving import error_by_halving
 
 MOST_STEPS = 2**17
 # In standard deviations of a forecast: close enough to search by.
-SEARCH_ERROR = 0.2
+SEARCH_ERROR = 0.4
 _MOST_HALVINGS = 8
 
 
@@ -32,7 +33,7 @@ def can_halve(problem: InverseProblem) -> bool:
 def shorten_step(
     problem: InverseProblem, points: Points, error: float, least: float = 0.0
 ) -> InverseProblem:
-    """Halve the step until that moves the forecasts by under `error` standard deviations, at half
+    """Halve the step until the forecasts' error is under `error` standard deviations, at half
     of those points that can be filtered at all. Halving stops at `least`."""
     now = innovations(problem, points, sides=0)
     for _ in range(_MOST_HALVINGS):
@@ -42,8 +43,8 @@ def shorten_step(
         then = innovations(finer, points, sides=0)
         usable = np.isfinite(then.cost)
         with np.errstate(all="ignore"):
-            moves = ((now.means - then.means) ** 2 / then.variances).mean(axis=1)[usable]
-        if usable.any() and np.mean(moves < error**2) >= 0.5:
+            squares = (error_by_halving(now.means, then.means) ** 2 / then.variances).mean(axis=1)
+        if usable.any() and np.mean(squares[usable] < error**2) >= 0.5:
             break
         problem, now = finer, then
     return problem

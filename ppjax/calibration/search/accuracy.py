@@ -12,6 +12,7 @@ import numpy as np
 
 from ppjax.calibration.solving.experiments import Experiment
 from ppjax.calibration.solving.problem import InverseProblem
+from ppjax.calibration.unknowns.bounds import Room
 from ppjax.calibration.unknowns.coordinates import Vector
 from ppjax.engine.setup.planning import make_plan
 from ppjax.engine.solve import solve
@@ -33,7 +34,7 @@ class Requirement(NamedTuple):
 
 
 def find_requirement(asked: InverseProblem, values: Vector) -> Requirement:
-    """The most that any experiment needs."""
+    """The most that any experiment needs to meet the tolerance at these values."""
     each = [_requirement(asked, experiment, values) for experiment in asked.experiments]
     methods = {own.method for own in each}
     return Requirement(
@@ -45,13 +46,13 @@ def find_requirement(asked: InverseProblem, values: Vector) -> Requirement:
 
 
 def _requirement(asked: InverseProblem, experiment: Experiment, values: Vector) -> Requirement:
-    """The steps are counted over the span of all experiments."""
+    """What one experiment needs, with its steps counted over the span of all of them."""
     model = asked.model_of(experiment, values)
     # A constant delay is known here, and needs no more room than it takes.
     varies = any(delay.varies for delay in internals(model).definition.whole_delays)
-    varying = asked.room if varies else {}
+    settings = {k: v for k, v in asked.room.items() if varies or k == "memory_tolerance"}
     with jax.enable_x64(True):
-        found = jax.device_get(solve(model, times=experiment.sampling.times, **varying))
+        found = jax.device_get(solve(model, times=experiment.sampling.times, **settings))
     steps = round(asked.plan.grid.span / float(found.step))
     if found.status not in (Status.SUCCESS, Status.STEP_LIMIT):
         # More steps would not help these values, and would slow the search for better ones.
@@ -63,10 +64,5 @@ def _requirement(asked: InverseProblem, experiment: Experiment, values: Vector) 
 def fix_step(asked: InverseProblem, accuracy: Requirement) -> InverseProblem:
     step = asked.plan.grid.span / round(_MARGIN * accuracy.steps)
     model = asked.model.with_settings(step=step, method=accuracy.method, rtol=None, atol=None)
-    kernel = asked.plan.memory_tolerance
-    plan = make_plan(model, memory_tolerance=kernel, **asked.room)
-    return dataclasses.replace(asked, model=model, plan=plan)
-
-
-def suffices(problem: InverseProblem, accuracy: Requirement) -> bool:
-    return problem.plan.method.name == accuracy.method and problem.plan.steps >= accuracy.steps
+    settings: Room = asked.room | {"memory_tolerance": asked.plan.memory_tolerance}
+    return dataclasses.replace(asked, model=model, plan=make_plan(model, **settings))

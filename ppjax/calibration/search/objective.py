@@ -15,6 +15,14 @@ from ppjax.engine.status import Status, has_result
 
 # Failures beyond the solver's own.
 NOT_POSITIVE, NO_DERIVATIVE, FILTER_FAILED = -1, -2, -3
+_FAILURES = {
+    NOT_POSITIVE: "an observed state or term fell to zero or below where something was seen, which "
+    "only normal noise can explain. Start it above 0, take a smaller step, or use normal noise",
+    NO_DERIVATIVE: "the solution has no finite derivative there, or fails at values next to these",
+    FILTER_FAILED: "the filter's forecast blew up, or left what the noise can explain, as a value "
+    "of 0 does under lognormal noise. Start every observed state above 0, or fit without process "
+    "noise (--no-process-noise)",
+}
 _MOST_FILTERED = 2_000_000
 
 
@@ -81,18 +89,4 @@ def _by_filter(problem: InverseProblem, points: Points, targets: Values) -> Loca
 
 
 def failure_message(status: int) -> str:
-    if status == NOT_POSITIVE:
-        return (
-            "an observed state or term fell to zero or below where something was seen, which "
-            "only normal noise can explain. Start it above 0, take a smaller step, or use normal "
-            "noise"
-        )
-    if status == FILTER_FAILED:
-        return (
-            "the filter's forecast blew up, or left what the noise can explain, as a value of 0 "
-            "does under lognormal noise. Start every observed state above 0, or fit without "
-            "process noise (--no-process-noise)"
-        )
-    if status == NO_DERIVATIVE:
-        return "the solution has no finite derivative there, or fails at values next to these"
-    return Status(status).message
+    return _FAILURES.get(status) or Status(status).message

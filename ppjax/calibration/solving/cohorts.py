@@ -20,6 +20,7 @@ from ppjax.calibration.solving.problem import InverseProblem
 from ppjax.calibration.solving.sampling import flatten
 from ppjax.engine.backend.batches import take
 from ppjax.engine.control.doubts import Watched, execute_and_check, later_rows
+from ppjax.engine.control.halving import divide_step
 from ppjax.engine.execute import untimed
 from ppjax.engine.schemes.grid import Extent
 from ppjax.engine.setup.output import Output, plan_output
@@ -62,14 +63,13 @@ class Cohort(NamedTuple):
     """The experiments that one program runs."""
 
     experiments: Int[np.ndarray, " experiment"]
-    conditions: Float[np.ndarray, "experiment condition"]
-    # With an axis of experiments first, unless it is in the setup.
-    timing: Timing | None
+    # A member for each of them, with no values yet.
+    blanks: Members
     setup: Setup
 
     def members(self, values: Reals, owners: Int[np.ndarray, " member"]) -> Members:
         """`owners` has each member's place among this cohort's experiments."""
-        return Members(values, self.conditions[owners], take(self.timing, owners))
+        return take(self.blanks, owners)._replace(values=values)
 
 
 def form_cohorts(
@@ -83,7 +83,7 @@ def form_cohorts(
     usual = [problem.plan_of(each) for each in experiments]
     plans = plans or usual
     # One program serves windows of the run too and, with room for it, the check of the step.
-    roomy = [halved(plan) if problem.checked else plan for plan in usual]
+    roomy = [divide_step(problem.model, plan) if problem.checked else plan for plan in usual]
     roomy = [dataclasses.replace(plan, dtype=plans[0].dtype) for plan in roomy]
     times = times or [each.sampling.times for each in experiments]
     starts = np.array([each.start for each in experiments])
@@ -119,7 +119,7 @@ def form_cohorts(
         )
         conditions = np.array([list(experiments[k].conditions.values()) for k in members], float)
         timing = None if alike else jax.tree.map(lambda *x: np.stack(x), *timings)
-        found.append(Cohort(np.array(members), conditions, timing, setup))
+        found.append(Cohort(np.array(members), Members(None, conditions, timing), setup))
     return found
 
 
@@ -138,11 +138,6 @@ def solve_members(
         return flatten(ys, setup.averaged), run.status
 
     return jax.vmap(solve_one)(members)
-
-
-def halved(plan: Plan) -> Plan:
-    grid = dataclasses.replace(plan.grid, steps=2 * plan.steps)
-    return dataclasses.replace(plan, grid=grid, substeps=1)
 
 
 def shorten_plan(plan: Plan, span: float) -> Plan:

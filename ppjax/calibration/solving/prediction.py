@@ -12,28 +12,26 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
-from ppjax.calibration.solving.cohorts import (
-    Cohort,
-    form_cohorts,
-    halved,
-    shorten_plan,
-    solve_members,
-)
+from ppjax.calibration.solving.cohorts import Cohort, form_cohorts, shorten_plan, solve_members
 from ppjax.calibration.solving.problem import InverseProblem
-from ppjax.calibration.solving.tiles import full_width, run_tiles
 from ppjax.calibration.unknowns.coordinates import Points, Vector
 from ppjax.calibration.unknowns.differences import Neighbours
-from ppjax.engine.backend.batches import Runner, TileProgram
+from ppjax.engine.backend.batches import Runner, TileProgram, TileWork
 from ppjax.engine.backend.cpu.fusion import NARROWEST_JOINED
 from ppjax.engine.backend.cpu.product import NARROW_PRODUCT
+from ppjax.engine.control.halving import divide_step
 from ppjax.engine.setup.planning import state_size
 from ppjax.engine.status import has_result
 from ppjax.model.model import internals
 
 _MOST_NUMBERS_KEPT, _MOST_NUMBERS_ON_A_CARD = 20_000_000, 500_000_000
 _FEWEST_TIMES = 256
+# On a CPU, fewer waste the vector units, and more are wasted on the last steps of a descent.
+_WIDTH_ON_CPU = 40
+# A card takes its whole share at once. Each width is compiled apart, so they are few.
+_WIDTHS_ON_A_CARD = (2**8, 2**12, 2**16)
 
 _program = TileProgram(solve_members)
 
@@ -45,6 +43,16 @@ class Predicted(NamedTuple):
     jacobian: Float[np.ndarray, "*member free observation"]
     # The first failure among the experiments, or else the first doubt.
     status: Int[np.ndarray, "*member"]
+
+
+class Curve(NamedTuple):
+    """States and observed terms on the model's own scale. Time varies slowest."""
+
+    mean: Float[np.ndarray, " entry"]
+    # What process noise leaves unknown of them.
+    variance: Float[np.ndarray, " entry"]
+    # Of the mean, by the unknowns' coordinates.
+    slopes: Float[np.ndarray, "free entry"]
 
 
 def predict(
@@ -88,13 +96,8 @@ def points_at_once(problem: InverseProblem) -> int:
     return min(8 * Runner(width).lanes * width // members, _MOST_NUMBERS_KEPT // derivatives)
 
 
-def trace(
-    problem: InverseProblem, point: Vector, index: int = 0
-) -> tuple[Float[np.ndarray, " time"], Predicted]:
-    """One experiment's states and observed terms, at times close enough to draw.
-
-    They are averaged over space and not on the noise's scale. Time varies slowest.
-    """
+def trace(problem: InverseProblem, point: Vector, index: int) -> tuple[np.ndarray, Curve]:
+    """Times close enough to draw, and one experiment's curve there, averaged over space."""
     experiment, count = problem.experiments[index], _padded_length(problem)
     grid, sampling = problem.plan_of(experiment).grid, experiment.sampling
     pieces = np.clip(math.ceil(min(grid.steps, 8 * len(sampling.times)) / count), 1, 8)
@@ -104,13 +107,34 @@ def trace(
     for first in range(0, count * pieces, count):
         times = [own[first : first + count] for own in every]
         (cohort,) = (c for c in form_cohorts(problem, count, times) if index in c.experiments)
-        ((_, around, flat, status),) = _solve_cohort(problem, cohort, point[None], 2, only=index)
+        ((_, around, flat, _),) = _solve_cohort(problem, cohort, point[None], 2, only=index)
         means = flat.reshape(*flat.shape[:2], -1, cells).mean(axis=-1)
         parts.append([means[0, 0], around.slopes(means)[0]])
     values, own = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
     slopes = np.zeros((len(point), len(values)))
     slopes[experiment.slots] = own
-    return every[index], Predicted(values, slopes, status[0])
+    return every[index], Curve(values, np.zeros(len(values)), slopes)
+
+
+def full_width(count: float = math.inf) -> int:
+    """The width of the tiles in which to run `count` members."""
+    if jax.default_backend() == "cpu":
+        return _WIDTH_ON_CPU
+    share = count / jax.local_device_count()
+    return next((width for width in _WIDTHS_ON_A_CARD if width >= share), _WIDTHS_ON_A_CARD[-1])
+
+
+def run_tiles(problem: InverseProblem, work: TileWork, count: int, width: int) -> PyTree:
+    """Give `work` the places of `count` members, a tile at a time, and join its results."""
+    # The runner's lanes name their device. A lone tile that did not would be compiled again.
+    with jax.default_device(jax.local_devices()[0]):
+        return _runner_for(problem, width).run(work, np.arange(count))
+
+
+@functools.lru_cache(maxsize=8)
+def _runner_for(problem: InverseProblem, width: int) -> Runner:
+    """One for each problem, so that tiles stay narrow once memory has run out."""
+    return Runner(width)
 
 
 def batch_width(problem: InverseProblem, count: float = math.inf) -> int:
@@ -141,7 +165,7 @@ def _cohorts_at_data(
         plans = [shorten_plan(plan, span) for plan in plans]
         pairs = zip(experiments, plans, strict=True)
         times = [np.minimum(each.sampling.times, plan.grid.end) for each, plan in pairs]
-    plans = [halved(plan) for plan in plans] if half_step else plans
+    plans = [divide_step(problem.model, plan) for plan in plans] if half_step else plans
     return form_cohorts(problem, _padded_length(problem), times, plans)
 
 
@@ -155,7 +179,6 @@ def _solve_cohort(
     values = np.array([each.values for each in around])
     shape, values = values.shape[:3], values.reshape(-1, values.shape[3])
     owners = np.repeat(chosen, len(values) // len(chosen))
-
     in_space = internals(problem.model).definition.space is not None
 
     def solve_tile(places: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import numpy as np
@@ -22,6 +22,7 @@ from ppjax.calibration.unknowns.coordinates import Unknowns
 from ppjax.engine.schemes.grid import make_grid
 from ppjax.engine.setup.plan import Plan
 from ppjax.engine.setup.planning import make_plan
+from ppjax.engine.setup.settings import ToleranceSettings, write_into_model
 from ppjax.engine.solve import solve
 from ppjax.errors import InputError, located, unknown
 from ppjax.model.model import Model, check_is_model, internals
@@ -76,6 +77,7 @@ class InverseProblem:
     terms: tuple[str, ...]
     experiments: tuple[Experiment, ...]
     plan: Plan
+    # The settings of a run that the model does not hold.
     room: Room
     # No batch is made wider than this many points.
     starts: int
@@ -158,15 +160,11 @@ class InverseProblem:
 
 
 def align_with_data(
-    model: Model,
-    data: object,
-    start: float | None,
-    end: float | None,
-    **settings: Any,
-) -> tuple[Model, Data]:
-    """The data as read, and the model running from the first observation to the last.
+    model: Model, data: object, start: float | None, settings: ToleranceSettings
+) -> tuple[Model, Data, dict[str, Any]]:
+    """Read the data, and time the model to them: by default from the first to the last.
 
-    Those of the `settings` that are not None replace the model's own.
+    Return the model with the `settings` that it can hold, the data, and the other settings.
     """
     check_is_model(model)
     data = data if isinstance(data, Data) else read_data(data, model)
@@ -178,7 +176,7 @@ def align_with_data(
         check_observable(model, terms_in(model, data))
     model = model.with_values(**{name: own[0] for name, own in data.conditions.items()})
     with located("end"):
-        end = float(data.times[-1]) if end is None else finite_number(end)
+        end = finite_number(settings.get("end", data.times[-1]))
         data = data._until(end)
     first, last = float(data.times[0]), float(data.times[-1])
     with located("start"):
@@ -193,8 +191,8 @@ def align_with_data(
             f"{data.source}: every observation is at the start, {start:g}, so none depends on "
             "the equations. Add later ones, or start earlier (--start)."
         )
-    given = {key: value for key, value in settings.items() if value is not None}
-    return model.with_settings(start=start, end=end, **given), data
+    model, rest = write_into_model(model, {**settings, "start": start, "end": end})
+    return model, data, rest
 
 
 def pose(
@@ -209,20 +207,19 @@ def pose(
     separate: tuple[str, ...] = (),
     detection_limit: DetectionLimit | None = None,
     common_start: bool = False,
-    max_delay: float | None = None,
+    **settings: Unpack[ToleranceSettings],
 ) -> InverseProblem:
     """Pose a model and data from `align_with_data`, with names from `choose_names`.
 
     With `common_start`, every experiment starts when the model does.
     """
-    plan = make_plan(model, max_delay=max_delay)
+    plan = make_plan(model, **settings)
     owners, slots = name_unknowns(data, names, separate)
     start = plan.grid.start if common_start or not data.labels else None
     experiments = split(model, data, slots, len(separate), start, plan.grid.end)
     with jax.enable_x64(True):
         unknowns, room = join_unknowns(model, plan, names, owners, experiments, bounds)
-    if max_delay is not None:
-        room["max_delay"] = max_delay
+    room |= settings
     model = model.with_values(**dict(zip(names, unknowns.initial[slots[0]], strict=True)))
     return InverseProblem(
         model=model,

@@ -14,8 +14,6 @@ from ppjax.model.model import Model, internals
 from ppjax.model.parts import Axis
 from ppjax.model.terms import term_formulas
 
-Taps = tuple[Int[np.ndarray, "observation tap"], Float[np.ndarray, "observation tap"]]
-
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
@@ -66,8 +64,8 @@ def is_usable(status: Reals) -> Reals:
     return library(status).isin(status, np.array([0, *DOUBTS]))
 
 
-def _between_cells(axis: Axis, boundary: str, positions: Observed) -> Taps:
-    """Linear interpolation, order 2, with a ghost cell beyond each end as in the diffusion."""
+def _between_cells(axis: Axis, boundary: str, positions: Observed) -> tuple[np.ndarray, np.ndarray]:
+    """Each position's two cells and their shares, with ghost cells as in the diffusion."""
     position = positions / axis.spacing - 0.5
     cells = np.floor(position).astype(int)[:, None] + np.arange(2)
     shares = 1 - np.abs(position[:, None] - cells)

@@ -10,6 +10,7 @@ from ppjax.calibration.filtering.stepping import halve_step
 from ppjax.calibration.solving.prediction import predict_one
 from ppjax.calibration.uncertainty.covariance import Optimum
 from ppjax.calibration.unknowns.coordinates import Vector
+from ppjax.engine.control.halving import error_by_halving
 from ppjax.engine.status import has_result
 from ppjax.errors import listed
 from ppjax.model.arrays import whole_name
@@ -24,29 +25,22 @@ _OVERDISPERSED = 2.0
 
 
 def step_bias(optimum: Optimum) -> Vector:
-    """How far each estimate would move if the step were exact. Infinite if half of it fails.
-
-    The error at step h is the change on halving it, times 2^p / (2^p - 1). That is taken as 2,
-    which bounds it for any order p from 1 up.
-    """
-    problem, point = optimum.problem, optimum.point
+    """How far each estimate would move if the step were exact. Infinite if half of it fails."""
+    problem, point, unknowns = optimum.problem, optimum.point, optimum.problem.unknowns
     if problem.process:
         coarse, fine = (
-            innovations(x, point[None]).gradient[0] for x in (problem, halve_step(problem))
+            innovations(x, point[None]).gradient for x in (problem, halve_step(problem))
         )
-        move = 2 * optimum.covariance @ (coarse - fine)
+        pull = error_by_halving(coarse, fine)[0]
     else:
         finer = predict_one(problem, point, sides=0, half_step=True)
-        values, jacobian, _ = optimum.prediction
-        move = (
-            2
-            * optimum.covariance
-            @ (jacobian @ ((values - finer.values) * optimum.scatter.weights))
-        )
-        move = np.where(has_result(finer.status), move, np.nan)
+        errors = error_by_halving(optimum.prediction.values, finer.values)
+        errors = np.where(has_result(finer.status), errors, np.nan)
+        pull = optimum.prediction.jacobian @ (errors * optimum.scatter.weights)
+    # One Newton step answers the error that the step leaves in the cost's gradient.
+    move = optimum.covariance @ pull
     if not np.isfinite(move).all():
         return np.full(problem.named, np.inf)
-    unknowns = problem.unknowns
     slopes = unknowns.slopes(point)
     # The size of a noise has no slope at 0.
     with np.errstate(all="ignore"):

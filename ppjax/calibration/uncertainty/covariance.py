@@ -40,9 +40,11 @@ class Optimum:
     def at(cls, problem: InverseProblem, point: Vector, cost: float) -> "Optimum":
         noise = problem.noise
         with np.errstate(all="ignore"):
-            prediction, scatter = (_compare_filtered if problem.process else _compare_solved)(
-                problem, point
-            )
+            if problem.process:
+                prediction, scatter = _compare_filtered(problem, point)
+            else:
+                prediction = predict_one(problem, point)
+                scatter = noise.scatter(prediction.values, prediction.jacobian)
         basis, lengths, flatness = whiten(scatter.root, _FLAT)
         identifiable, covariance = flatness < _INVOLVED, basis @ basis.T
         freedom = np.sum(~noise.censored) - len(point) if noise.groups else np.inf
@@ -81,11 +83,6 @@ class Optimum:
         reach = quantiles * self.spreads
         with np.errstate(over="ignore"):
             return unknowns.values(np.array([self.point - reach, self.point + reach])).T
-
-
-def _compare_solved(problem: InverseProblem, point: Vector) -> tuple[Predicted, Scatter]:
-    prediction = predict_one(problem, point)
-    return prediction, problem.noise.scatter(prediction.values, prediction.jacobian)
 
 
 def _compare_filtered(problem: InverseProblem, point: Vector) -> tuple[Predicted, Scatter]:

@@ -8,10 +8,12 @@ import numpy as np
 
 from ppjax.calibration.filtering.process import LEAST_ORDER, find_obstacle
 from ppjax.calibration.search.starts import Minimum, search
+from ppjax.calibration.solving.prediction import predict_one
 from ppjax.calibration.solving.problem import InverseProblem
 from ppjax.calibration.uncertainty.covariance import Optimum
 from ppjax.calibration.uncertainty.refits import critical_deviance, profiles
 from ppjax.calibration.unknowns.coordinates import Points
+from ppjax.engine.status import Status
 from ppjax.errors import InputError
 from ppjax.model.model import Model, internals
 
@@ -130,7 +132,11 @@ def needs_lower_order(compared: MemoryComparison) -> bool:
     return compared.helps and compared.process_noise and compared.order <= LEAST_ORDER
 
 
-def memory_cautions(compared: MemoryComparison, model: Model) -> Iterator[str]:
+def memory_cautions(compared: MemoryComparison, problem: InverseProblem) -> Iterator[str]:
+    if not problem.process:
+        at_one = problem.unknowns.coordinates(np.array([*compared.estimates_at_order_one.values()]))
+        if status := int(predict_one(problem, at_one, sides=0).status):
+            yield f"in the fit at order 1, {Status(status).message}."
     if compared.order > 1:
         yield (
             f"the order, {compared.order:.4g}, is above 1. That is no fading memory: it acts as "
@@ -144,7 +150,7 @@ def memory_cautions(compared: MemoryComparison, model: Model) -> Iterator[str]:
         )
     if compared.helps and not compared.process_noise:
         remedy = "Allow for it (--process-noise)"
-        if feature := find_obstacle(model):
+        if feature := find_obstacle(problem.model):
             remedy = f"It cannot be allowed for with {feature}"
         yield (
             "a free order fits better, but a little noise in the process does that to most "

@@ -19,7 +19,7 @@ from ppjax.model.model import Model, internals
 
 Bound = tuple[float | None, float | None]
 Bounds = Mapping[str, Bound]
-# `max_delay` and `max_shape`, where a run needs them.
+# Settings such as `max_delay` and `max_shape`, where a run needs them.
 Room = dict[str, Any]
 Rule = Callable[[Any], ArrayLike]
 

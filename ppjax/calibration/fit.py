@@ -1,7 +1,6 @@
 """`fit`: maximum likelihood for any of a model's named numbers."""
 
 import dataclasses
-import warnings
 from typing import Protocol, Unpack, runtime_checkable
 
 import jax
@@ -22,7 +21,7 @@ from ppjax.calibration.unknowns.coordinates import Points
 from ppjax.calibration.unknowns.names import Names, choose_names
 from ppjax.engine.setup.settings import ToleranceSettings, takes_settings
 from ppjax.engine.status import Status
-from ppjax.errors import InputError, PpjaxWarning
+from ppjax.errors import InputError, warn
 from ppjax.model.arguments import MAX_SEED, whole_number
 from ppjax.model.chance import without_noise
 from ppjax.model.model import Model
@@ -147,7 +146,7 @@ def fit(
             estimate = _estimate_lower_order(plain, spread_starts(plain, count, seed), effort)
         result = _report(estimate, plain, keeps_noise=bool(process_noise))
     for note in result.cautions[len(data.cautions) :]:
-        warnings.warn(note, PpjaxWarning, stacklevel=3)
+        warn(note)
     return result
 
 

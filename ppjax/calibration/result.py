@@ -1,7 +1,6 @@
 """What `fit` returns."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,7 +17,7 @@ from ppjax.calibration.solving.prediction import trace
 from ppjax.calibration.uncertainty import refits
 from ppjax.calibration.uncertainty.covariance import Optimum
 from ppjax.calibration.uncertainty.memory import MemoryComparison
-from ppjax.errors import InputError, PpjaxWarning, unknown
+from ppjax.errors import InputError, unknown, warn
 from ppjax.model.arguments import MAX_SEED, whole_number
 from ppjax.model.arrays import element_name, split_name
 from ppjax.model.model import Model
@@ -99,8 +98,7 @@ class Fit:
         with jax.enable_x64(True):
             found = refits.profiles(self._optimum, [free.index(name) for name in chosen])
         if any(profile.deviance.min() < -0.1 for profile in found):
-            message = "a profile found a better optimum than the fit's. Fit with more starts."
-            warnings.warn(message, PpjaxWarning, stacklevel=2)
+            warn("a profile found a better optimum than the fit's. Fit with more starts.")
         return dict(zip(chosen, found, strict=True))
 
     def bootstrap(self, samples: int = 200, *, seed: int = 0) -> refits.Bootstrap:

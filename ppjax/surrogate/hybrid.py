@@ -1,6 +1,5 @@
 """`train_hybrid`: networks inside a model's equations, trained through the solver."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Unpack
@@ -22,7 +21,7 @@ from ppjax.calibration.unknowns.bounds import Bounds
 from ppjax.calibration.unknowns.names import free_names
 from ppjax.engine.control.doubts import warn_of_doubt
 from ppjax.engine.setup.settings import ToleranceSettings, takes_settings
-from ppjax.errors import ComputationError, InputError, PpjaxWarning
+from ppjax.errors import ComputationError, InputError, warn
 from ppjax.model.arguments import not_negative, whole_number
 from ppjax.model.chance import without_noise
 from ppjax.model.model import Model
@@ -148,7 +147,7 @@ def train_hybrid(
     estimates = unknowns.named(unknowns.values(vector[:count]))
     for name, low_end, high_end in zip(estimates, unknowns.lower, unknowns.upper, strict=True):
         if estimates[name] in (low_end, high_end):
-            warnings.warn(f"{name} sits on its bound.", PpjaxWarning, stacklevel=3)
+            warn(f"{name} sits on its bound.")
     failed = int(np.isnan(history).sum())
     return Hybrid(trained, estimates, float(squares.mean() ** 0.5), np.array(history), failed)
 

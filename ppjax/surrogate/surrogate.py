@@ -1,6 +1,5 @@
 """A trained surrogate, and its predictions."""
 
-import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -12,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ppjax.calibration.likelihood.laws import Reals
 from ppjax.ensemble.design import spelt_keys
-from ppjax.errors import InputError, PpjaxWarning, listed, unknown
+from ppjax.errors import InputError, listed, unknown, warn
 from ppjax.files import PathLike
 from ppjax.model.arguments import Numbers
 from ppjax.model.arrays import whole_name
@@ -86,11 +85,9 @@ class Surrogate(Contents):
             raise InputError("so far outside the box, the prediction overflows. Move closer.")
         near_failure = self._calibration.near_failure(points)
         if near_failure.any():
-            warnings.warn(
+            warn(
                 f"for {near_failure.sum():,} of {len(flat):,} queries the solver failed on values "
-                "close by, so there may be no solution to predict. Check them with solve.",
-                PpjaxWarning,
-                stacklevel=2,
+                "close by, so there may be no solution to predict. Check them with solve."
             )
         flags = outside.any(axis=1).reshape(shape), near_failure.reshape(shape)
         return Prediction(self.ts, ys.reshape(*shape, *self._shape), *flags, spread, self)
@@ -179,11 +176,9 @@ class Surrogate(Contents):
             parts = ("equations", "terms", "kind", "orders", "tempering", "operator_terms", "start")
             differing += [part for part in parts if getattr(ours, part) != getattr(theirs, part)]
         if differing:
-            warnings.warn(
+            warn(
                 f"the surrogate was trained on a model that differs in {', '.join(differing)}, "
-                "so its starts may be poor.",
-                PpjaxWarning,
-                stacklevel=2,
+                "so its starts may be poor."
             )
 
     def save(self, path: PathLike) -> None:

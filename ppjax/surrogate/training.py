@@ -1,7 +1,6 @@
 """`train_surrogate`: networks trained jointly with the engine, then calibrated and measured."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Unpack
 
@@ -11,7 +10,7 @@ import numpy as np
 from ppjax.calibration.solving.sampling import is_usable
 from ppjax.engine.control.doubts import warn_of_doubt
 from ppjax.engine.setup.settings import ToleranceSettings, takes_settings, write_into_model
-from ppjax.errors import PpjaxWarning
+from ppjax.errors import warn
 from ppjax.model.arguments import MAX_SEED, Numbers, not_negative, whole_number
 from ppjax.model.arrays import whole_name
 from ppjax.model.chance import without_noise
@@ -172,18 +171,16 @@ def _descend(
 
 
 def _warn_of_trouble(surrogate: Surrogate) -> None:
-    training, messages = surrogate.training, []
+    training = surrogate.training
     if training.failed:
-        messages.append(
+        warn(
             f"{training.failed:,} of {training.solved:,} members failed and were left out. The "
             "error and the intervals hold only where the solver succeeds."
         )
     state, (median, p99) = max(surrogate.accuracy.by_state.items(), key=lambda item: item[1][1])
     if p99 > _TROUBLING_ERROR:
-        messages.append(
+        warn(
             f"the surrogate is poor in part of the box: the error of {state} has a median of "
             f"{median:.1%} and a 99th percentile of {p99:.1%}. Narrow the box, shorten the run, "
             "or allow more steps."
         )
-    for message in messages:
-        warnings.warn(message, PpjaxWarning, stacklevel=4)

@@ -34,7 +34,7 @@ CASES = {
         censored(stats.lognorm(SCALES, scale=MEANS)),
     ),
     "stated": (
-        GaussianNoise.of(STATED),
+        GaussianNoise.of(STATED, "normal", False, None),
         stats.norm.logpdf(SEEN, MEANS, ERRORS),
     ),
     "poisson": (CountNoise.of(PLAIN, "poisson", False), stats.poisson.logpmf(SEEN, MEANS)),

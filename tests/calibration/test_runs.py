@@ -75,7 +75,8 @@ def test_lone_tiles_and_those_in_lanes_share_one_program(caplog):
 def test_every_setting_reaches_its_check(setting):
     term = pp.NeuralTerm([(0, 1)])
     past = DECAY.with_settings(equations={"n": "-k * n(t - 1) - past(n, 1, 2)"}, method="adams")
-    hybrid = past.with_settings(parameters={"k": 1.0, "term": term})
+    delays = {"earlier": ("n", 1), "average": ("n", 1, 2)}
+    hybrid = pp.Model(lambda t, y, p: -p.term(y), {"n": 1.0}, {"term": term}, delays=delays)
     for call in (
         functools.partial(pp.fit, past, DATA, "k"),
         functools.partial(pp.log_density, past, DATA, "k", lambda _: 0.0),

@@ -1,6 +1,5 @@
 """`read_data`: a table's columns matched to a model's states."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,7 +12,7 @@ from ppjax.calibration.data.gathering import find_groups, gather
 from ppjax.calibration.data.pooling import pooling_cautions
 from ppjax.calibration.data.request import ColumnRequest
 from ppjax.calibration.data.roles import assign_roles
-from ppjax.errors import InputError, PpjaxWarning, located, shorten
+from ppjax.errors import InputError, located, shorten, warn
 from ppjax.model.model import Model
 from ppjax.tables.dates import checked_unit
 from ppjax.tables.reading import read_table, source_name
@@ -199,7 +198,7 @@ def read_data(
         notes += pooling_cautions(table, roles, found, grouping, asked.states)
     cautions = tuple(f"{name}: {note}" for note in notes)
     for caution in cautions:
-        warnings.warn(caution, PpjaxWarning, stacklevel=2)
+        warn(caution)
     series, headings = roles.series, table.headings
     cells = zip(found.rows.tolist(), found.series.tolist(), strict=True)
     seen = np.array([each.name for each in series])[found.series]

@@ -14,7 +14,7 @@ from ppjax.calibration.filtering.schedule import (
 )
 from ppjax.calibration.likelihood.noise import COUNTS, Values
 from ppjax.calibration.solving.experiments import Experiment
-from ppjax.calibration.solving.prediction import Curve
+from ppjax.calibration.solving.prediction import Traced
 from ppjax.calibration.solving.problem import InverseProblem
 from ppjax.calibration.unknowns.coordinates import Vector
 from ppjax.calibration.unknowns.differences import Neighbours
@@ -37,7 +37,7 @@ class OneStepError:
 
 def look_at(
     problem: InverseProblem, point: Vector, experiment: Experiment, looks: Looks, sides: int = 0
-) -> Curve:
+) -> Traced:
     """The looks' quantities, given the observations up to each. Looks are in the order of time."""
     spare, count = count_stages(problem) - len(experiment.observations), len(looks.times)
     targets = problem.noise.targets[None, experiment.observations]
@@ -49,10 +49,10 @@ def look_at(
         found = run_forecasts(problem, route, around.values, targets, route.looked)
         mean[some], variance[some] = found.mean[0, 0], found.variance[0, 0]
         slopes[route.slots, some] = around.slopes(found.mean)[0]
-    return Curve(mean, variance, slopes)
+    return Traced(mean, variance, slopes)
 
 
-def trace_filtered(problem: InverseProblem, point: Vector, index: int) -> tuple[np.ndarray, Curve]:
+def trace_filtered(problem: InverseProblem, point: Vector, index: int) -> tuple[np.ndarray, Traced]:
     """Times close enough to draw, and one experiment's filtered curve there, with a forecast."""
     experiment = problem.experiments[index]
     observed, end = experiment.sampling.times, experiment.end

@@ -31,7 +31,7 @@ from ppjax.model.model import Model, internals
 from ppjax.model.terms import term_formulas, with_terms
 
 
-class Timing(NamedTuple):
+class Timetable(NamedTuple):
     extent: Extent
     output: Output
     # The rows of the output at which to look for damping.
@@ -42,7 +42,7 @@ class Members(NamedTuple):
     values: Float[Any, "member name"]
     conditions: Float[np.ndarray, "member condition"]
     # None if all are timed alike, which runs faster.
-    timing: Timing | None
+    timing: Timetable | None
 
 
 class Setup(eqx.Module):
@@ -50,7 +50,7 @@ class Setup(eqx.Module):
 
     model: Model
     # For members that have none of their own.
-    timing: Timing | None
+    timing: Timetable | None
     # The free names and the conditions.
     names: tuple[str, ...] = eqx.field(static=True)
     conditions: tuple[str, ...] = eqx.field(static=True)
@@ -98,7 +98,7 @@ def form_cohorts(
             if start != experiments[k].start:
                 extent = extent._replace(end=start + extent.span)
             output = plan_output(plans[k], times[k], None, size, any_times=True)
-            timings.append(Timing(extent, output.padded(length), later_rows(len(times[k]))))
+            timings.append(Timetable(extent, output.padded(length), later_rows(len(times[k]))))
         first, *rest = (experiments[k] for k in members)
         alike = all(
             (each.start, each.end) == (first.start, first.end)

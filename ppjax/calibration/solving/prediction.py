@@ -45,7 +45,7 @@ class Predicted(NamedTuple):
     status: Int[np.ndarray, "*member"]
 
 
-class Curve(NamedTuple):
+class Traced(NamedTuple):
     """States and observed terms on the model's own scale. Time varies slowest."""
 
     mean: Float[np.ndarray, " entry"]
@@ -96,7 +96,7 @@ def points_at_once(problem: InverseProblem) -> int:
     return min(8 * Runner(width).lanes * width // members, _MOST_NUMBERS_KEPT // derivatives)
 
 
-def trace(problem: InverseProblem, point: Vector, index: int) -> tuple[np.ndarray, Curve]:
+def trace(problem: InverseProblem, point: Vector, index: int) -> tuple[np.ndarray, Traced]:
     """Times close enough to draw, and one experiment's curve there, averaged over space."""
     experiment, count = problem.experiments[index], _padded_length(problem)
     grid, sampling = problem.plan_of(experiment).grid, experiment.sampling
@@ -113,7 +113,7 @@ def trace(problem: InverseProblem, point: Vector, index: int) -> tuple[np.ndarra
     values, own = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
     slopes = np.zeros((len(point), len(values)))
     slopes[experiment.slots] = own
-    return every[index], Curve(values, np.zeros(len(values)), slopes)
+    return every[index], Traced(values, np.zeros(len(values)), slopes)
 
 
 def full_width(count: float = math.inf) -> int:

@@ -43,7 +43,7 @@ class Simulator(eqx.Module):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of one trajectory: time, state, then space."""
+        """The shape of one trajectory: time, state, then space."""
         space = internals(self.model).definition.space_shape
         return (np.size(self.output.ts), len(self.model.states), *space)
 

@@ -48,7 +48,7 @@ class Observations:
     def from_columns(
         cls, times: Numbers, observed: Mapping[str, Numbers], states: Sequence[str], noise: str
     ) -> "Observations":
-        """From a user's arrays: by state, a value or NaN at each of the times."""
+        """Check a user's arrays: by state, a value or NaN at each of the times."""
         by_factors, ts = noise_kind(noise) == "lognormal", as_numbers("times", times)
         if ts.ndim != 1 or not np.isfinite(ts).all():
             raise InputError("times: must be a flat list of finite numbers.")

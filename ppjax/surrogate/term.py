@@ -61,7 +61,7 @@ class NeuralTerm(eqx.Module):
         self.weights[-1], self.biases[-1] = 0.1 * self.weights[-1], np.zeros(1)
 
     def __call__(self, *inputs: ArrayLike) -> Float[Array, "..."]:
-        """On numbers, or on arrays that broadcast together."""
+        """The term's value at numbers, or at arrays that broadcast together."""
         if len(inputs) != len(self.ranges):
             raise InputError(f"this term takes {len(self.ranges)} input(s), not {len(inputs)}.")
         pairs = zip(jnp.broadcast_arrays(*inputs), self.ranges, strict=True)

@@ -15,7 +15,7 @@ _STEPS = 4
 
 
 def training_step_seconds(model: Model, box: Mapping[str, tuple[float, float]]) -> float:
-    """With the default settings: a fresh batch of solves, and its updates of the networks."""
+    """Time a fresh batch of solves and its updates of the networks, at the default settings."""
     moments: list[float] = []
 
     def note_time(done: int, total: int) -> None:

@@ -66,7 +66,7 @@ def trace_filtered(problem: InverseProblem, point: Vector, index: int) -> tuple[
 
 
 def one_step_errors(problem: InverseProblem, point: Vector) -> dict[str, OneStepError]:
-    """By observed quantity, over the observations that have one before them."""
+    """How well each quantity is forecast, over the observations that have one before them."""
     data, noise, quantities = problem.data, problem.noise, quantity_indices(problem)
     predicted = np.zeros(len(data.values))
     for experiment in problem.experiments:

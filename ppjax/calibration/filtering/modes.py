@@ -47,7 +47,7 @@ class KernelModes(NamedTuple):
         return cls(rates / step, np.float64(step), np.log(lags), solver)
 
     def weights(self, order: Float[Array, "state member"]) -> Float[Array, "mode state member"]:
-        """Of s^(b-1), without the gamma function."""
+        """The modes' weights in s^(b-1), which is the kernel without its gamma function."""
         excess = jnp.expm1((order - 1) * jnp.asarray(self.log_lags)[:, None, None])
         fitted = jnp.tensordot(self.solver, excess, 1, precision="highest")
         constant = jnp.eye(len(fitted), 1)[..., None]

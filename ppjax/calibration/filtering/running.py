@@ -55,7 +55,7 @@ def pack_members(
 
 
 def noise_variances(problem: InverseProblem, values: Reals) -> Reals:
-    """By group. The last, with no scale, has its stated errors as they are, or is Poisson."""
+    """Each group's squared scale, and last 1 for stated errors or 0 for Poisson counts."""
     scales = values[..., len(problem.names) + len(problem.process_noise.groups) :]
     stated = np.full((*values.shape[:-1], 1), float(problem.noise.kind not in COUNTS))
     return library(values).concatenate([scales**2, stated], axis=-1)

@@ -172,7 +172,7 @@ def _cohorts_at_data(
 def _solve_cohort(
     problem: InverseProblem, cohort: Cohort, points: Points, sides: int, only: int | None = None
 ) -> Iterator[tuple[int, Neighbours, Float[np.ndarray, "point neighbour flat"], np.ndarray]]:
-    """By experiment: its index, the points' neighbours, their solutions, each point's status."""
+    """Yield each experiment's index, neighbours of the points, their runs, and the status."""
     chosen = [k for k, index in enumerate(cohort.experiments) if only in (None, index)]
     experiments = [problem.experiments[index] for index in cohort.experiments[chosen]]
     around = [Neighbours.of(problem.unknowns, points, each.slots, sides) for each in experiments]

@@ -60,7 +60,7 @@ class Optimum:
 
     @property
     def standard_errors(self) -> Vector:
-        """Of the values themselves, not their coordinates."""
+        """The standard errors of the values themselves, not of their coordinates."""
         return self.spreads * self.problem.unknowns.slopes(self.point)
 
     @property

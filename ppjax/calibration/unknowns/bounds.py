@@ -63,7 +63,7 @@ def bounds_by_unknown(bounds: Bounds | None, unknowns: Mapping[str, str]) -> Bou
 def choose_unknowns(
     model: Model, plan: Plan, names: Sequence[str], bounds: Bounds | None
 ) -> Unknowns:
-    """By default a number that starts at 0 or above stays there, within its operator's range."""
+    """Give each name a start, bounds and a scale. By default one at 0 or above stays there."""
     bounds = bounds_by_unknown(bounds, {name: name for name in names})
     definition, span = internals(model).definition, plan.grid.span
     orders = [term.order for term in definition.operator_terms] or definition.orders

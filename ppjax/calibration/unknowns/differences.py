@@ -27,7 +27,7 @@ class Neighbours(NamedTuple):
     def of(
         cls, unknowns: Unknowns, points: Points, slots: Int[np.ndarray, " slot"], sides: int
     ) -> "Neighbours":
-        """With 2 `sides`, order 2; with 1, order 1; with 0, no derivative. None passes a bound."""
+        """Neighbours within the bounds, for slopes whose order is `sides`: 2, 1, or 0 for none."""
         low, high = unknowns.box
         usual = _SECOND_ORDER_STEP if sides == 2 else _FIRST_ORDER_STEP
         step = np.minimum(usual * unknowns.step_factors(points), (high - low) / 4)

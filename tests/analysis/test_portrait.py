@@ -43,6 +43,7 @@ def test_equilibria_and_nullclines_lie_where_the_equations_put_them(predation):
     both = [(round(10 / 7 * (1 - 3 / 7 / K), 4), round(3 / 7, 4)) for K in (1.2, 3)]
     assert [marks[point] == "white" for point in both] == [False, True]
     of_predator, *of_prey = (each.get_paths()[0].vertices.T for each in axes.collections)
+    assert min(line.shape[1] for line in (of_predator, *of_prey)) > 50
     np.testing.assert_allclose(of_predator[1], 3 / 7, atol=1e-3)
     for (predator, prey), K in zip(of_prey, (1.2, 3), strict=True):
         np.testing.assert_allclose(predator, (1 + prey) * (1 - prey / K), atol=5e-3)

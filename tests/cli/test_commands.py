@@ -60,7 +60,8 @@ def test_a_grid_with_an_event_and_failures(command):
     assert (result.json["members"], result.json["failed"]) == (6, 3)
     assert "members: 6 of 6" in result.err and "3 members have status 1" in result.err
     assert rows["f"].tolist() == [0.5, 0.5, 1, 1, 1.5, 1.5]
-    assert (rows["few"][::2] < 1).all() and np.isnan(rows["P_max"][1::2]).all()
+    assert ((rows["few"][::2] > 0) & (rows["few"][::2] < 1)).all()
+    assert np.isnan(rows["P_max"][1::2]).all()
 
 
 def test_a_sobol_design_to_a_store_and_its_indices(command):

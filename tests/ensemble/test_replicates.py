@@ -115,10 +115,10 @@ def test_the_commands_give_risks_and_fans(command, tmp_path):
     vary = ("--vary=sigma=1,2", "--vary=n=0.5,1", "--no-check")
     each = command(*risk, *vary, "--out=each.csv", "--plot=each.png")
     pooled = command(*risk, *vary, "--pool", "--out=pooled.csv", "--plot=pooled.png")
-    assert each.json["probabilities"] == pooled.json["probabilities"]
+    assert each.json["probabilities"] == pooled.json["probabilities"] != []
     for row in pooled.json["probabilities"]:
         exact = np.exp(-2 * row["n"] / row["sigma"] ** 2)
-        assert abs(row["probability"] - exact) < 3.5 * row["standard_error"]
+        assert abs(row["probability"] - exact) < 3.5 * row["standard_error"] < 0.1
     assert "max(n, 0)" in each.err and each.json["failed"] == pooled.json["failed_replicates"] > 0
     assert list(pd.read_csv("each.csv"))[:4] == ["sigma", "n", "replicate", "status"]
     assert len(pd.read_csv("pooled.csv")["extinct_probability"]) == 4

@@ -143,4 +143,4 @@ def test_python_models_are_told_apart_by_what_they_compute(tmp_path):
 def test_a_chunk_holds_members_that_follow_one_another(shape, members):
     chunk = np.arange(np.prod(shape)).reshape(shape)[tuple(map(slice, block_shape(shape, members)))]
     assert chunk.ravel().tolist() == list(range(chunk.size))
-    assert chunk.size <= members
+    assert min(members, np.prod(shape)) / 2 < chunk.size <= members

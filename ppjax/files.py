@@ -10,11 +10,14 @@ import stat
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TYPE_CHECKING
 
 from ppjax.errors import InputError, warn
 from ppjax.paths import PathLike as PathLike
 from ppjax.paths import declare_input, declare_output, real_path, user_path
+
+if TYPE_CHECKING:
+    import numpy as np
 
 _ROWS_AT_ONCE = 10_000
 
@@ -77,7 +80,7 @@ def check_writable(path: PathLike, *suffixes: str) -> Path:
 
 
 def check_folder(path: PathLike, *suffixes: str) -> Path:
-    """As `check_writable`, for an output folder that is written as a whole."""
+    """Refuse an output folder that must not be written, or that holds anything read-only."""
     target = _named(path, suffixes)
     real = _check_place(target)
     if real.exists() and not real.is_dir():
@@ -126,7 +129,7 @@ def _check_permission(path: PathLike) -> None:
 
 
 def _is_read_only(path: PathLike) -> bool:
-    """By its mode too, since root may write anything, and renaming over a file asks nothing."""
+    """Judge by its mode too, since root may write anything, and a rename asks nothing."""
     try:
         mode = os.stat(path).st_mode
     except OSError:
@@ -172,23 +175,21 @@ def check_headings(names: Iterable[str]) -> None:
             raise InputError(f"two columns of the table would be called {name}. Rename one.")
 
 
-def write_csv(path: PathLike, columns: Mapping[str, Any]) -> None:
-    """Write equally long NumPy columns atomically, at full precision."""
+def write_csv(path: PathLike, columns: Mapping[str, "np.ndarray"]) -> None:
+    """Write equally long columns atomically, at full precision."""
     with atomic_path(path) as scratch, open(scratch, "w", encoding="utf-8", newline="") as file:
-        write_rows(file, columns)
-
-
-def write_rows(file: TextIO, columns: Mapping[str, Any], header: bool = True) -> None:
-    writer = csv.writer(file, lineterminator="\n")
-    if header:
+        writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(_as_text, columns))
-    for first in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):
-        parts = [column[first : first + _ROWS_AT_ONCE] for column in columns.values()]
-        cells = [map(_as_text, p.tolist()) if p.dtype.kind in "OU" else p.tolist() for p in parts]
-        writer.writerows(zip(*cells, strict=True))
+        for first in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):
+            parts = (column[first : first + _ROWS_AT_ONCE] for column in columns.values())
+            writer.writerows(zip(*map(_cells, parts), strict=True))
 
 
-def _as_text(cell: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
+def _cells(column: "np.ndarray") -> Iterable[object]:
+    return map(_as_text, column.tolist()) if column.dtype.kind in "OU" else column.tolist()
+
+
+def _as_text(cell: object) -> object:
+    """Quote text that starts like a formula, which a spreadsheet would run."""
     is_formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
     return f"'{cell}" if is_formula else cell

@@ -21,7 +21,7 @@ _COMMAND: ContextVar[_Files | None] = ContextVar("files of the command", default
 
 
 def user_path(path: PathLike) -> Path:
-    """With `~` expanded. The result means the same file if it is passed here again."""
+    """The path with `~` expanded. The result means the same file if it is passed here again."""
     if not isinstance(path, str | os.PathLike) or "\0" in os.fspath(path):
         raise InputError(f"{shorten(path)} is not a path. Give a file's name.")
     expanded = Path(os.path.expanduser(path))
@@ -30,7 +30,7 @@ def user_path(path: PathLike) -> Path:
 
 
 def real_path(path: PathLike) -> Path:
-    """Absolute, and through every symbolic link."""
+    """The absolute path, through every symbolic link."""
     return Path(os.path.realpath(user_path(path)))
 
 

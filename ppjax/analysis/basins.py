@@ -24,6 +24,7 @@ from ppjax.engine.setup.support import ATTRACTORS, BASINS
 from ppjax.ensemble.design import make_design
 from ppjax.ensemble.store import slabs
 from ppjax.ensemble.sweep import Progress, sweep
+from ppjax.ensemble.table import coordinate_columns
 from ppjax.errors import InputError, located, warn
 from ppjax.files import PathLike, check_headings
 from ppjax.model.arguments import Numbers
@@ -69,7 +70,7 @@ def basins(
     seed: int = 0,
     transient: float | None = None,
     out: PathLike | None = None,
-    scheduler: Any = None,
+    scheduler: object = None,
     progress: Progress | None = None,
     **settings: Unpack[Settings],
 ) -> Basins:
@@ -151,14 +152,14 @@ def basin_table(found: Basins) -> dict[str, np.ndarray]:
     numbers, states = found.starts["attractor"], found.starts["state"].values.tolist()
     # The two negative numbers count from the end.
     kinds = [*(each.kind for each in found.attractors), "failed", "unsettled"]
-    columns = [c.broadcast_like(numbers).transpose(*numbers.dims) for c in numbers.coords.values()]
-    columns += [numbers, numbers.copy(data=np.array(kinds)[numbers.values]), found.starts["status"]]
-    columns += [found.starts["final"].sel(state=state) for state in states]
-    headings = basin_headings(list(map(str, numbers.coords)), states)
-    return {name: column.values.ravel() for name, column in zip(headings, columns, strict=True)}
+    varied = coordinate_columns(numbers)
+    judged = (numbers.values, np.array(kinds)[numbers.values], found.starts["status"].values)
+    finals = found.starts["final"].values.reshape(numbers.size, -1).T
+    columns = [*varied.values(), *(column.ravel() for column in judged), *finals]
+    return dict(zip(basin_headings(list(varied), states), columns, strict=True))
 
 
-def _check(model: Model, vary: Mapping[str, Any]) -> None:
+def _check(model: Model, vary: Mapping[str, Numbers]) -> None:
     check_size(model, "basins")
     with located(internals(model).source):
         internals(model).check_names(vary)

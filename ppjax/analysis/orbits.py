@@ -39,7 +39,7 @@ def orbits(
     keep: int = 500,
     transient: float | None = None,
     out: PathLike | None = None,
-    scheduler: Any = None,
+    scheduler: object = None,
     progress: Progress | None = None,
     **settings: Unpack[Settings],
 ) -> xarray.Dataset:
@@ -133,7 +133,7 @@ def orbits(
 
 
 def orbit_headings(name: str, state: str) -> list[str]:
-    """Of the table. Where the start of the followed state is varied, that column says so."""
+    """The table's headings. If the followed state's start is varied, that column says so."""
     headings = [f"{name}_start" if name == state else name, state, *_COLUMNS]
     check_headings(headings)
     return headings
@@ -144,11 +144,7 @@ def orbit_table(found: xarray.Dataset) -> dict[str, np.ndarray]:
     (name,), listed = found["status"].dims, np.isfinite(found["value"].values)
     listed[:, -1] = True
     members = np.nonzero(listed)[0]
-    columns = [
-        found[name].values[members],
-        found["value"].values[listed],
-        found["t"].values[listed],
-    ]
+    columns = [found[name].values[members], *(found[k].values[listed] for k in ("value", "t"))]
     columns += [found[each].values[members] for each in ("kind", "status")]
     return dict(zip(orbit_headings(str(name), found.attrs["followed"]), columns, strict=True))
 
@@ -158,7 +154,7 @@ def _of_state(summary: xarray.DataArray, state: str, leading: int) -> Float[np.n
     return values.reshape(*values.shape[:leading], -1).mean(axis=-1)
 
 
-def _checked_period(model: Model, period: Any, vary: Mapping[str, Numbers]) -> float:
+def _checked_period(model: Model, period: float | str, vary: Mapping[str, Numbers]) -> float:
     with located("period"):
         if isinstance(period, str) and period in model.parameters:
             if period in vary:
@@ -175,7 +171,7 @@ def _checked_period(model: Model, period: Any, vary: Mapping[str, Numbers]) -> f
 def _whole_periods(
     timing: Timing, period: float, keep: int
 ) -> tuple[Float[np.ndarray, " time"], int]:
-    """The last `keep` of their ends after the transient, and how many there are in all."""
+    """The ends of the last `keep` periods after the transient, and how many end there in all."""
     periods = (timing.end - timing.start) / period
     if periods > 2**53:
         raise InputError(f"period: {period:g} is too short to count in this run. Lengthen it.")

@@ -184,7 +184,7 @@ def _autonomous(model: Model) -> System | None:
 def _limits(
     paths: np.ndarray, whole: np.ndarray, points: np.ndarray, states: Sequence[str]
 ) -> dict[str, tuple[float, float]]:
-    """An equilibrium is near if it is within the whole runs' own extent of them."""
+    """Ranges that hold the paths, and any equilibria within the whole runs' extent of those."""
     paths, whole, points = (x.reshape(-1, len(states)) for x in (paths, whole, points))
     if not len(paths):
         return dict.fromkeys(states, (0.0, 1.0))
@@ -197,13 +197,11 @@ def _limits(
     margin = np.maximum(_MARGIN * (most - least), (extent - (most - least)) / 4)
     margin = np.where(margin > 1e-9 * np.abs(most), margin, _MARGIN * np.abs(most) + (most == 0))
     bottom = np.where(least >= 0, np.maximum(least - margin, 0), least - margin)
-    return dict(
-        zip(states, zip(bottom.tolist(), (most + margin).tolist(), strict=True), strict=True)
-    )
+    return {name: (float(bottom[k]), float(most[k] + margin[k])) for k, name in enumerate(states)}
 
 
 def _rates(system: System, limits: Mapping[str, tuple[float, float]]) -> xarray.DataArray:
-    """Past values are taken as present ones."""
+    """The rates of change on a grid over the limits. Past values are taken as present ones."""
     axes = {state: np.linspace(*limits[state], _GRID) for state in system.model.states}
     y = np.stack(np.meshgrid(*axes.values(), indexing="ij"), -1).reshape(-1, 2)
     rates = system.evaluate(y, np.empty((len(y), 0))).rates.T.reshape(2, _GRID, _GRID)

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
+import ppjax
 from ppjax.cli.reporting import note
 from ppjax.cli.runtime import computing
 from ppjax.engine.setup.settings import StepSettings
@@ -14,9 +15,7 @@ if TYPE_CHECKING:
     from ppjax.engine.control.step_error import StepError
     from ppjax.engine.setup.output import Output
     from ppjax.engine.setup.plan import Plan
-    from ppjax.engine.solve import Solution
     from ppjax.model.arguments import Numbers
-    from ppjax.model.model import Model
 
 _EARLY_STEPS = 400
 # As a share of a state's size: the third digit of a result is then wrong.
@@ -25,7 +24,7 @@ _TOLERANCE, SMALLER_STEP = "Ask for an accuracy with --rtol 1e-6", "Take a small
 
 
 def spot_check(
-    model: "Model", vary: Mapping[str, "Numbers"], remedy: str = _TOLERANCE, **sweep: Any
+    model: "ppjax.Model", vary: Mapping[str, "Numbers"], remedy: str = _TOLERANCE, **sweep: Any
 ) -> None:
     """Warn if the error is large in a few members of a sweep, given its other arguments."""
     from ppjax.ensemble.spot import spot_error
@@ -39,7 +38,7 @@ def spot_check(
 
 
 def spot_check_start(
-    model: "Model", vary: Mapping[str, "Numbers"], ran: Mapping[str, Any], **sweep: Any
+    model: "ppjax.Model", vary: Mapping[str, "Numbers"], ran: Mapping[str, Any], **sweep: Any
 ) -> None:
     """Spot-check only the first steps of a sweep, since chaos would part any two runs later on.
 
@@ -51,7 +50,9 @@ def spot_check_start(
         spot_check(model, vary, **sweep)
 
 
-def spot_check_one(model: "Model", plan: "Plan", output: "Output", solution: "Solution") -> None:
+def spot_check_one(
+    model: "ppjax.Model", plan: "Plan", output: "Output", solution: "ppjax.Solution"
+) -> None:
     """Warn if one solution's error is large."""
     from ppjax.engine.control.step_error import quick_step_error
 
@@ -78,16 +79,14 @@ def warn_of_step_error(error: "StepError", whose: str = "") -> None:
         )
 
 
-def full_step_error(model: "Model", settings: Mapping[str, Any]) -> "StepError":
+def full_step_error(model: "ppjax.Model", settings: Mapping[str, Any]) -> "StepError":
     """Call `step_error` with the settings that it takes. The run has given its own warnings."""
-    from ppjax.engine.control.step_error import step_error
-
     taken = {key: value for key, value in settings.items() if key in StepSettings.__annotations__}
     with warnings.catch_warnings(action="ignore", category=PpjaxWarning):
-        return step_error(model, **taken)
+        return ppjax.step_error(model, **taken)
 
 
-def explain_worst(member: "Model", settings: Mapping[str, Any]) -> None:
+def explain_worst(member: "ppjax.Model", settings: Mapping[str, Any]) -> None:
     """Say whether a sweep's worst member is chaotic, or would gain by a smaller step."""
     with computing(), _halving():
         warn_of_step_error(full_step_error(member, settings), " of the worst member")

@@ -1,5 +1,6 @@
 """The commands, and how their failures become exit codes."""
 
+import importlib
 import io
 import os
 import pkgutil
@@ -27,7 +28,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _module in pkgutil.iter_modules(commands.__path__):
-    _command = pkgutil.resolve_name(f"{commands.__name__}.{_module.name}:{_module.name}")
+    _command = getattr(importlib.import_module(f"{commands.__name__}.{_module.name}"), _module.name)
     if isinstance(_command, typer.Typer):
         app.add_typer(_command, name=_module.name)
     else:

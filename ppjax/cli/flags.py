@@ -4,15 +4,13 @@ import functools
 import inspect
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
+import ppjax
 from ppjax.cli import options
 from ppjax.engine.setup.settings import IN_THE_MODEL
-
-if TYPE_CHECKING:
-    from ppjax.model.model import Model
 
 Command = Callable[..., None]
 
@@ -49,12 +47,11 @@ class ModelFlags:
     held: Collection[str]
 
     @functools.cached_property
-    def model(self) -> "Model":
+    def model(self) -> "ppjax.Model":
         """The model, with `--set` and the settings that it holds."""
         from ppjax.model.model import internals
-        from ppjax.model.reading import load_model
 
-        model, changes = load_model(self.name), options.set_values(self.values)
+        model, changes = ppjax.load_model(self.name), options.set_values(self.values)
         options.check_lists(changes, internals(model).definition.shapes)
         held = {key: self._read(key) for key in self.typed if key in self.held}
         return model.with_values(**changes).with_settings(**held)
@@ -64,9 +61,10 @@ class ModelFlags:
         """The other settings, as keywords for the function that runs the model."""
         return {key: self._read(key) for key in self.typed if key not in self.held}
 
-    @property
-    def title(self) -> str:
-        return self.model.description or self.name
+    def title(self, doubtful: int = 0) -> str:
+        """A figure's title. It outlives the warnings, so it tells of the doubtful runs in it."""
+        doubt = f"Doubtful: the step is too long for {doubtful:,} of these runs. " * bool(doubtful)
+        return doubt + (self.model.description or self.name)
 
     def _read(self, key: str) -> float | str:
         flag, is_number = f"--{key.replace('_', '-')}", _FLAGS[key][0] is float
@@ -103,6 +101,7 @@ def takes_model(
     return decorate
 
 
+@functools.cache
 def _annotation(key: str) -> object:
     """A number is taken as text, since it may be an expression such as 2^-6."""
     kind, metavar, help = _FLAGS[key]

@@ -1,10 +1,12 @@
 """What the commands that sweep share: their output, and their account of the members."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ppjax.cli.accuracy import spot_check_start
+from ppjax.cli.flags import ModelFlags
 from ppjax.cli.reporting import note, progress
 from ppjax.cli.runtime import computing
 from ppjax.errors import ComputationError
@@ -25,11 +27,11 @@ def table_or_store(out: Path | None) -> tuple[Path | None, Path | None]:
 
 
 @contextmanager
-def sweeping(store: Path | None) -> Iterator[Callable[[int, int], None]]:
-    """Yield the callback for a sweep's progress. If it is stopped, say how to resume."""
+def sweeping(store: Path | None = None, scheduler: str | None = None) -> Iterator[dict[str, Any]]:
+    """Yield the arguments that say where a sweep runs. If it is stopped, say how to resume."""
     try:
         with computing(), progress("members") as report:
-            yield report
+            yield {"out": store, "scheduler": scheduler, "progress": report}
     except (KeyboardInterrupt, OSError):
         if store is not None and store.exists():
             note(f"The finished members are kept in {store}. Run the same command to resume.")
@@ -51,12 +53,14 @@ def check_some_have_results(result: "xarray.Dataset") -> None:
         raise ComputationError("every member failed.")
 
 
-def title_with_doubts(title: str, summary: Mapping[str, Any]) -> str:
-    """A figure outlives the warnings, so it tells of the doubtful runs in it."""
-    count = summary["doubtful"]
-    return (
-        f"Doubtful: the step is too long for {count:,} of these runs. {title}" if count else title
-    )
+def review_study(
+    run: ModelFlags, vary: Mapping[str, Any], runs: "xarray.Dataset", no_check: bool, **design: Any
+) -> dict[str, Any]:
+    """Summarise the runs of a study of attractors, and check the step at their start."""
+    summary, _ = summarise(runs)
+    if not no_check:
+        spot_check_start(run.model, vary, runs.attrs, **design, **run.settings)
+    return summary
 
 
 def summarise(result: "xarray.Dataset") -> tuple[dict[str, Any], dict[str, float]]:

@@ -7,15 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import ppjax
 from ppjax.errors import InputError, located, shorten
 from ppjax.files import check_writable
 from ppjax.paths import user_path
 
 if TYPE_CHECKING:
     import numpy as np
-
-    from ppjax.engine.reductions import Reduction
-    from ppjax.model.model import Model
 
 MAX_AXIS_VALUES = 10_000_000
 # Not the comma of min(1, 2).
@@ -147,7 +145,7 @@ def _numbers(flag: str, text: str) -> float | list[float] | list[list[float]]:
     return values if len(values) > 1 else values[0]
 
 
-def check_lists(values: Mapping[str, Any], arrays: Collection[str]) -> None:
+def check_lists(values: Mapping[str, object], arrays: Collection[str]) -> None:
     """Refuse a list for any but the `arrays`, since it would be taken for members or a field."""
     for name, value in values.items():
         if isinstance(value, list) and name not in arrays:
@@ -202,9 +200,8 @@ def varied(entries: Sequence[str] | None, samples: int | None = None) -> dict[st
     return {name: read(f"--vary {name}", text) for name, text in pairs}
 
 
-def events(model: "Model", entries: Sequence[str] | None) -> dict[str, "Reduction"]:
-    from ppjax.ensemble.events import first_crossing
-
+def events(model: "ppjax.Model", entries: Sequence[str] | None) -> dict[str, "ppjax.Reduction"]:
+    """The reduction that records each `--event`."""
     found = {}
     for name, condition in assignments("--event", entries, "NAME=STATE<LEVEL, in quotes"):
         state, sign, level = condition.partition("<" if "<" in condition else ">")
@@ -212,5 +209,5 @@ def events(model: "Model", entries: Sequence[str] | None) -> dict[str, "Reductio
             raise InputError(f"--event {name}: write NAME=STATE<LEVEL or >LEVEL, in quotes.")
         side = {"below" if sign == "<" else "above": number(f"--event {name}", level)}
         with located(f"--event {name}"):
-            found[name] = first_crossing(model, tidy_name(state), **side)
+            found[name] = ppjax.first_crossing(model, tidy_name(state), **side)
     return found

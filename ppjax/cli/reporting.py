@@ -1,11 +1,19 @@
-"""What commands print: results on standard output, everything else on standard error."""
+"""What commands print and write. Only results go to standard output."""
 
 import json
 import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ppjax.files import write_csv
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from ppjax.model.parts import Space
 
 _MOST_ELEMENTS, _FIRST_ELEMENTS = 30, 10
 
@@ -14,12 +22,12 @@ def note(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-def print_json(document: Mapping[str, Any]) -> None:
-    """Strict JSON: a number that is not finite becomes null."""
+def print_json(document: Mapping[str, object]) -> None:
+    """Print strict JSON: a number that is not finite becomes null."""
     print(json.dumps(_plain(document), indent=2, allow_nan=False))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -29,8 +37,8 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Aligned columns that are never cut, whatever the terminal's width."""
+def print_table(header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    """Print aligned columns that are never cut, whatever the terminal's width."""
     lines = [header, *([f"{c:.8g}" if isinstance(c, float) else str(c) for c in r] for r in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
@@ -38,7 +46,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
 
 def print_by_state(header: Sequence[str], rows: Iterable[Sequence[Any]], elsewhere: str) -> None:
-    """Rows that begin with a state's name. Of a long vector, only the first few elements."""
+    """Print rows that begin with a state's name. Of a long vector, only the first few elements."""
     from ppjax.model.arrays import split_name
 
     named = [(*split_name(row[0]), row) for row in rows]
@@ -47,6 +55,19 @@ def print_by_state(header: Sequence[str], rows: Iterable[Sequence[Any]], elsewhe
     print_table(header, shown)
     if long:
         print(f"{len(named) - len(shown):,} more rows are not shown. {elsewhere} has them all.")
+
+
+def write_trajectory(
+    path: Path, ts: "np.ndarray", series: Mapping[str, "np.ndarray"], space: "Space | None"
+) -> None:
+    """Write a table with a row per time or, in space, per time and cell."""
+    import numpy as np
+
+    from ppjax.model.parts import cell_centres
+
+    axes = cell_centres(space)
+    places = zip(("t", *axes), np.meshgrid(ts, *axes.values(), indexing="ij"), strict=True)
+    write_csv(path, {name: column.ravel() for name, column in (*places, *series.items())})
 
 
 @contextmanager

@@ -3,16 +3,20 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ppjax.engine.schemes import window as between
 from ppjax.engine.schemes.window import Window
 
+States = Float[Array, "state *space"]
+# Of the values so far and of their weights, whose quotient is the mean.
+Sums = tuple[Array, Array]
 
-def _unchanged(value: Any) -> Any:
+
+def _unchanged(value: PyTree) -> PyTree:
     return value
 
 
@@ -33,9 +37,9 @@ class Reduction:
         11.0
     """
 
-    start: Callable[[Any], Any]
-    update: Callable[[Any, Any, Any], Any]
-    finish: Callable[[Any], Any] = _unchanged
+    start: Callable[[States], PyTree]
+    update: Callable[[PyTree, Float[Array, ""], States], PyTree]
+    finish: Callable[[PyTree], Array] = _unchanged
     whole_run: bool = False
 
 
@@ -46,9 +50,9 @@ class WindowFold:
     `start(y0, counted, t)` is told in which members the start counts. `finish` takes one member.
     """
 
-    start: Callable[[Any, Any, float], Any]
-    update: Callable[[Any, Window], Any]
-    finish: Callable[[Any], Any] = _unchanged
+    start: Callable[[Float[Array, "*state member"], Bool[Array, " member"], float], PyTree]
+    update: Callable[[PyTree, Window], PyTree]
+    finish: Callable[[PyTree], Array] = _unchanged
     whole_run: bool = False
 
 
@@ -93,21 +97,21 @@ def is_by_state(reduction: Reduction | WindowFold) -> bool:
     return isinstance(reduction, Builtin) and reduction.by_state
 
 
-def first_update(reduction: Reduction, t: Any, y: Any) -> tuple[Any, Any]:
+def first_update(reduction: Reduction, t: Float[Array, ""], y: States) -> tuple[PyTree, PyTree]:
     """The running value before and after one step, for callers that trace a user's reduction."""
     before = jax.tree.map(lambda leaf: jnp.asarray(leaf, y.dtype), reduction.start(y))
     return before, reduction.update(before, t, y)
 
 
-def _worst(sign: int, y: Any, counted: Any = False, t: Any = None) -> Any:
+def _worst(sign: int, y: Array, counted: ArrayLike = False, t: float | None = None) -> Array:
     return jnp.where(counted, y, -sign * jnp.inf)
 
 
-def _better(sign: int, value: Any, t: Any, y: Any) -> Any:
+def _better(sign: int, value: Array, t: Array | None, y: Array) -> Array:
     return jnp.where(y > value if sign > 0 else y < value, y, value)
 
 
-def _better_between(sign: int, value: Any, window: Window) -> Any:
+def _better_between(sign: int, value: Array, window: Window) -> Array:
     return _better(sign, value, None, between.extreme(window, sign))
 
 
@@ -117,24 +121,24 @@ def _extreme(sign: int) -> Builtin:
     return Builtin(start, functools.partial(_better, sign), between_steps=fold)
 
 
-def _no_terms(y: Any) -> Any:
+def _no_terms(y: States) -> Sums:
     return jnp.zeros_like(y), jnp.zeros((), y.dtype)
 
 
-def _add_term(value: Any, t: Any, y: Any) -> Any:
+def _add_term(value: Sums, t: Array, y: States) -> Sums:
     return value[0] + y, value[1] + 1
 
 
-def _no_area(y: Any, counted: Any, t: Any) -> Any:
+def _no_area(y: Array, counted: Array, t: float) -> Sums:
     return jnp.zeros_like(y), jnp.zeros(y.shape[-1], y.dtype)
 
 
-def _add_area(value: Any, window: Window) -> Any:
+def _add_area(value: Sums, window: Window) -> Sums:
     area, duration = between.integral(window)
     return value[0] + area, value[1] + duration
 
 
-def _average(value: Any) -> Any:
+def _average(value: Sums) -> Array:
     return value[0] / value[1]
 
 

@@ -36,7 +36,7 @@ class ChunkedArray:
     block: tuple[int, ...]
     shape: tuple[int, ...]
     dtype: np.dtype
-    fill: Any
+    fill: float
 
     def file(self, index: Index) -> Path:
         return self.folder.joinpath("c", *map(str, index), *["0"] * len(self.shape))

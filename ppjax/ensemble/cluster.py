@@ -4,9 +4,9 @@ import functools
 import itertools
 import pickle
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -20,15 +20,21 @@ from ppjax.errors import ComputationError, InputError, require, shorten
 _SECONDS_TO_CONNECT = 10
 _SECONDS_FOR_A_WORKER = 300
 
-# The members of the whole sweep, and the workers that share them.
-Size = tuple[int, int]
+
+class Shipment(NamedTuple):
+    """What every worker is sent of a sweep."""
+
+    pickled_task: bytes
+    # Of the whole sweep, and the workers that share them.
+    members: int
+    workers: int
 
 
 class Cluster:
     def __init__(self, client: Any, task: Task, count: int) -> None:
         self.client = client
         self.distributed = require("distributed", "dask")
-        self.payload = require("cloudpickle", "dask").dumps(task)
+        pickled = require("cloudpickle", "dask").dumps(task)
         try:
             client.wait_for_workers(1, timeout=_SECONDS_FOR_A_WORKER)
         except TimeoutError:
@@ -39,8 +45,8 @@ class Cluster:
                     f"the worker {worker} has ppjax {version or 'missing'}, and this is "
                     f"{__version__}. Install the same version on every worker."
                 )
-        self.size = (count, max(1, len(client.nthreads())))
-        self.width = client.submit(_width, self.payload, self.size, pure=False).result()
+        self.shipment = Shipment(pickled, count, workers=max(1, len(client.nthreads())))
+        self.width = client.submit(_width, self.shipment, pure=False).result()
 
     def compute(self, design: Design, spans: Iterable[Span]) -> Finished:
         """Each span's results as it finishes. Dask runs again what a lost worker held."""
@@ -51,7 +57,7 @@ class Cluster:
             while True:
                 room = 3 * max(1, sum(self.client.nthreads().values())) - len(pending)
                 for span in itertools.islice(waiting, max(0, room)):
-                    arguments = (self.payload, self.size, design.members(*span))
+                    arguments = (self.shipment, design.members(*span))
                     future = self.client.submit(_compute, *arguments, key=f"ppjax-{uuid.uuid4()}")
                     pending[future] = span
                     finishing.add(future)
@@ -71,8 +77,8 @@ class Cluster:
 
 
 @contextmanager
-def connected(scheduler: Any, task: Task, count: int) -> Iterator[Cluster]:
-    """A user's client is left open. One that is made here for an address is closed."""
+def connect(scheduler: object, task: Task, count: int) -> Iterator[Cluster]:
+    """Reach a cluster. A user's client is left open, and one made for an address is closed."""
     distributed = require("distributed", "dask")
     if isinstance(scheduler, distributed.Client):
         yield Cluster(scheduler, task, count)
@@ -90,7 +96,7 @@ def connected(scheduler: Any, task: Task, count: int) -> Iterator[Cluster]:
         yield Cluster(client, task, count)
 
 
-def _make_version_probe() -> Any:
+def _make_version_probe() -> Callable[[], str | None]:
     """A local function travels whole, so it runs even where ppjax is missing."""
 
     def version() -> str | None:
@@ -104,18 +110,18 @@ def _make_version_probe() -> Any:
 
 
 @functools.lru_cache(maxsize=2)
-def _unpack(payload: bytes, size: Size) -> tuple[Task, Runner]:
+def _unpack(shipment: Shipment) -> tuple[Task, Runner]:
     """Unpacked once per worker: a second copy of a Python function would compile again."""
     # JAX rounds an array to the precision that is set while it is unpickled.
     with jax.enable_x64(True):
-        task = pickle.loads(payload)
+        task = pickle.loads(shipment.pickled_task)
     # Dask has a thread on each core already.
-    return task, Runner(tile_width(task, size[0], cards=size[1]), lanes=1)
+    return task, Runner(tile_width(task, shipment.members, cards=shipment.workers), lanes=1)
 
 
-def _width(payload: bytes, size: Size) -> int:
-    return _unpack(payload, size)[1].width
+def _width(shipment: Shipment) -> int:
+    return _unpack(shipment)[1].width
 
 
-def _compute(payload: bytes, size: Size, values: Values) -> Results:
-    return compute_members(*_unpack(payload, size), values)
+def _compute(shipment: Shipment, values: Values) -> Results:
+    return compute_members(*_unpack(shipment), values)

@@ -125,7 +125,7 @@ def member_count(design: Design) -> int:
 
 
 def spelt_keys(values: Mapping[str, Any]) -> dict[str, Any]:
-    """With `A[0,1]` for `A[0, 1]`, since a store cannot keep a name that has a space."""
+    """Write each key as `A[0,1]` for `A[0, 1]`, since a store cannot keep a name with a space."""
     spelt: dict[str, Any] = {}
     for name, value in values.items():
         if (own := element_name(*split_name(name))) in spelt:
@@ -137,6 +137,7 @@ def spelt_keys(values: Mapping[str, Any]) -> dict[str, Any]:
 def make_design(
     vary: Mapping[str, Numbers], paired: bool = False, samples: int | None = None, seed: int = 0
 ) -> FullGrid | Paired | Sobol:
+    """Check what is varied, and lay it out as a grid, as pairs, or as `samples` drawn in ranges."""
     if not isinstance(vary, Mapping) or not vary:
         raise InputError('give one or more names to vary, such as {"eta": [0.8, 0.9]}.')
     if samples is not None and paired:
@@ -160,19 +161,18 @@ def make_design(
     return design
 
 
-def replicated(
+def make_runs(
     vary: Mapping[str, Numbers] | None,
-    paired: bool,
-    samples: int | None,
-    seed: int,
-    replicates: Any,
+    paired: bool = False,
+    samples: int | None = None,
+    seed: int = 0,
+    replicates: int | None = None,
 ) -> Design:
-    """As `make_design`. With replicates, nothing need be varied."""
+    """The design of all a sweep's runs, replicates included. With those, nothing need be varied."""
     if replicates is None:
         return make_design(vary or {}, paired, samples, seed)
     design = make_design(vary or {}, paired, samples, seed) if vary or samples else Paired({})
-    count = whole_number("replicates", replicates, 1, MAX_REPLICATES)
-    return Replicated(design, count)
+    return Replicated(design, whole_number("replicates", replicates, 1, MAX_REPLICATES))
 
 
 def as_one_member(model: Model) -> dict[str, list[float]]:

@@ -1,9 +1,9 @@
 """Threshold events, as reductions."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from ppjax.engine.reductions import Builtin, Reduction, WindowFold
 from ppjax.engine.schemes.window import Window, first_negative
@@ -48,27 +48,33 @@ def first_crossing(
 
 @functools.lru_cache(maxsize=64)  # The same event is then the same compiled program.
 def _crossing(state: int, threshold: float, side: int) -> Reduction:
-    def start(y: Any) -> Any:
+    def start(y: Array) -> tuple[float, float, float]:
+        """The time of the crossing; and the step before's time, and its room to the threshold."""
         return jnp.inf, 0.0, -1.0
 
-    def update(value: Any, t: Any, y: Any) -> Any:
+    def update(value: tuple[Array, ...], t: Array, y: Array) -> tuple[Array, ...]:
         found, before, room_before = value
         room = side * (y[state].mean() - threshold)
         crosses = (room < 0) & (found == jnp.inf)
         share = jnp.where(room_before < 0, 0, room / jnp.where(crosses, room - room_before, 1))
         return jnp.where(crosses, t - share * (t - before), found), t, room
 
-    def room_of(values: Any) -> Any:
-        """Along steps and members."""
+    def room_of(values: Float[Array, "step *space member"]) -> Float[Array, "step member"]:
         return side * (values.reshape(len(values), -1, values.shape[-1]).mean(axis=1) - threshold)
 
-    def start_between(y: Any, counted: Any, t: Any) -> Any:
+    def start_between(y: Array, counted: Array, t: float) -> Float[Array, " member"]:
         return jnp.where(room_of(y[state][None])[0] < 0, t, jnp.inf).astype(y.dtype)
 
-    def update_between(found: Any, window: Window) -> Any:
+    def update_between(found: Array, window: Window) -> Float[Array, " member"]:
         crossing = first_negative(window, lambda states: room_of(states[:, state]))
         return jnp.minimum(found, crossing)
 
-    between = WindowFold(start_between, update_between, whole_run=True)
-    traits: dict[str, Any] = {"between_steps": between, "by_state": False, "is_event": True}
-    return Builtin(start, update, lambda value: value[0], True, **traits)
+    return Builtin(
+        start,
+        update,
+        finish=lambda value: value[0],
+        whole_run=True,
+        between_steps=WindowFold(start_between, update_between, whole_run=True),
+        by_state=False,
+        is_event=True,
+    )

@@ -4,11 +4,11 @@ import hashlib
 import json
 import re
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from ppjax.engine.reductions import Recorder, Reduction, first_update
 from ppjax.ensemble.design import Design, Replicated, unreplicated
@@ -19,11 +19,9 @@ from ppjax.model.writing import array_digest, is_writable, model_document
 
 
 def identity(task: Task, design: Design) -> dict[str, str]:
-    """By the words that a refusal uses for each part."""
+    """A digest of each part of a sweep, under the words that a refusal uses for that part."""
     plan, model = task.plan, task.model
-    shape = jax.ShapeDtypeStruct(
-        (len(model.states), *internals(model).definition.space_shape), "float32"
-    )
+    shape = jax.ShapeDtypeStruct(task.shapes()["final"].shape, "float32")
     own = list(zip(task.names, plan.reductions, strict=True))[len(SUMMARIES) :]
     # What is varied is replaced anyway, and the time section is in the settings.
     neutral = model.with_values(**{name: axis[0] for name, axis in design.axes.items()})
@@ -42,12 +40,8 @@ def identity(task: Task, design: Design) -> dict[str, str]:
         "summaries": (task.halved is None, [(k, _reduction(r, shape)) for k, r in own]),
     }
     if tolerance := plan.tolerance:
-        parts["tolerance"] = (
-            tolerance.rtol,
-            tolerance.atol,
-            tolerance.max_steps,
-            len(plan.methods),
-        )
+        methods = len(plan.methods)
+        parts["tolerance"] = (tolerance.rtol, tolerance.atol, tolerance.max_steps, methods)
     if (origin := internals(model).origin) is not None:
         parts["seed"] = origin
     if task.pooled or isinstance(design, Replicated):
@@ -60,7 +54,7 @@ def identity(task: Task, design: Design) -> dict[str, str]:
     return {name: _digest(part) for name, part in parts.items()}
 
 
-def _digest(tree: Any) -> str:
+def _digest(tree: PyTree) -> str:
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
         content = leaf.encode() if isinstance(leaf, str) else np.asarray(leaf, "<f8").tobytes()
@@ -68,7 +62,7 @@ def _digest(tree: Any) -> str:
     return digest.hexdigest()
 
 
-def _program(function: Callable[..., Any], *arguments: Any) -> tuple[str, list[Any]]:
+def _program(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[str, list[Array]]:
     """A Python function has no text that can be trusted, so its traced program stands for it."""
     with jax.enable_x64(True):
         traced = jax.make_jaxpr(function)(*arguments)
@@ -76,19 +70,19 @@ def _program(function: Callable[..., Any], *arguments: Any) -> tuple[str, list[A
 
 
 def _written_model(model: Model) -> str:
-    """Not the file's text, whose layout may change with the library that writes it."""
+    """The model's document. Its file's text may change with the library that writes it."""
     return json.dumps(model_document(model), default=array_digest)
 
 
-def _python_model(model: Model) -> Any:
+def _python_model(model: Model) -> PyTree:
+    """What stands for a model that holds Python functions: its structure, and all of it traced."""
     definition = internals(model).definition
-
     has_vectors = any(shape for _, shape in definition.whole_states)
 
-    def point(y: Any) -> Any:
+    def point(y: Array) -> Array | list[Array]:
         return y if has_vectors else list(y)
 
-    def everything(t: Any, y: Any, past: Any, position: Any) -> Any:
+    def everything(t: Array, y: Array, past: Array, position: dict[str, Array]) -> PyTree:
         inner, delays = internals(model), definition.whole_delays
         scope = inner.start_scope() | {"t": t}
         if any(delay.varies for delay in delays):
@@ -111,14 +105,14 @@ def _python_model(model: Model) -> Any:
             inner.noise_factors(t, point(y), inner.by_delay(y, past)),
         )
 
-    def rates(t: Any, y: Any, past: Any, position: Any) -> Any:
-        """One by one, however the engine computes them, since stores hold this digest."""
+    def rates(t: Array, y: PyTree, past: PyTree, position: dict[str, Array]) -> PyTree:
+        """The rates one by one, however the engine computes them, since stores hold this digest."""
         if callable(definition.equations) or not isinstance(y, list):
             return internals(model).point_rates(t, y, past, position)
         values = definition.equations.each(internals(model).scope(t, y, past, position))
         return tuple(jnp.asarray(value, y[0].dtype) for value in values)
 
-    def changed(pulse: CheckedPulse, scope: dict[str, Any]) -> Any:
+    def changed(pulse: CheckedPulse, scope: dict[str, PyTree]) -> PyTree:
         if has_vectors:
             return pulse.changes.stacked(scope)
         return {state: pulse.changes[model.states.index(state)](scope) for state in pulse.named}
@@ -132,8 +126,8 @@ def _python_model(model: Model) -> Any:
     return structure, _program(everything, 0.0, *map(np.zeros, sizes), axes)
 
 
-def _reduction(reduction: Reduction, state: jax.ShapeDtypeStruct) -> Any:
-    def once(t: Any, y: Any) -> Any:
+def _reduction(reduction: Reduction, state: jax.ShapeDtypeStruct) -> PyTree:
+    def once(t: Array, y: Array) -> PyTree:
         _, after = first_update(reduction, t, y)
         return after, reduction.finish(after)
 

@@ -11,7 +11,7 @@ import xarray
 from ppjax import __version__
 from ppjax.ensemble.design import Design, FullGrid, Replicated, Values, unreplicated
 from ppjax.ensemble.pooling import STATISTICS, pooled_shapes
-from ppjax.ensemble.task import Task
+from ppjax.ensemble.task import Shapes, Task
 from ppjax.errors import InputError
 from ppjax.model.model import internals
 from ppjax.model.parts import cell_centres
@@ -21,14 +21,16 @@ _RESERVED = ("final", "status", "negative", "error", "trajectory", "state", "mem
 
 
 class Variable(NamedTuple):
-    """Beyond the design's own dimensions."""
+    """One member's part of an array in a result."""
 
     dimensions: tuple[str, ...]
     shape: tuple[int, ...]
     dtype: np.dtype
 
 
-def check_names(task: Task, design: Design) -> None:
+def result_design(task: Task, runs: Design) -> Design:
+    """The design by which a sweep's result is laid out, once no two of its names clash."""
+    design = unreplicated(runs) if task.pooled else runs
     names = [*_RESERVED, *task.names, *_space(task), *design.axes]
     results = variables(task, design)
     dimensions = {name for own in results.values() for name in own.dimensions}
@@ -41,6 +43,7 @@ def check_names(task: Task, design: Design) -> None:
     for name in names:
         if names.count(name) > 1:
             raise InputError(f"a sweep's result already has something called {name}. Rename it.")
+    return design
 
 
 def portable_names(task: Task, design: Design) -> dict[str, str]:
@@ -81,14 +84,15 @@ def variables(task: Task, design: Design) -> dict[str, Variable]:
     axes = ("state", *_space(task))
     state_shape = (len(task.model.states), *internals(task.model).definition.space_shape)
     found = {name: Variable((), (), np.dtype(float)) for name in member_coordinates(design)}
-    for name, (shape, dtype) in _shapes(task).items():
+    for name, own in _shapes(task).items():
+        shape = own.shape
         if name == "trajectory" or (task.pooled and name == "trajectory_variance"):
             dimensions = ("t", *axes)
         elif shape == state_shape[: len(shape)]:
             dimensions = axes[: len(shape)]
         else:
             dimensions = tuple(f"{name}_{position}" for position in range(len(shape)))
-        found[name] = Variable(dimensions, shape, np.dtype(dtype))
+        found[name] = Variable(dimensions, shape, own.dtype)
     return found
 
 
@@ -97,14 +101,14 @@ def member_coordinates(design: Design) -> list[str]:
 
 
 def member_values(design: Design, first: int, stop: int) -> Values:
-    """Those coordinates, for some members."""
+    """The varied values of some members, where these are not a grid's own axes."""
     names = member_coordinates(design)
     values = design.members(first, stop) if names else {}
     return {name: values[name] for name in names}
 
 
 def coordinates(task: Task, design: Design) -> dict[str, np.ndarray]:
-    """Those that are a dimension of their own."""
+    """The coordinates that are each a dimension of the result."""
     grid = dict(design.axes) if isinstance(unreplicated(design), FullGrid) else {}
     if isinstance(design, Replicated):
         grid["replicate"] = np.arange(design.count)
@@ -135,7 +139,7 @@ def attributes(task: Task) -> dict[str, Any]:
     }
 
 
-def _shapes(task: Task) -> dict[str, tuple[tuple[int, ...], Any]]:
+def _shapes(task: Task) -> Shapes:
     return pooled_shapes(task) if task.pooled else task.shapes()
 
 

@@ -43,14 +43,15 @@ def root_attributes(path: Path) -> Document:
 
 
 def spare_attributes(path: Path) -> Document:
-    """Empty unless they pass gzip's checksum."""
+    """The spare copy of the attributes, which is empty unless it passes gzip's checksum."""
     try:
         return _part(json.loads(gzip.decompress((path / _SPARE).read_bytes())))
     except (OSError, EOFError, ValueError, zlib.error):
         return {}
 
 
-def renamed(attributes: Mapping[Any, Any]) -> dict[str, str]:
+def renamed(attributes: Mapping[str, str]) -> dict[str, str]:
+    """The name in the store of each array that has another in the result."""
     return json.loads(attributes.get(RENAMED, "{}"))
 
 
@@ -137,14 +138,14 @@ def _fresh_files(
     return {name: content.to_bytes() for name, content in files.items()}
 
 
-def _fill(name: str, dtype: np.dtype) -> Any:
+def _fill(name: str, dtype: np.dtype) -> float:
     if name == "status":
         return int(Status.NOT_COMPUTED)
     return np.nan if dtype.kind == "f" else dtype.type(0).item()
 
 
 def _usual_block(documents: list[Document], rank: int) -> tuple[int, ...] | None:
-    """It depended on the machine that began the store. Every array has it, so they vote."""
+    """The chunks' shape, by the arrays' vote. It depended on the machine that began the store."""
     shapes = [_part(d, "chunk_grid", "configuration").get("chunk_shape") for d in documents]
     votes = collections.Counter(
         tuple(shape[:rank])
@@ -157,14 +158,14 @@ def _usual_block(documents: list[Document], rank: int) -> tuple[int, ...] | None
 def _is_sound(own: Document, listed: Document, wanted: Document, exact: tuple[str, ...]) -> bool:
     """Zarr's versions word some things differently, so the two stored copies vouch for those."""
 
-    def meaning(document: Document) -> Any:
+    def meaning(document: Document) -> object:
         beside = _part(document, "attributes").get("coordinates")
         return beside, [document.get(key) for key in ("shape", "dimension_names", *exact)]
 
-    def wording(document: Document) -> Any:
+    def wording(document: Document) -> object:
         return {key: value for key, value in document.items() if key != "attributes"}
 
-    def codecs(document: Document) -> Any:
+    def codecs(document: Document) -> object:
         return [_part(codec).get("name") for codec in document.get("codecs", ())]
 
     return (
@@ -191,7 +192,7 @@ def _read(file: Path) -> Document:
         return {}
 
 
-def _part(document: Any, *keys: str) -> Document:
+def _part(document: object, *keys: str) -> Document:
     """The object under these keys; empty where damage left anything else."""
     for key in keys:
         document = document.get(key) if isinstance(document, dict) else None

@@ -1,24 +1,24 @@
 """Pooling each member's replicates as they arrive, so that memory does not grow with them."""
 
 import collections
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
-from typing import Any
+from typing import TypeVar
 
+import jax
 import numpy as np
 import xarray
 from jaxtyping import Bool, Float, Int
 
 from ppjax.engine.reductions import is_event
-from ppjax.engine.status import Status
+from ppjax.engine.status import Status, has_result
 from ppjax.ensemble.devices import Compute, Finished, Progress, Span
-from ppjax.ensemble.task import Results, Task
-from ppjax.errors import PpjaxWarning
+from ppjax.ensemble.task import Results, Shapes, Task
+from ppjax.errors import warn
 
 STATISTICS = ("variance", "probability", "probability_error")
 # What is known of a run's accuracy is pooled as the worst of the replicates.
-_WORST = {
+_WORST: dict[str, np.ufunc] = {
     "error": np.fmax,
     "step": np.fmin,
     "agrees_until": np.fmin,
@@ -26,18 +26,17 @@ _WORST = {
     "stiff": np.logical_or,
     "lyapunov_error": np.fmax,
 }
-_WITH_RESULTS = [status for status in Status if status.has_result]
-
-Shapes = dict[str, tuple[tuple[int, ...], Any]]
+_Counts = TypeVar("_Counts", np.ndarray, xarray.DataArray)
 
 
 def pooled_shapes(task: Task) -> Shapes:
+    """The shape and type of each of a pooled member's results."""
     shapes: Shapes = {}
     events = _events(task)
     for name, own in task.shapes().items():
         kinds = () if name in (*_WORST, "status") else STATISTICS[: 3 if name in events else 1]
         shapes |= {name: own} | {f"{name}_{kind}": own for kind in kinds}
-    return shapes | {"failed": ((), np.int64)}
+    return shapes | {"failed": jax.ShapeDtypeStruct((), np.int64)}
 
 
 class Pooling:
@@ -50,7 +49,7 @@ class Pooling:
         self.failures: collections.Counter[int] = collections.Counter()
 
     def progress(self, done: int, members: int) -> None:
-        """Counted in replicates, since one member's may be the whole sweep."""
+        """Begin to report progress, in replicates, since one member's may be the whole sweep."""
         if not self.total:
             self.done, self.total = done * self.replicates, members * self.replicates
             self.report(self.done, self.total)
@@ -72,17 +71,15 @@ class Pooling:
                 tally = owners.pop(piece)
                 tally.add(np.arange(*piece) // self.replicates, results)
                 status = results["status"]
-                self.failures.update(status[~np.isin(status, _WITH_RESULTS)].tolist())
+                self.failures.update(status[~has_result(status)].tolist())
                 self.done += len(status)
                 self.report(self.done, self.total)
                 if tally.runs.min() == self.replicates:
                     yield tally.span, tally.results()
         for code, count in self.failures.items():
-            warnings.warn(
+            warn(
                 f"{count:,} replicates failed, and the means leave them out, which may bias those. "
-                f"An event before a failure still counts. Status {code}: {Status(code).message}.",
-                PpjaxWarning,
-                stacklevel=2,
+                f"An event before a failure still counts. Status {code}: {Status(code).message}."
             )
 
 
@@ -99,7 +96,7 @@ class _Moments:
         values: Float[np.ndarray, "run *shape"],
         counted: Bool[np.ndarray, "run *shape"],
     ) -> None:
-        def sums(terms: Any) -> np.ndarray:
+        def sums(terms: np.ndarray | float) -> np.ndarray:
             return np.add.reduceat(np.where(counted, terms, 0), starts, dtype=float)
 
         count = sums(1.0)
@@ -116,13 +113,13 @@ class _Tally:
 
     def __init__(self, task: Task, span: Span) -> None:
         self.span, self.events, size = span, _events(task), span[1] - span[0]
-        self.types = {name: dtype for name, (_, dtype) in pooled_shapes(task).items()}
-        self.moments, self.worst = {}, {}
-        for name, (shape, dtype) in task.shapes().items():
+        self.shapes, self.moments, self.worst = pooled_shapes(task), {}, {}
+        for name, own in task.shapes().items():
             if name in _WORST:
-                self.worst[name] = np.full((size, *shape), dtype is not bool and np.nan, dtype)
+                nothing = False if own.dtype == bool else np.nan
+                self.worst[name] = np.full((size, *own.shape), nothing, own.dtype)
             elif name != "status":
-                self.moments[name] = _Moments((size, *shape))
+                self.moments[name] = _Moments((size, *own.shape))
         self.known = {name: np.zeros(size) for name in self.events}
         self.runs, self.failed, self.failure, self.miss = np.zeros((4, size), np.int64)
 
@@ -130,13 +127,13 @@ class _Tally:
         starts = np.flatnonzero(np.diff(members, prepend=-1))
         places = slice(members[0] - self.span[0], members[-1] - self.span[0] + 1)
         status = results["status"]
-        kept = np.isin(status, _WITH_RESULTS)
+        kept = has_result(status)
         self.runs[places] += np.diff([*starts, len(members)])
         self.failed[places] += np.add.reduceat(~kept, starts, dtype=np.int64)
         for codes, mask in ((self.failure, ~kept), (self.miss, kept)):
             codes[places] = np.maximum(codes[places], np.maximum.reduceat(status * mask, starts))
         for name, worst in self.worst.items():
-            combine: Any = _WORST[name]
+            combine = _WORST[name]
             worst[places] = combine(worst[places], combine.reduceat(results[name], starts))
         for name, moments in self.moments.items():
             values = results[name]
@@ -153,7 +150,7 @@ class _Tally:
         found["status"] = np.where(self.failed == self.runs, self.failure, self.miss)
         for name, moments in self.moments.items():
             count = moments.count
-            nothing: Any = np.nan
+            nothing: np.ndarray | float = np.nan
             with np.errstate(all="ignore"):
                 if name in self.events:
                     known = self.known[name]
@@ -162,22 +159,21 @@ class _Tally:
                 found[name] = np.where(count > 0, moments.mean, nothing)
                 variance = np.where(count > 1, moments.squares / (count - 1), np.nan)
             found[f"{name}_variance"] = variance
-        return {name: values.astype(self.types[name]) for name, values in found.items()}
+        return {name: values.astype(self.shapes[name].dtype) for name, values in found.items()}
 
 
 def with_probabilities(result: xarray.Dataset, events: Iterable[str]) -> xarray.Dataset:
     """A sweep that kept its replicates, with what pooling would have said of its events."""
     for name in events if "replicate" in result.dims else ():
-        times: Any = result[name]
-        counts = (mask.sum("replicate") for mask in (np.isfinite(times), times.notnull()))
-        result = result.assign(_probability(name, *counts))
+        happened, known = (result[name] < np.inf).sum("replicate"), result[name].count("replicate")
+        result = result.assign(_probability(name, happened, known))
     return result
 
 
-def _probability(event: str, happened: Any, known: Any) -> dict[str, Any]:
-    """With its binomial error. A share of 0 or 1 is as uncertain as one replicate more or less."""
+def _probability(event: str, happened: _Counts, known: _Counts) -> dict[str, _Counts]:
+    """An event's share, and its binomial error, which is at least that of one replicate."""
     share = happened / known
-    error = np.maximum(np.sqrt(share * (1 - share) / known), 1 / known)
+    error = ((share * (1 - share) / known) ** 0.5).clip(1 / known)
     return {f"{event}_probability": share, f"{event}_probability_error": error}
 
 

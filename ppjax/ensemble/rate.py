@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -24,6 +24,7 @@ CHECKED_AT = 20.0
 _TOLERANCE = {"float64": 1e-5, "float32": 1e-2}
 # A gradient keeps a checkpoint of every member for each 64 steps.
 _MEMBERS_PER_GRADIENT = 16
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
@@ -50,8 +51,9 @@ def measure_rate(model: Model, members: int | None, precision: str) -> Rate:
     devices, plan = jax.local_devices(), make_plan(model, precision=precision)
     if members is None:
         members = 2**13 if devices[0].platform == "cpu" else 2**18 * len(devices)
-    settings: dict[str, Any] = {"samples": members, "times": [CHECKED_AT], "precision": precision}
-    result, durations = _twice(lambda: sweep(model, RANGES, **settings))
+    result, durations = _time_twice(
+        lambda: sweep(model, RANGES, samples=members, times=[CHECKED_AT], precision=precision)
+    )
 
     some = result.isel(member=np.linspace(0, members - 1, _CHECKED).astype(int))
     values = {name: some[name].values for name in RANGES}
@@ -65,7 +67,7 @@ def measure_rate(model: Model, members: int | None, precision: str) -> Rate:
     points = {name: np.full(count, model.values[name]) for name in model.parameters}
     points |= {name: result[name].values[:count] for name in RANGES}
     gradient = jax.jit(jax.vmap(jax.value_and_grad(final)))
-    seconds = _twice(lambda: jax.block_until_ready(gradient(points)))[1][1]
+    seconds = _time_twice(lambda: jax.block_until_ready(gradient(points)))[1][1]
     steps, precision = plan.steps, plan.dtype
     return Rate(
         device=devices[0].device_kind,
@@ -85,7 +87,7 @@ def measure_rate(model: Model, members: int | None, precision: str) -> Rate:
     )
 
 
-def _twice(compute: Callable[[], Any]) -> tuple[Any, list[float]]:
+def _time_twice(compute: Callable[[], _Result]) -> tuple[_Result, list[float]]:
     """The result, and the seconds of both calls. The first compiles."""
     durations = []
     for _ in range(2):

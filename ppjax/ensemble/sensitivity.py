@@ -17,12 +17,13 @@ from ppjax.model.model import Model, check_is_model
 
 MAX_SAMPLES = 2**20
 _RESAMPLES = 400
+Summary = str | Callable[[xarray.Dataset], xarray.DataArray]
 
 
 def sensitivity(
     model: Model,
     vary: Mapping[str, tuple[float, float]],
-    summary: str | Callable[[xarray.Dataset], xarray.DataArray] = "final",
+    summary: Summary = "final",
     *,
     samples: int = 1024,
     seed: int = 0,
@@ -36,7 +37,7 @@ def sensitivity(
     Args:
         summary: a variable of a sweep, "amplitude" (max - min), or a function of the sweep.
         samples: a power of two.
-        settings: passed to `sweep`, such as `end`, `rtol`, `reductions` or `scheduler`.
+        settings: any other arguments of `sweep`: a run's settings, `reductions`, `scheduler`...
 
     Returns:
         A dataset of the indices and their intervals.
@@ -70,7 +71,7 @@ def sensitivity(
 
     indices = _indices(values.values.reshape(-1, len(ranges) + 2, count).astype(float), seed)
     own, shape = values.dims[:-1], (*values.shape[:-1], len(ranges))
-    variables: dict[str, Any] = {}
+    variables = {}
     for kind, (estimate, interval) in zip(("first_order", "total"), indices, strict=True):
         variables[kind] = ((*own, "name"), estimate.reshape(shape))
         variables[f"{kind}_interval"] = (("end", *own, "name"), interval.reshape(2, *shape))
@@ -83,7 +84,7 @@ def sensitivity(
     )
 
 
-def _summary(result: xarray.Dataset, summary: Any) -> xarray.DataArray:
+def _summary(result: xarray.Dataset, summary: Summary) -> xarray.DataArray:
     failed = result["status"].values[~np.isin(result["status"], (0, *DOUBTS))]
     if failed.size:
         raise ComputationError(
@@ -108,7 +109,7 @@ def _summary(result: xarray.Dataset, summary: Any) -> xarray.DataArray:
 
 
 def _indices(values: np.ndarray, seed: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Both kinds, with their intervals, from values by output, design and sample."""
+    """First-order and total indices with intervals, from values by output, design and sample."""
     from scipy.stats import sobol_indices
 
     count = values.shape[-1]

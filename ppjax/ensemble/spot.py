@@ -37,8 +37,11 @@ def spot_error(
 
     The sweep's own program is used again where it can be.
     """
-    design = make_design(vary or as_one_member(model), False, samples, seed)
-    model = _noiseless_twin(model)
+    design = make_design(vary or as_one_member(model), samples=samples, seed=seed)
+    if (definition := internals(model).definition).noise:
+        # Half the step would draw other noise, so the same method is judged without any.
+        (method,) = choose_methods(definition, None, controlled=False)
+        model = without_noise(model).with_settings(method=method.name)
     task = make_task(model, design, seed=seed, check=True, **settings)
     if task.halved is None:
         return None
@@ -54,12 +57,3 @@ def spot_error(
     sizes = np.maximum(sizes, np.abs(model.initial_state()))
     errors = share_of_size(results["error"], largest_over_space(sizes))
     return SpotError(len(places), float(errors[has_result(results["status"])].max(initial=0)))
-
-
-def _noiseless_twin(model: Model) -> Model:
-    """Halving the step would draw other noise, so a step is judged by the equations alone."""
-    definition = internals(model).definition
-    if not definition.noise:
-        return model
-    (method,) = choose_methods(definition, None, controlled=False)
-    return without_noise(model).with_settings(method=method.name)

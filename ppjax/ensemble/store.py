@@ -16,7 +16,6 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray
@@ -71,7 +70,7 @@ class Store:
             yield index, (start, end + 1)
 
 
-def check_store(path: Path, task: Task, design: Design) -> dict[str, Any] | None:
+def check_store(path: Path, task: Task, design: Design) -> metadata.Document | None:
     """The attributes of this sweep's store, if it exists. Anything else at the path is refused."""
     require("zarr", "zarr")
     if not path.exists() or (path.is_dir() and not any(path.iterdir())):
@@ -159,7 +158,7 @@ def block_shape(shape: tuple[int, ...], members: int) -> tuple[int, ...]:
     )
 
 
-def _create(path: Path, task: Task, design: Design, block: tuple[int, ...]) -> dict[str, Any]:
+def _create(path: Path, task: Task, design: Design, block: tuple[int, ...]) -> metadata.Document:
     scratch = path.with_name(f".{secrets.token_hex(6)}.partial")
     version = 1 if task.plan.tolerance is None else 2
     if task.tangents or internals(task.model).definition.is_random:

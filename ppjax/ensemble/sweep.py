@@ -4,7 +4,7 @@ import functools
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import xarray
@@ -14,8 +14,8 @@ from ppjax.engine.reductions import Reduction
 from ppjax.engine.setup.planning import state_size
 from ppjax.engine.setup.settings import Settings, takes_settings
 from ppjax.ensemble import labels
-from ppjax.ensemble.cluster import connected
-from ppjax.ensemble.design import Design, member_count, replicated, unreplicated
+from ppjax.ensemble.cluster import connect
+from ppjax.ensemble.design import Design, make_runs, member_count
 from ppjax.ensemble.devices import Compute, Progress, compute_here, tile_width
 from ppjax.ensemble.pooling import Pooling
 from ppjax.ensemble.store import check_store, count_statuses, open_store, read_store
@@ -50,7 +50,7 @@ def sweep(
     lyapunov: bool = False,
     check: bool = False,
     out: PathLike | None = None,
-    scheduler: Any = None,
+    scheduler: object = None,
     progress: Progress | None = None,
     **settings: Unpack[Settings],
 ) -> xarray.Dataset:
@@ -92,7 +92,7 @@ def sweep(
         >>> pp.sweep(decay, {"k": [1, 2]})["final"].sel(state="n").values.round(3)
         array([0.368, 0.135])
     """
-    runs = replicated(vary, paired, samples, seed, replicates)
+    runs = make_runs(vary, paired, samples, seed, replicates)
     task = make_task(
         model,
         runs,
@@ -106,8 +106,7 @@ def sweep(
         check=check,
         **settings,
     )
-    design = unreplicated(runs) if pool else runs
-    labels.check_names(task, design)
+    design = labels.result_design(task, runs)
     count, report = member_count(design), progress or (lambda done, count: None)
     if out is not None:
         path = real_path(check_folder(out, ".zarr"))
@@ -124,7 +123,7 @@ def sweep(
             width = tile_width(task, member_count(runs))
             compute = functools.partial(compute_here, task, runs, width=width)
         else:
-            cluster = stack.enter_context(connected(scheduler, task, member_count(runs)))
+            cluster = stack.enter_context(connect(scheduler, task, member_count(runs)))
             width, compute = cluster.width, functools.partial(cluster.compute, runs)
         chunk = width * _tiles_per_chunk(task, member_count(runs), width)
         at_once = width if scheduler is None and out is None else chunk
@@ -142,11 +141,10 @@ def sweep(
 
 
 def _tiles_per_chunk(task: Task, count: int, width: int) -> int:
-    work = task.typical_steps * state_size(task.model)
-    members = min(_CHUNK_WORK / work, _CHUNK_NUMBERS / task.numbers_kept, count / _FEWEST_CHUNKS)
     # Under a tolerance, a worker regroups the members of one job, and needs many to fill tiles.
-    if task.plan.tolerance is not None:
-        members = min(8 * _CHUNK_WORK / work, _CHUNK_NUMBERS / task.numbers_kept, count / 4)
+    most, fewest = (8 * _CHUNK_WORK, 4) if task.plan.tolerance else (_CHUNK_WORK, _FEWEST_CHUNKS)
+    work = task.typical_steps * state_size(task.model)
+    members = min(most / work, _CHUNK_NUMBERS / task.numbers_kept, count / fewest)
     return max(1, round(members / width))
 
 

@@ -10,7 +10,7 @@ from typing import Any, Unpack
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PyTree, Shaped
 
 from ppjax.engine.backend.batches import TileProgram
 from ppjax.engine.control.doubts import execute_and_check, later_rows
@@ -48,7 +48,8 @@ SUMMARIES = {"min": MINIMUM, "max": MAXIMUM, "mean": MEAN}
 _MOST_CORNER_NAMES = 8
 _STEPS_OF_A_SEARCH = 2**14
 
-Results = dict[str, np.ndarray]
+Results = dict[str, Shaped[np.ndarray, "member *shape"]]
+Shapes = dict[str, jax.ShapeDtypeStruct]
 
 
 @dataclass(frozen=True)
@@ -72,26 +73,23 @@ class Task:
 
     @property
     def typical_steps(self) -> int:
-        """Of all the runs of one member together."""
+        """The steps of all one member's runs together."""
         return self.plan.steps if self.plan.tolerance is None else _STEPS_OF_A_SEARCH
 
     @property
     def numbers_kept(self) -> int:
-        """Of each member, roughly."""
+        """Roughly how many numbers each member's results hold."""
         shapes, size = self.shapes(), state_size(self.model)
-        sizes = [int(np.prod(shapes[name][0])) for name in self.names]
-        return sum(max(size, own) for own in sizes) + size * np.size(self.output.ts)
+        return sum(max(size, shapes[k].size) for k in self.names) + size * np.size(self.output.ts)
 
     @property
     def bytes_per_member(self) -> int:
-        """On the device, with room for the compiler's copies."""
+        """What a member takes on the device, with room for the compiler's copies."""
         program, size = self.plan.program(self.typical_steps), state_size(self.model)
         schedule = program.schedule
         past = program.modes * (1 + program.has_feedback) or self.plan.has_memory * schedule.steps
-        definition, for_averages = (
-            internals(self.model).definition,
-            mode_count(program.average_ladder),
-        )
+        definition = internals(self.model).definition
+        for_averages = mode_count(program.average_ladder)
         delays = sum(
             for_averages if d.gamma_shape else program.delay_slots for d in definition.delays
         )
@@ -108,7 +106,7 @@ class Task:
     def _solved_output(self) -> Output:
         return self.output if self.plan.tolerance is None else with_probes(self.plan, self.output)
 
-    def shapes(self) -> dict[str, tuple[tuple[int, ...], Any]]:
+    def shapes(self) -> Shapes:
         """The shape and type of each of one member's results."""
         plan, model = self.plan, self.model
         state = (len(model.states), *internals(model).definition.space_shape)
@@ -120,13 +118,16 @@ class Task:
             shapes["error"] = state
         if self.tangents is not None:
             shapes |= {"lyapunov": (), "lyapunov_error": ()}
-        flags = {"status": ((), np.int8), "negative": ((), bool)}
+        flags = {"status": "int8", "negative": "bool"}
         if plan.tolerance is not None:
             shapes |= {"error": state[:1], "step": (), "agrees_until": ()}
-            flags["stiff"] = ((), bool)
+            flags["stiff"] = "bool"
         if self.keeps_trajectories:
             shapes["trajectory"] = (np.size(self.output.ts) - 1, *state)
-        return {name: (shape, plan.dtype) for name, shape in shapes.items()} | flags
+        return {
+            name: jax.ShapeDtypeStruct(shapes.get(name, ()), flags.get(name, plan.dtype))
+            for name in (*shapes, *flags)
+        }
 
     def attempt(self, values: Values, width: int, steps: int, stiff: bool) -> Run:
         """One run of up to `width` members, members first. Safe to call from any thread."""
@@ -157,17 +158,23 @@ class Task:
         return results
 
     def refined_results(self, refined: Refined) -> Results:
-        accuracy: Any = refined._asdict()
+        """The results of members that were solved to a tolerance."""
+        accuracy = refined._asdict()
         return self._named(accuracy.pop("run")) | accuracy
 
-    def _named(self, run: Any) -> Results:
-        results = {"final": run.ys[:, -1], **dict(zip(self.names, run.reduced, strict=True))}
+    def _named(self, run: PyTree) -> Results:
+        results = {
+            "final": run.ys[:, -1],
+            **dict(zip(self.names, run.reduced, strict=True)),
+        }
         results |= {"status": run.status.astype(np.int8), "negative": run.undershoot > 0}
         return results | ({"trajectory": run.ys[:, :-1]} if self.keeps_trajectories else {})
 
 
 @functools.lru_cache(maxsize=64)
-def _reduced_shape(name: str, reduction: Reduction, state: Any, dtype: str) -> tuple[int, ...]:
+def _reduced_shape(
+    name: str, reduction: Reduction, state: tuple[int, ...], dtype: str
+) -> tuple[int, ...]:
     def once(t: Array, y: Array) -> Array:
         first, after = first_update(reduction, t, y)
         if jax.tree.map(jnp.shape, after) != jax.tree.map(jnp.shape, first):
@@ -180,11 +187,8 @@ def _reduced_shape(name: str, reduction: Reduction, state: Any, dtype: str) -> t
 def _computes_matrices(definition: Definition) -> bool:
     if callable(definition.equations):
         return any(len(shape) == 2 for _, shape in definition.arrays)
-    first = definition.equations[0]
-    trees = [
-        *(f.tree for f in definition.equations if f.tree and not f.place),
-        *first.terms.values(),
-    ]
+    trees = [f.tree for f in definition.equations if f.tree and not f.place]
+    trees += definition.equations[0].terms.values()
     return bool(definition.arrays) and any(
         isinstance(node, Chain | Call) and any(getattr(x, "rank", 0) == 2 for x in node.operands)
         for tree in trees
@@ -228,11 +232,8 @@ def make_task(
     model, grid = jax.device_get(seeded(model, seed)), plan.grid
     length = checked_transient(grid, transient)
     for name, reduction in (reductions or {}).items():
-        if (
-            not isinstance(reduction, Reduction)
-            or not NAME.fullmatch(str(name))
-            or name in SUMMARIES
-        ):
+        is_named = NAME.fullmatch(str(name)) and name not in SUMMARIES
+        if not (isinstance(reduction, Reduction) and is_named):
             raise InputError(
                 f"reductions: {shorten(name)} must be a Reduction, under a plain name of its own."
             )
@@ -286,13 +287,10 @@ def plan_at_corners(model: Model, design: Design, settings: Mapping[str, Any]) -
     with located(internals(model).source):
         internals(model).check_names(design.axes)
     definition = internals(model).definition
-    formulas = [*definition.orders, *definition.diffusion, *(definition.tempering or ())]
-    formulas += [
-        f for delay in definition.whole_delays for f in (delay.lag, delay.gamma_shape) if f
-    ]
-    used = {
-        name for formula in (*formulas, definition.fractal) if formula for name in formula.names
-    }
+    formulas = [*definition.orders, *definition.diffusion, definition.fractal]
+    formulas += definition.tempering or ()
+    formulas += [f for delay in definition.whole_delays for f in (delay.lag, delay.gamma_shape)]
+    used = {name for formula in formulas if formula for name in formula.names}
     first = {name: values[0] for name, values in design.members(0, 1).items()}
     critical = [name for name in first if whole_name(name) in used][:_MOST_CORNER_NAMES]
     if isinstance(design, Paired):
@@ -302,12 +300,8 @@ def plan_at_corners(model: Model, design: Design, settings: Mapping[str, Any]) -
     else:
         box = itertools.product(*((design.axes[k].min(), design.axes[k].max()) for k in critical))
         corners = [first | dict(zip(critical, corner, strict=True)) for corner in box]
-    plans = [
-        make_plan(
-            model.with_values(**corner), changing=set(map(whole_name, design.axes)), **settings
-        )
-        for corner in corners
-    ]
+    changing = set(map(whole_name, design.axes))
+    plans = [make_plan(model.with_values(**at), changing=changing, **settings) for at in corners]
     return dataclasses.replace(
         max(plans, key=lambda plan: plan.longest_delay or 0.0),
         has_feedback=any(plan.has_feedback for plan in plans),

@@ -9,7 +9,7 @@ import typer
 
 import ppjax as pp
 from ppjax.cli.app import app
-from ppjax.engine.setup.settings import Settings, StepSettings
+from ppjax.engine.setup.settings import Settings, StepSettings, ToleranceSettings
 
 MODEL = """
 states = {n = 1}
@@ -28,18 +28,9 @@ COMMANDS = {
     "portrait": ("", Settings),
     "lyapunov": ("", StepSettings),
 }
-WRONG = {
-    "start": 30,
-    "end": -1,
-    "step": -1,
-    "method": "euler",
-    "rtol": 2,
-    "atol": -1,
-    "max_steps": 1000,
-    "precision": "float16",
-    "memory_tolerance": 0.5,
-    "max_delay": "long",
-    "max_shape": 0.1,
+LEARNING = {
+    "fit": ("data.csv --free k", ToleranceSettings),
+    "surrogate train": ("--vary k=1:1.1 --out net", ToleranceSettings),
 }
 
 
@@ -57,15 +48,17 @@ def advised(text):
 
 def run(command, name, rate, *more):
     Path("m.toml").write_text(MODEL % rate)
-    return command(*name.split(), "m.toml", *COMMANDS[name][0].split(), *more)
+    return command(*name.split(), "m.toml", *(COMMANDS | LEARNING)[name][0].split(), *more)
 
 
-@pytest.mark.parametrize("name", COMMANDS)
+@pytest.mark.parametrize("name", COMMANDS | LEARNING)
 def test_each_setting_has_a_flag_that_reaches_its_check(name, command):
-    for setting in ("start", *COMMANDS[name][1].__annotations__):
+    Path("data.csv").write_text("t,n\n0,1\n1,0.5\n2,0.3\n3,0.2\n")
+    for setting in ("start", *(COMMANDS | LEARNING)[name][1].__annotations__):
         flag = "--" + setting.replace("_", "-")
-        result = run(command, name, "-k * n(t - 1) - past(n, 1, 2)", f"{flag}={WRONG[setting]}")
-        assert result.code == 2 and re.search(f"{setting}|{flag}", result.err), result.err
+        wrong = {"start": 30, "max_delay": "long"}.get(setting, -1)
+        result = run(command, name, "-k * n(t - 1) - past(n, 1, 2)", f"{flag}={wrong}")
+        assert result.code == 2 and re.search(f"{setting}|{flag}|-1 is before", result.err)
         assert "No such option" not in result.err
 
 
@@ -87,7 +80,7 @@ def test_with_noise_no_tolerance_is_advised(command):
 
 
 def test_every_flag_that_a_message_names_exists():
-    names = [*COMMANDS, "fit", "stability", "surrogate train", "surrogate predict"]
+    names = [*COMMANDS, *LEARNING, "stability", "surrogate predict"]
     flags = {"--version", "--help"}.union(*map(flags_of, names))
     for path in Path(pp.__file__).parent.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):

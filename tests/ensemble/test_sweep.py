@@ -164,7 +164,7 @@ def test_sobol_indices_of_the_ishigami_function():
         ({"eta": [0.9], "g1": [1, 2]}, {"paired": True}, "equally long"),
         ({"eta": [0.7, 0.8, 0.9]}, {"samples": 8}, "give a pair"),
         (dict.fromkeys(("r", "k", "h"), np.arange(1, 2000)), {}, "limit of 1,073,741,824"),
-        ({"eta": (0.7, 0.9)}, {"samples": 10**5, "every": 1}, "Write to a store"),
+        ({"eta": (0.7, 0.9)}, {"samples": 10**5, "every": 1}, "write a sweep to a store"),
         ({"eta": [0.9]}, {"transient": 101}, "transient"),
         ({"eta": [0.9]}, {"reductions": {"max": None}}, "name of its own"),
     ],

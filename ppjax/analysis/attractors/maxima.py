@@ -6,7 +6,7 @@ switch it is the highest corner of the straight pieces, of order 2.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -60,7 +60,7 @@ class Candidates(NamedTuple):
 
 @functools.lru_cache(maxsize=64)  # The same request is then the same compiled program.
 def last_maxima(states: tuple[int, ...], keep: int) -> Recorder:
-    """Gives (state, keep, column): the newest last, after rows of NaN if there are too few.
+    """Record (state, keep, column): the newest last, after rows of NaN if there are too few.
 
     A field counts by its mean over space. The last three steps are too late to hold a maximum.
     """
@@ -70,7 +70,7 @@ def last_maxima(states: tuple[int, ...], keep: int) -> Recorder:
     return Recorder.of(label, (len(states), keep, 3), fold)
 
 
-def _start(states: tuple[int, ...], keep: int, y: Array, counted: Any, t: float) -> Ring:
+def _start(states: tuple[int, ...], keep: int, y: Array, counted: Array, t: float) -> Ring:
     def full(value: float, *leading: int) -> Array:
         return jnp.full((*leading, len(states), y.shape[-1]), value, y.dtype)
 
@@ -118,7 +118,7 @@ def _corners(states: tuple[int, ...], window: Window) -> Float[Array, "step 2 se
 
 @one_loop
 def _candidates(series: Array, corners: Array | None, window: Window) -> Candidates:
-    """Of the positions from 1 - REACH on, which are those that have all their nodes by now."""
+    """Each group's highest peak, from position 1 - REACH on: those have all their nodes by now."""
     groups, first = window.length // _GROUP, 1 - REACH
 
     def shifted(steps: Array, offset: int) -> Grouped:
@@ -162,7 +162,7 @@ def _candidates(series: Array, corners: Array | None, window: Window) -> Candida
 
 
 def _count(since: Array, step: Array, tally: Tally, one: Candidates) -> tuple[Tally, Series]:
-    """Also the candidate's number among the maxima, or -1 if it is none."""
+    """The tally after a candidate, and its number among the maxima, or -1 if it is none."""
     noise = _NOISE * jnp.finfo(one.value.dtype).eps * jnp.abs(one.value)
     risen = one.value - jnp.minimum(tally.trough, one.before) > noise
     # Where a graded start lengthens its step, the same maximum is seen twice.

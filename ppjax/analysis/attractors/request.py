@@ -23,6 +23,7 @@ class Timing(NamedTuple):
 
     @property
     def after(self) -> float:
+        """The time at which the transient ends."""
         return self.start + self.transient
 
 
@@ -47,6 +48,7 @@ def apply_settings(
 
 
 def check_free(varied: Collection[str], taken: Collection[str]) -> None:
+    """Refuse a varied name that the result would use for something else."""
     for name in varied:
         if name in taken:
             raise InputError(f"the result already has something called {name}. Rename it.")

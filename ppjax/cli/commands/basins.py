@@ -1,16 +1,15 @@
 """`ppjax basins`."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
+import ppjax
 from ppjax.cli import options
-from ppjax.cli.accuracy import spot_check_start
 from ppjax.cli.flags import ModelFlags, takes_model
 from ppjax.cli.members import (
     check_some_have_results,
-    summarise,
+    review_study,
     sweeping,
     table_or_store,
-    title_with_doubts,
 )
 from ppjax.cli.reporting import print_json, print_table
 from ppjax.engine.setup.settings import Settings
@@ -39,36 +38,23 @@ def basins(
 ) -> None:
     """Vary initial values, and find which attractor each start reaches."""
     table, store = table_or_store(out)
-    import ppjax
     from ppjax.analysis.basins import basin_headings, basin_table
 
     model, axes = run.model, options.varied(vary, samples)
     if table is not None:
         basin_headings(list(axes), list(model.states))
-    with sweeping(store) as report:
-        found = ppjax.basins(
-            model,
-            axes,
-            within=options.number("--within", within),
-            samples=samples,
-            seed=seed,
-            out=store,
-            scheduler=scheduler,
-            progress=report,
-            **run.settings,
-        )
+    design: dict[str, Any] = {"samples": samples, "seed": seed}
+    share = options.number("--within", within)
+    with sweeping(store, scheduler) as where:
+        found = ppjax.basins(model, axes, within=share, **design, **where, **run.settings)
     if table is not None:
         write_csv(table, basin_table(found))
-    summary, _ = summarise(found.starts)
+    summary = review_study(run, axes, found.starts, no_check, **design)
     if plot is not None:
         from ppjax.plots.basins import plot_basins
         from ppjax.plots.style import save
 
-        save(plot_basins(found, title_with_doubts(run.title, summary)), plot)
-    if not no_check:
-        spot_check_start(
-            model, axes, found.starts.attrs, samples=samples, seed=seed, **run.settings
-        )
+        save(plot_basins(found, run.title(summary["doubtful"])), plot)
     if as_json:
         print_json(found.to_dict() | summary)
     else:

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+import ppjax
 from ppjax.cli import options
 from ppjax.cli.reporting import print_json
 from ppjax.cli.runtime import computing
@@ -20,10 +21,9 @@ def bench(
 ) -> None:
     """Time a sweep, a gradient and a training step on this machine's device, and check it."""
     from ppjax.ensemble.rate import CHECKED_AT, RANGES, measure_rate
-    from ppjax.model.reading import load_model
     from ppjax.surrogate.timing import training_step_seconds
 
-    model = load_model("warming")
+    model = ppjax.load_model("warming")
     with computing():
         rate = measure_rate(model, members, precision)
         training = training_step_seconds(model.with_settings(end=CHECKED_AT), RANGES)

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import ppjax
 from ppjax.cli import options
 from ppjax.cli.flags import ModelFlags, takes_model
 from ppjax.cli.options import option
 from ppjax.cli.reporting import note, print_json, print_table
 from ppjax.cli.runtime import computing
-from ppjax.engine.setup.settings import SpanSettings
+from ppjax.engine.setup.settings import ToleranceSettings
 from ppjax.errors import ComputationError, InputError
 from ppjax.files import check_writable
 
@@ -24,7 +25,7 @@ _FORM = "STATE=COLUMN"
 _MOST_CORRELATIONS = 24
 
 
-@takes_model(SpanSettings, "step", "method", "rtol", "atol", "max_delay", apart=["start", "end"])
+@takes_model(ToleranceSettings, apart=["start", "end"])
 def fit(
     run: ModelFlags,
     table: Annotated[Path, options.path_argument("DATA", "A CSV, TSV or Excel file.")],
@@ -88,7 +89,6 @@ def fit(
     """Estimate rates, initial values, orders or delays from a table of observations."""
     if not (free or separate):
         raise InputError("--free: name what to estimate, such as --free a,b,prey.")
-    import ppjax
     from ppjax.model.model import internals
 
     model = run.model
@@ -136,7 +136,7 @@ def fit(
             from ppjax.plots.fit import plot_fit
             from ppjax.plots.style import save
 
-            save(plot_fit(result, run.title, profiles), plot)
+            save(plot_fit(result, run.title(), profiles), plot)
     if refits is not None and refits.failed:
         note(f"warning: {refits.failed} bootstrap refits did not converge, and were left out.")
     if as_json:

@@ -3,10 +3,11 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+import ppjax
 from ppjax.cli import options
 from ppjax.cli.accuracy import spot_check
 from ppjax.cli.flags import ModelFlags, takes_model
-from ppjax.cli.members import summarise, title_with_doubts
+from ppjax.cli.members import summarise
 from ppjax.cli.reporting import note, print_json, print_table
 from ppjax.cli.runtime import computing
 from ppjax.engine.setup.settings import Settings
@@ -48,8 +49,6 @@ def hopf(
         raise InputError(f"--vary: give one name, or two for a map, not {len(axes)}.")
     if present is not None and len(axes) == 1:
         raise InputError("--present: only a map takes it. Remove it, or give a second --vary.")
-    import ppjax
-
     model = run.model
     if out is not None:
         labels = ("verdict", "stable_count") if len(axes) == 2 else ("branch", "verdict")
@@ -58,7 +57,7 @@ def hopf(
         states = None if present is None else list(filter(None, options.names(present)))
         with computing():
             result = ppjax.stability_map(model, axes, present=states)
-        _report_map(result, run.title, out, plot, as_json)
+        _report_map(result, run.title(), out, plot, as_json)
         return
     from ppjax.model.chance import without_noise
 
@@ -73,7 +72,7 @@ def hopf(
         from ppjax.plots.style import save
 
         summary, _ = summarise(runs)
-        save(plot_bifurcation(found, runs, title_with_doubts(run.title, summary)), plot)
+        save(plot_bifurcation(found, runs, run.title(summary["doubtful"])), plot)
         if not no_check:
             spot_check(plain, axes, **run.settings)
     if not found.decided:

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
+import ppjax
 from ppjax.cli import options
 from ppjax.cli.accuracy import SMALLER_STEP, spot_check_start
 from ppjax.cli.flags import ModelFlags, takes_model
@@ -28,7 +29,6 @@ def lyapunov(
     as_json: options.Json = False,
 ) -> None:
     """Measure how fast nearby trajectories part. A positive exponent means chaos."""
-    import ppjax
     from ppjax.model.model import internals
 
     model, settings = run.model, run.settings
@@ -42,7 +42,7 @@ def lyapunov(
         from ppjax.plots.lyapunov import plot_exponents
         from ppjax.plots.style import save
 
-        save(plot_exponents(found, run.title), plot)
+        save(plot_exponents(found, run.title()), plot)
     if not no_check:
         plain = model.with_settings(rtol=None, atol=None, step=found.step)
         ran = {"start": internals(model).definition.start, "end": found.ts[-1], "step": found.step}

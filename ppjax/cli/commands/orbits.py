@@ -3,15 +3,14 @@
 import collections
 from typing import Annotated
 
+import ppjax
 from ppjax.cli import options
-from ppjax.cli.accuracy import spot_check_start
 from ppjax.cli.flags import ModelFlags, takes_model
 from ppjax.cli.members import (
     check_some_have_results,
-    summarise,
+    review_study,
     sweeping,
     table_or_store,
-    title_with_doubts,
 )
 from ppjax.cli.reporting import print_json
 from ppjax.engine.setup.settings import Settings
@@ -46,7 +45,6 @@ def orbits(
     table, store = table_or_store(out)
     import numpy as np
 
-    import ppjax
     from ppjax.analysis.orbits import orbit_headings, orbit_table
 
     model, axes = run.model, options.varied(vary)
@@ -55,28 +53,16 @@ def orbits(
     if table is not None:
         orbit_headings(varied, state)
     length = period if period in model.parameters else options.optional_number("--period", period)
-    with sweeping(store) as report:
-        found = ppjax.orbits(
-            model,
-            axes,
-            state,
-            period=length,
-            keep=keep,
-            out=store,
-            scheduler=scheduler,
-            progress=report,
-            **run.settings,
-        )
+    with sweeping(store, scheduler) as where:
+        found = ppjax.orbits(model, axes, state, period=length, keep=keep, **where, **run.settings)
     if table is not None:
         write_csv(table, orbit_table(found))
-    summary, _ = summarise(found)
+    summary = review_study(run, axes, found, no_check)
     if plot is not None:
         from ppjax.plots.orbits import plot_orbits
         from ppjax.plots.style import save
 
-        save(plot_orbits(found, title_with_doubts(run.title, summary)), plot)
-    if not no_check:
-        spot_check_start(model, axes, found.attrs, **run.settings)
+        save(plot_orbits(found, run.title(summary["doubtful"])), plot)
     if as_json:
         columns = (found[key].values for key in (varied, "kind", "status", "count", "value"))
         runs = [

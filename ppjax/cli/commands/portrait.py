@@ -3,11 +3,12 @@
 from pathlib import Path
 from typing import Annotated, Any
 
+import ppjax
 from ppjax.cli import options
-from ppjax.cli.accuracy import spot_check_start
 from ppjax.cli.flags import ModelFlags, takes_model
-from ppjax.cli.members import check_some_have_results, summarise, sweeping, title_with_doubts
-from ppjax.cli.reporting import print_json, print_table
+from ppjax.cli.members import check_some_have_results, review_study
+from ppjax.cli.reporting import print_json, print_table, progress
+from ppjax.cli.runtime import computing
 from ppjax.engine.setup.settings import Settings
 from ppjax.errors import unknown
 from ppjax.files import write_csv
@@ -36,25 +37,22 @@ def portrait(
     """Draw a phase portrait and time series, with several cases overlaid."""
     if draw not in _DRAWINGS:
         raise unknown("--draw", draw, _DRAWINGS)
-    import ppjax
     from ppjax.analysis.portrait import portrait_headings, portrait_table
 
     model, axes = run.model, options.varied(vary)
     shown = model.states[:3] if states is None else options.names(states)
     if out is not None:
         portrait_headings(list(axes), list(dict.fromkeys(shown)))
-    with sweeping(None) as report:
+    with computing(), progress("members") as report:
         found = ppjax.portrait(model, axes, shown, seed=seed, progress=report, **run.settings)
     if out is not None:
         write_csv(out, portrait_table(found))
-    summary, _ = summarise(found.runs)
+    summary = review_study(run, axes, found.runs, no_check, seed=seed)
     if plot is not None:
         from ppjax.plots.portrait import plot_portrait
         from ppjax.plots.style import save
 
-        save(plot_portrait(found, title_with_doubts(run.title, summary), draw), plot)
-    if not no_check:
-        spot_check_start(model, axes, found.runs.attrs, seed=seed, **run.settings)
+        save(plot_portrait(found, run.title(summary["doubtful"]), draw), plot)
     document = found.to_dict()
     if as_json:
         print_json(document | summary)

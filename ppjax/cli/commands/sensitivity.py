@@ -2,11 +2,12 @@
 
 from typing import Annotated, Any
 
+import ppjax
 from ppjax.cli import options
 from ppjax.cli.accuracy import spot_check
 from ppjax.cli.flags import ModelFlags, takes_model
-from ppjax.cli.reporting import print_by_state, print_json, progress
-from ppjax.cli.runtime import computing
+from ppjax.cli.members import sweeping
+from ppjax.cli.reporting import print_by_state, print_json
 from ppjax.engine.setup.settings import Settings
 
 
@@ -26,20 +27,11 @@ def sensitivity(
     as_json: options.Json = False,
 ) -> None:
     """Share a summary's variance among the varied names, by Sobol's indices."""
-    import ppjax
-
     model, ranges, settings = run.model, options.intervals("--vary", vary), run.settings
     settings["reductions"] = options.events(model, event)
-    with computing(), progress("members") as report:
+    with sweeping(scheduler=scheduler) as where:
         result = ppjax.sensitivity(
-            model,
-            ranges,
-            summary,
-            samples=samples,
-            seed=seed,
-            scheduler=scheduler,
-            progress=report,
-            **settings,
+            model, ranges, summary, samples=samples, seed=seed, **where, **settings
         )
     if not no_check:
         spot_check(model, ranges, samples=int(result.attrs["members"]), **settings)
@@ -47,7 +39,7 @@ def sensitivity(
         from ppjax.plots.sensitivity import plot_sensitivity
         from ppjax.plots.style import save
 
-        save(plot_sensitivity(result, run.title), plot)
+        save(plot_sensitivity(result, run.title()), plot)
     table = result if "state" in result.dims else result.expand_dims(state=[summary])
     arrays = {kind: own.transpose("state", "name", ...).values for kind, own in table.items()}
     entries: list[dict[Any, Any]] = [

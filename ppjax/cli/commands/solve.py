@@ -2,31 +2,24 @@
 
 import dataclasses
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
+import ppjax
 from ppjax.cli import options
 from ppjax.cli.accuracy import full_step_error, spot_check, spot_check_one, warn_of_step_error
 from ppjax.cli.flags import ModelFlags, takes_model
-from ppjax.cli.reporting import note, print_by_state, print_json
+from ppjax.cli.reporting import note, print_by_state, print_json, write_trajectory
 from ppjax.cli.runtime import computing
-from ppjax.cli.trajectories import trajectory_columns
 from ppjax.engine.setup.settings import Settings
 from ppjax.errors import ComputationError, InputError, located
-from ppjax.files import atomic_path, write_csv
-
-if TYPE_CHECKING:
-    from ppjax.engine.solve import Solution
-    from ppjax.model.model import Model
+from ppjax.files import atomic_path
 
 
 @takes_model(Settings)
 def solve(
     run: ModelFlags,
     out: Annotated[
-        Path | None,
-        options.output_option(
-            "FILE", "A .csv table, or labelled arrays as NetCDF in .nc.", ".csv", ".nc"
-        ),
+        Path | None, options.output_option("FILE", "A .csv table, or NetCDF in .nc.", ".csv", ".nc")
     ] = None,
     every: options.Every = None,
     times: options.Times = None,
@@ -39,10 +32,10 @@ def solve(
     import jax
     import numpy as np
 
-    import ppjax
     from ppjax.engine.setup.output import plan_output
     from ppjax.engine.setup.planning import make_plan, state_size
     from ppjax.engine.solve import solve_planned
+    from ppjax.engine.status import DOUBTS
     from ppjax.model.chance import seeded
     from ppjax.model.model import internals
 
@@ -90,17 +83,20 @@ def solve(
         when = f" after t = {finite[-1]:g}" if len(finite) > 1 else ""
         raise ComputationError(f"{run.name} failed{when}: {status.message}. Nothing was written.")
 
-    if out is not None:
-        _write(solution, out)
+    if out is not None and out.suffix.lower() == ".nc":
+        with atomic_path(out) as scratch:
+            solution.to_xarray().to_netcdf(scratch, engine="scipy")
+    elif out is not None:
+        series = dict(zip(model.states, solution.ys.swapaxes(0, 1), strict=True))
+        write_trajectory(out, solution.ts, series, solution.space)
     if plot is not None:
         from ppjax.plots.style import save
         from ppjax.plots.trajectory import plot_trajectory
 
-        save(plot_trajectory(solution.to_xarray(), run.title), plot)
+        save(plot_trajectory(solution.to_xarray(), run.title(status in DOUBTS)), plot)
     if solution.negative:
-        advice = (
-            "" if check or plan.tolerance or internals(model).definition.noise else " Try --check."
-        )
+        is_moot = check or plan.tolerance or internals(model).definition.noise
+        advice = "" if is_moot else " Try --check."
         note(f"warning: a population went negative, and was not clamped.{advice}")
     if error is not None:
         warn_of_step_error(error)
@@ -112,7 +108,7 @@ def solve(
             print(f"{report['method']} took {report['steps']:,} steps of {report['step']:.3g}.")
     if plan.tolerance is not None and solution.space:
         note("The tolerance bounds the error in time. For that of the cells, try more of them.")
-    if status and not status.missed_tolerance:
+    if status in DOUBTS:
         raise ComputationError(
             f"{run.name}'s result is doubtful (status {int(status)}): {status.message}."
             + " It was written all the same." * (out is not None)
@@ -135,7 +131,7 @@ def _print(report: dict[str, Any], heading: str) -> None:
     print_by_state(("state", heading, *(headings[kind] for kind in kinds)), rows, "--json")
 
 
-def _check_netcdf_names(model: "Model") -> None:
+def _check_netcdf_names(model: "ppjax.Model") -> None:
     from ppjax.model.model import internals
     from ppjax.model.parts import cell_centres
 
@@ -144,14 +140,3 @@ def _check_netcdf_names(model: "Model") -> None:
             raise InputError(
                 f"--out: a .nc file takes Latin letters only, not {name}. Rename it, or write .csv."
             )
-
-
-def _write(solution: "Solution", path: Path) -> None:
-    import numpy as np
-
-    if path.suffix.lower() == ".nc":
-        with atomic_path(path) as scratch:
-            solution.to_xarray().to_netcdf(scratch, engine="scipy")
-        return
-    series = dict(zip(solution.states, solution.ys.swapaxes(0, 1), strict=True))
-    write_csv(path, trajectory_columns(np.asarray(solution.ts), series, solution.space))  # type: ignore[arg-type]

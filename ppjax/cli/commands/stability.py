@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+import ppjax
 from ppjax.cli import options
 from ppjax.cli.flags import ModelFlags, takes_model
 from ppjax.cli.reporting import print_json, print_table
@@ -43,8 +44,6 @@ def stability(
     as_json: options.Json = False,
 ) -> None:
     """Find the non-negative equilibria, and judge each by its operator's rule."""
-    import ppjax
-
     model = run.model
     limits, time = options.intervals("--box", box), options.optional_number("--at", at)
     with computing():
@@ -54,7 +53,7 @@ def stability(
         from ppjax.plots.stability import plot_stability
         from ppjax.plots.style import save
 
-        save(plot_stability(result, run.title), plot)
+        save(plot_stability(result, run.title()), plot)
     if as_json:
         print_json(
             result.to_dict() | ({"well_posedness": estimates.to_dict()} if estimates else {})

@@ -6,14 +6,13 @@ from typing import Annotated
 
 import typer
 
+import ppjax
 from ppjax.cli import options
 from ppjax.cli.accuracy import spot_check
 from ppjax.cli.flags import ModelFlags, takes_model
-from ppjax.cli.reporting import note, print_by_state, print_json, progress
+from ppjax.cli.reporting import note, print_by_state, print_json, progress, write_trajectory
 from ppjax.cli.runtime import computing
-from ppjax.cli.trajectories import trajectory_columns
-from ppjax.engine.setup.settings import SpanSettings
-from ppjax.files import write_csv
+from ppjax.engine.setup.settings import ToleranceSettings
 
 _SPOT_SAMPLES = 64
 _REASONS = {
@@ -27,7 +26,7 @@ surrogate = typer.Typer(help="Train a neural surrogate, or predict with one.", n
 
 
 @surrogate.command()
-@takes_model(SpanSettings, "step", "method", "rtol", "atol")
+@takes_model(ToleranceSettings)
 def train(
     run: ModelFlags,
     vary: options.Ranges,
@@ -47,8 +46,6 @@ def train(
     as_json: options.Json = False,
 ) -> None:
     """Train networks from a box of values to the trajectory."""
-    import ppjax
-
     model, box = run.model, options.intervals("--vary", vary)
     with computing(), progress("steps") as report:
         trained = ppjax.train_surrogate(
@@ -72,7 +69,7 @@ def train(
         from ppjax.plots.style import save
         from ppjax.plots.surrogate import plot_training
 
-        save(plot_training(trained, run.title), plot)
+        save(plot_training(trained, run.title()), plot)
     accuracy, training = trained.accuracy, trained.training
     if as_json:
         parts = {"accuracy": dataclasses.asdict(accuracy), "training": dataclasses.asdict(training)}
@@ -102,8 +99,6 @@ def predict(
     as_json: options.Json = False,
 ) -> None:
     """Predict one trajectory, on the surrogate's own times."""
-    import ppjax
-
     trained, level = ppjax.load_surrogate(file), 0.9 if interval is None else interval
     query = options.set_values(values)
     options.check_lists(query, ())
@@ -119,7 +114,7 @@ def predict(
             for suffix, ys in list(curves.items())[: 1 if interval is None else 3]
             for index, state in enumerate(trained.states)
         }
-        write_csv(out, trajectory_columns(prediction.ts, series, trained.space))
+        write_trajectory(out, prediction.ts, series, trained.space)
     if plot is not None:
         from ppjax.plots.style import save
         from ppjax.plots.surrogate import plot_prediction

@@ -6,16 +6,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import ppjax
 from ppjax.cli import options
 from ppjax.cli.accuracy import SMALLER_STEP, explain_worst, spot_check, spot_check_start
 from ppjax.cli.flags import ModelFlags, takes_model
-from ppjax.cli.members import (
-    check_some_succeeded,
-    summarise,
-    sweeping,
-    table_or_store,
-    title_with_doubts,
-)
+from ppjax.cli.members import check_some_succeeded, summarise, sweeping, table_or_store
 from ppjax.cli.reporting import print_json, print_table
 from ppjax.cli.runtime import computing
 from ppjax.engine.setup.settings import Settings
@@ -65,59 +60,48 @@ def sweep(
         raise InputError("--every and --times keep trajectories, which need --out FILE.zarr.")
     if show is not None and plot is None:
         raise InputError("--show chooses what is drawn, so it needs --plot FILE.png.")
-    import ppjax
     from ppjax.ensemble.pooling import with_probabilities
     from ppjax.ensemble.table import blank_result, member_table
 
     model, axes, settings = run.model, options.varied(vary, samples), run.settings
-    settings.update(reductions=options.events(model, event), samples=samples)
+    settings.update(reductions=options.events(model, event), samples=samples, seed=seed)
     extras: dict[str, Any] = {"replicates": replicates, "pool": pool, "lyapunov": lyapunov}
     extras["check"] = bool(check)
     events = list(settings["reductions"]) if replicates else []
     risks = [f"{event}_probability" for event in events]
     is_fan = not vary and show is None
     show = show or ("lyapunov" if lyapunov else next(iter(risks), None))
-    with sweeping(store) as report:
+    with sweeping(store, scheduler) as where:
+        # What cannot be written or drawn is refused before it is computed.
         if table is not None:
             member_table(blank_result(model, axes, **settings, **extras))
-        if plot is not None and show not in (None, *risks):
+        if plot is not None and show is not None and show not in risks:
             from ppjax.plots.sweep import check_shown
 
             blank = blank_result(model, axes, **settings, **extras)
             with located("--show"):
-                check_shown(blank, str(show))
-        result = ppjax.sweep(
-            model,
-            axes,
-            seed=seed,
-            times=options.kept_times(times),
-            every=every,
-            out=store,
-            scheduler=scheduler,
-            progress=report,
-            **settings,
-            **extras,
-        )
+                check_shown(blank, show)
+        kept = options.kept_times(times)
+        result = ppjax.sweep(model, axes, times=kept, every=every, **where, **settings, **extras)
     if table is not None:
         write_csv(table, member_table(result))
     result = with_probabilities(result, events)
     summary, worst = summarise(result)
-    title = title_with_doubts(run.title, summary)
     if plot is not None and is_fan and replicates:
-        _draw_fan(run, title, plot, replicates, seed)
+        _draw_fan(run, run.title(summary["doubtful"]), plot, replicates, seed)
     elif plot is not None:
         from ppjax.plots.style import save
         from ppjax.plots.sweep import plot_sweep
 
-        save(plot_sweep(result, title, show), plot)
+        save(plot_sweep(result, run.title(), show), plot)
     if pool:
         summary |= {"replicates": replicates, "failed_replicates": int(result["failed"].sum())}
     if events and result[risks[0]].size * len(events) <= _MOST_RISKS_LISTED:
         summary["probabilities"] = _listed_risks(result, events, list(axes))
     if check is None and lyapunov:
-        spot_check_start(model, axes, result.attrs, remedy=SMALLER_STEP, seed=seed, **settings)
+        spot_check_start(model, axes, result.attrs, remedy=SMALLER_STEP, **settings)
     elif check is None:
-        spot_check(model, axes, seed=seed, **settings)
+        spot_check(model, axes, **settings)
     elif check and worst and "step" in result.attrs:
         explain_worst(model.with_values(**{key: worst[key] for key in axes}), settings)
     if as_json:
@@ -138,7 +122,6 @@ def sweep(
 
 def _draw_fan(run: ModelFlags, title: str, path: Path, replicates: int, seed: int) -> None:
     """Solve the first replicates again and draw them, since a sweep keeps no paths."""
-    import ppjax
     from ppjax.engine.setup.planning import make_plan, state_size
     from ppjax.plots.fan import plot_fan
     from ppjax.plots.style import save

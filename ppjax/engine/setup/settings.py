@@ -53,7 +53,7 @@ class StepSettings(SpanSettings, total=False):
 
 
 class ToleranceSettings(StepSettings, total=False):
-    """For what takes a tolerance too, but has a `max_steps` of its own."""
+    """For fits and networks, which take a tolerance too, but set their own limits."""
 
     rtol: Annotated[
         float | None,
@@ -65,15 +65,10 @@ class ToleranceSettings(StepSettings, total=False):
     atol: Annotated[float | None, "the error that is allowed besides `rtol`'s; 0 by default."]
 
 
-class SearchSettings(ToleranceSettings, total=False):
-    """For what takes every setting but the precision."""
-
-    max_steps: Annotated[int | None, "the most steps of a run under a tolerance; 2^20 by default."]
-
-
-class Settings(SearchSettings, total=False):
+class Settings(ToleranceSettings, total=False):
     """Every setting of a run. One that is absent, or None, is the model's own or the default."""
 
+    max_steps: Annotated[int | None, "the most steps of a run under a tolerance; 2^20 by default."]
     precision: Annotated[str | None, '"float64", which is the default, or "float32".']
 
 

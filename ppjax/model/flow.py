@@ -27,7 +27,7 @@ from ppjax.model.jaxprs import (
 _CALLS = {primitives.jit_p, primitives.remat_p, primitives.closed_call_p, primitives.call_p}
 _IN_A_LOOP = "a comparison or rounding inside a loop, such as lax.scan, lax.while_loop or a search"
 _IN_A_RULE = "a comparison or rounding inside a function with a derivative rule of its own"
-_MOVE_IT = "Move it out, and write it with jnp.where"
+_WRITE_IT, _MOVE_IT = "Write it with jnp.where", "Move it out, and write it with jnp.where"
 
 
 class Unlocated(NamedTuple):
@@ -46,14 +46,17 @@ class Flow:
         constants: the values of the variables that the function closed over.
     """
 
-    def __init__(self, traced: ClosedJaxpr | Jaxpr, labels: Sequence[Sources]) -> None:
+    def __init__(
+        self, traced: ClosedJaxpr | Jaxpr, labels: Sequence[Sources], call: JaxprEqn | None = None
+    ) -> None:
+        """`call` is the equation that holds the program, if one does."""
         self.inputs: list[Var] = list(getattr(traced, "jaxpr", traced).invars)
         self.sources = dict(zip(self.inputs, labels, strict=True))
         self.constants: dict[Var, Array] = {}
         self.equations: list[JaxprEqn] = []
         # The variables that change between jumps too, as a floor's result does not.
         self._sliding = {variable for variable, own in self.sources.items() if own}
-        self.outputs = self._write_out(traced, self.inputs)
+        self.outputs = self._write_out(traced, self.inputs, call)
 
     @classmethod
     def of(cls, function: Callable[..., PyTree], *arguments: tuple[Sources, PyTree]) -> "Flow":
@@ -84,11 +87,13 @@ class Flow:
                 continue
             equation = equation.replace(outvars=[x for x in equation.outvars if x in used])
             if jumps.is_cut_off(equation):
-                cause, remedy = "jnp.interp with left or right", "Write the ends with jnp.where"
+                cause, remedy = "jnp.interp with left or right, or of its slope", _WRITE_IT
+            elif self._picks_extreme(equation):
+                cause, remedy = "the derivative of a maximum or minimum", _WRITE_IT
             elif jumps.is_jump(equation) and not jumps.is_continuous(equation):
                 # JAX 0.12 has one primitive for several operations, which this key tells apart.
                 operation = equation.params.get("_prim", primitive)
-                cause, remedy = f"the operation {operation}", "Write it with jnp.where"
+                cause, remedy = f"the operation {operation}", _WRITE_IT
             elif self._holds_jump(equation):
                 is_loop = primitive in (lax.scan_p, lax.while_p)
                 cause, remedy = _IN_A_LOOP if is_loop else _IN_A_RULE, _MOVE_IT
@@ -106,7 +111,9 @@ class Flow:
         is_rough = any(each.primitive in jumps.ROUGH for each in all_equations(changing))
         return not is_rough and not any(self.unlocated())
 
-    def _write_out(self, traced: ClosedJaxpr | Jaxpr, operands: Sequence[Atom]) -> list[Atom]:
+    def _write_out(
+        self, traced: ClosedJaxpr | Jaxpr, operands: Sequence[Atom], call: JaxprEqn | None
+    ) -> list[Atom]:
         """Append the equations of a call, with new variables since it may be made twice."""
         jaxpr = getattr(traced, "jaxpr", traced)
         self.constants.update(zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=False))
@@ -118,10 +125,13 @@ class Flow:
         for written in jaxpr.eqns:
             results = [Var(result.aval) for result in written.outvars]
             equation = written.replace(invars=rename(written.invars), outvars=results)
+            if call is not None and jumps.is_differentiated(call):
+                source = written.source_info.replace(name_stack=call.source_info.name_stack)
+                equation = equation.replace(source_info=source)
             if (inner := self._expansion(equation)) is None:
                 self._append(equation)
             else:
-                results = self._write_out(inner, equation.invars)  # type: ignore[assignment]
+                results = self._write_out(inner, equation.invars, equation)  # type: ignore[assignment]
             renamed.update(zip(written.outvars, results, strict=True))
         return rename(jaxpr.outvars)
 
@@ -147,6 +157,13 @@ class Flow:
     def _slides(self, equation: JaxprEqn) -> bool:
         return not self._sliding.isdisjoint(variables(equation.invars))
 
+    def _picks_extreme(self, equation: JaxprEqn) -> bool:
+        """JAX differentiates a maximum by asking which operand equals it."""
+        if equation.primitive is not lax.eq_p or not jumps.is_differentiated(equation):
+            return False
+        both_slide = len(self._sliding.intersection(variables(equation.invars))) == 2
+        return both_slide and not jumps.is_continuous(equation)
+
     def _holds_jump(self, equation: JaxprEqn) -> bool:
         """Whether a program inside the equation jumps as the equation's operands change."""
         programs = list(jaxprs_in_params(equation.params))
@@ -164,6 +181,6 @@ class Flow:
                 frozenset({"operand"} if own or variable.aval.str_short() in fed else ())
                 for own, variable in zip(slides, inner.invars, strict=True)
             ]
-            if Flow(inner, labels).has_jumps():
+            if Flow(inner, labels, equation).has_jumps():
                 return True
         return False

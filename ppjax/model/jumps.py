@@ -29,29 +29,41 @@ ROUGH = {*COMPARISONS, *_STAIRS, lax.abs_p, lax.min_p, lax.max_p, lax.clamp_p}
 # These differ only at single points, which a solution passes in no time.
 _AT_POINTS = {lax.eq_p, lax.ne_p, lax.eq_to_p, lax.is_finite_p}
 
-# Whatever these compute is continuous where it is finite, though it may hold comparisons. The first
-# few each stand for their whole module.
-_CONTINUOUS_FILES = {
-    inspect.unwrap(function).__code__.co_filename
-    for function in (jax.nn.elu, jax.scipy.special.gamma, jnp.linalg.solve, jax.scipy.linalg.expm)
-}
-_CONTINUOUS_CODE = {
-    inspect.unwrap(function).__code__
-    for function in (jnp.interp, jnp.fmin, jnp.fmax, Input.__call__)
-}
-
 Rule = Callable[..., Array | list[Array]]
 
 
-def is_continuous(equation: JaxprEqn) -> bool:
+def _code(*functions: Callable[..., object]) -> set[CodeType | str]:
+    return {inspect.unwrap(function).__code__ for function in functions}
+
+
+def _modules(*functions: Callable[..., object]) -> set[CodeType | str]:
+    return {inspect.unwrap(function).__code__.co_filename for function in functions}
+
+
+# Whatever these compute is continuous where it is finite, though it may hold comparisons.
+_CONTINUOUS = _modules(jax.scipy.special.gamma, jnp.linalg.solve, jax.scipy.linalg.expm)
+_CONTINUOUS |= _code(jnp.interp, Input.__call__)
+# So are these, but their comparisons are kinks, at which a derivative jumps.
+_KINKED = _modules(jax.nn.elu) | _code(jnp.fmin, jnp.fmax)
+
+
+def is_continuous(equation: JaxprEqn, in_derivative: bool = False) -> bool:
     """Whether it is part of a function that is known to be continuous, or a call of one."""
+    in_derivative = in_derivative or is_differentiated(equation)
+    known = _CONTINUOUS if in_derivative else _CONTINUOUS | _KINKED
     traceback = equation.source_info.traceback
     callers: list[CodeType] = traceback.raw_frames()[0] if traceback else []
-    if any(code in _CONTINUOUS_CODE or code.co_filename in _CONTINUOUS_FILES for code in callers):
+    if any(code in known or code.co_filename in known for code in callers):
         return True
     return equation.primitive is primitives.jit_p and all(
-        is_continuous(each) and not is_cut_off(each) for each in equation.params["jaxpr"].eqns
+        is_continuous(each, in_derivative) and not is_cut_off(each)
+        for each in equation.params["jaxpr"].eqns
     )
+
+
+def is_differentiated(equation: JaxprEqn) -> bool:
+    """Whether the traced function itself takes a derivative around it, as with `jax.grad`."""
+    return "jvp(" in str(equation.source_info.name_stack)
 
 
 def is_jump(equation: JaxprEqn) -> bool:

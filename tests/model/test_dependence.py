@@ -74,6 +74,10 @@ LOCATED = {
     "switch": lambda x: lax.switch(x.astype(int), [jnp.sin, step, jnp.cos], x),
     "piecewise": lambda x: jnp.piecewise(x, [x < 1], [jnp.sin, 2.0]),
     "uniform density": stats.uniform.pdf,
+    "slope of relu": jax.grad(jax.nn.relu),
+    "slope of leaky relu": jax.jit(jax.jacfwd(jax.nn.leaky_relu)),
+    "slope of a call of selu": jax.grad(jax.jit(lambda x: jax.nn.selu(x))),
+    "slope of fmax": jax.grad(lambda x: jnp.fmax(x, 1.0)),
 }
 
 
@@ -124,6 +128,20 @@ def test_a_continuous_function_has_no_jump(name, wrapper):
     assert not flow_of(wrapper(lambda x: CONTINUOUS[name](x))).has_jumps()
 
 
+@pytest.mark.parametrize(
+    "name", ["softplus", "gelu", "gamma", "ndtr", "logaddexp", "solve", "guarded quotient"]
+)
+def test_the_slope_of_a_smooth_function_has_no_jump(name):
+    assert not flow_of(jax.jacfwd(CONTINUOUS[name])).has_jumps()
+
+
+def test_a_derivative_of_the_whole_run_makes_no_jump_of_a_kink():
+    def count_switches(x):
+        return x * len(flow_of(jax.nn.leaky_relu).switches())
+
+    assert jax.grad(count_switches)(1.0) == 0
+
+
 def test_a_remainder_counts_although_the_gamma_function_has_traced_the_same_one():
     assert not flow_of(special.gamma).has_jumps()
     assert len(flow_of(lambda x: jnp.floor(x) % 2).switches()) == 2
@@ -149,6 +167,10 @@ UNLOCATED = [
     (lambda x: jnp.argsort(x * KNOTS)[0], "operation sort"),
     (lambda x: jnp.copysign(1.0, x), "operation bitcast"),
     (jax.jit(lambda x: jnp.interp(x, KNOTS, KNOTS, right=0.0)), "left or right"),
+    (jax.grad(lambda x: jnp.interp(x, KNOTS, KNOTS**2)), "its slope"),
+    (jax.grad(lambda x: jnp.clip(x, 0, 1)), "derivative of a maximum"),
+    (jax.grad(lambda x: jnp.max(x * KNOTS - KNOTS**2)), "derivative of a maximum"),
+    (jax.grad(lambda x: lax.map(jax.nn.leaky_relu, x * KNOTS).sum()), "inside a loop"),
 ]
 
 
@@ -194,6 +216,7 @@ def test_each_kind_of_jump_has_its_exact_gradient():
         lambda x: x.astype(int),
         lambda x: x - jnp.fmod(x, 1),
         lambda x: x // 1,
+        lambda x: jax.grad(jax.nn.relu)(x - 1),
         lambda x: jnp.argmax(jnp.array([1, x])),
         lambda x: lax.cond(x > -1, lambda: (1 - step(x)) / 0.8, lambda: jnp.sqrt(-1 - x)),
     ]

@@ -39,7 +39,13 @@ def define(given: Arguments, shapes: Mapping[str, Shape]) -> Definition:
     initial = _initial(given, words, axes, everything)
     whole = {state: words.shapes.get(state, ()) for state in given.states}
     places = {state: place for place, state in enumerate(initial)}
-    _define_terms(given, words, everything)
+    for name, declared in given.delays.items():
+        with located(f"delays.{name}"):
+            words.declare_delay(name, declared, everything)
+    terms = {}
+    for name, written in given.terms.items():
+        with located(f"terms.{name}"):
+            terms[name] = words.define(name, written, everything)
 
     def formulas(
         key: str, table: Mapping[str, Entry], allowed: Collection[str], default: _Default = None
@@ -138,7 +144,7 @@ def define(given: Arguments, shapes: Mapping[str, Shape]) -> Definition:
         method=given.method,
         rtol=_time("rtol", given.rtol),
         atol=_time("atol", given.atol),
-        terms=tuple(given.terms.items()),
+        terms=tuple(terms.items()),
         description=given.description,
         arguments=given,
     )
@@ -152,15 +158,6 @@ def is_formula(quantity: object) -> bool:
 
 def _zero(state: str) -> float:
     return 0.0
-
-
-def _define_terms(given: Arguments, words: Vocabulary, allowed: Collection[str]) -> None:
-    for name, delay in given.delays.items():
-        with located(f"delays.{name}"):
-            words.declare_delay(name, delay, allowed)
-    for name, term in given.terms.items():
-        with located(f"terms.{name}"):
-            words.define(name, term, allowed)
 
 
 def _initial(

@@ -102,7 +102,7 @@ class Definition:
     method: str | None
     rtol: float | None
     atol: float | None
-    terms: tuple[tuple[str, float | str], ...]
+    terms: tuple[tuple[str, Formula], ...]
     description: str
     arguments: Arguments = field(compare=False, repr=False)
 
@@ -172,12 +172,9 @@ class Definition:
         return self.uses_time(self.orders)
 
     @property
-    def has_random_start(self) -> bool:
-        return any(formula and DRAW in formula.names for formula in self.initial)
-
-    @property
     def is_random(self) -> bool:
-        return bool(self.noise) or self.has_random_start
+        has_random_start = any(formula and DRAW in formula.names for formula in self.initial)
+        return bool(self.noisy) or has_random_start
 
     @property
     def space_shape(self) -> tuple[int, ...]:

@@ -10,19 +10,12 @@ from ppjax.errors import InputError
 from ppjax.model.arrays import element_names
 from ppjax.model.formula import Formula
 from ppjax.model.model import Model, internals
-from ppjax.model.vocabulary import Vocabulary
 
 
 def term_formulas(model: Model) -> dict[str, Formula]:
     """Every term, whether or not an equation uses it. A vector gives one for each element."""
-    definition, names = internals(model).definition, _of_the_present(model)
-    words = Vocabulary(dict(definition.whole_states), definition.parameters, definition.shapes)
-    for name, delay in definition.arguments.delays.items():
-        words.declare_delay(name, delay, names)
     formulas: dict[str, Formula] = {}
-    for name, term in definition.terms:
-        words.define(name, term, names)
-        whole = words.formula(name, names, with_past=True, shape=None)
+    for name, whole in internals(model).definition.terms:
         if len(whole.shape) < 2:
             each = element_names(name, whole.shape)
             formulas |= zip(each, whole.for_each(len(each)), strict=True)
@@ -30,13 +23,7 @@ def term_formulas(model: Model) -> dict[str, Formula]:
 
 
 def uses_past(model: Model, term: Formula) -> bool:
-    return not term.names.issubset(_of_the_present(model))
-
-
-def _of_the_present(model: Model) -> tuple[str, ...]:
-    definition = internals(model).definition
-    states, inputs = dict(definition.whole_states), dict(definition.inputs)
-    return (*states, *definition.parameters, *inputs, *definition.axis_names, "t")
+    return any(delay.name in term.names for delay in internals(model).definition.whole_delays)
 
 
 def check_observable(model: Model, names: Sequence[str]) -> None:

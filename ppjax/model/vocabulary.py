@@ -74,7 +74,7 @@ class Vocabulary:
         self._term_names: dict[str, frozenset[str]] = {}
         self._term_depths: dict[str, int] = {}
 
-    def define(self, name: str, quantity: Quantity, allowed: Collection[str]) -> None:
+    def define(self, name: str, quantity: Quantity, allowed: Collection[str]) -> Formula:
         """Add a term, which later formulas may use."""
         term = self.formula(quantity, allowed, with_past=True, shape=None)
         if term.tree is None:
@@ -82,6 +82,7 @@ class Vocabulary:
         self._term_names[name], self.shapes[name] = term.names, term.shape
         self._term_depths[name] = self._depth(term.tree)
         self.terms[name] = term.tree
+        return term
 
     def formula(
         self,

@@ -1,8 +1,8 @@
 """Dates as people write them, and the clocks that turn them into a model's time."""
 
+import calendar
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -114,36 +114,6 @@ def naive(moment: datetime) -> datetime:
     return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
 
 
-@dataclass(frozen=True)
-class TimeScale:
-    """Calendar years with a fraction, or else a count of `unit` since `origin`."""
-
-    unit: str
-    origin: datetime
-
-    @classmethod
-    def chosen(
-        cls, dates: Sequence[datetime], unit: str | None, origin: datetime | None = None
-    ) -> "TimeScale":
-        """Without a unit: years for dates a month or more apart, and days for closer ones."""
-        if unit is None:
-            gaps = np.diff(sorted({date.toordinal() for date in dates}))
-            unit = "years" if gaps.size and np.median(gaps) >= _SHORTEST_MONTH else "days"
-        return cls(checked_unit(unit), origin or min(dates))
-
-    def time(self, date: datetime) -> float:
-        if self.unit in _SECONDS:
-            return (date - self.origin).total_seconds() / _SECONDS[self.unit]
-        new_year = datetime(date.year, 1, 1)
-        days = (datetime(date.year, 12, 31) - new_year).days + 1
-        return date.year + (date - new_year) / timedelta(days)
-
-    def __str__(self) -> str:
-        if self.unit == "years":
-            return "calendar years"
-        return f"{self.unit} since {self.origin.isoformat(' ').removesuffix(' 00:00:00')}"
-
-
 def on_clock(
     columns: Sequence[Moments], unit: str | None, origin: datetime | None = None
 ) -> tuple[list[Float[np.ndarray, " row"]], str]:
@@ -153,13 +123,33 @@ def on_clock(
     if all(isinstance(first, float) for first in firsts):
         return [np.array(column, float) for column in columns], ""
     if all(isinstance(first, datetime) for first in firsts):
-        scale = TimeScale.chosen([date for own in each for date in own], unit, origin)
-        return [np.array([scale.time(date) for date in own]) for own in each], str(scale)
+        return _dates_on_clock(each, unit, origin)
     if all(isinstance(first, timedelta) for first in firsts):
         name = checked_unit(unit or "days")
         length = timedelta(seconds=_SECONDS.get(name, _SECONDS_IN_A_YEAR))
         return [np.array([span / length for span in own]) for own in each], name
     raise InputError("the columns of times mix numbers, dates and durations. Use one kind.")
+
+
+def _dates_on_clock(
+    columns: Sequence[Sequence[datetime]], unit: str | None, origin: datetime | None
+) -> tuple[list[Float[np.ndarray, " row"]], str]:
+    """Without a unit: calendar years for dates a month or more apart, and days for closer ones."""
+    dates = [date for own in columns for date in own]
+    if unit is None:
+        gaps = np.diff(sorted({date.toordinal() for date in dates}))
+        unit = "years" if gaps.size and np.median(gaps) >= _SHORTEST_MONTH else "days"
+    unit, origin = checked_unit(unit), origin or min(dates)
+    if unit == "years":
+        return [np.array(list(map(_calendar_year, own))) for own in columns], "calendar years"
+    seconds = [np.array([(date - origin).total_seconds() for date in own]) for own in columns]
+    name = f"{unit} since {origin.isoformat(' ').removesuffix(' 00:00:00')}"
+    return [own / _SECONDS[unit] for own in seconds], name
+
+
+def _calendar_year(date: datetime) -> float:
+    days = 365 + calendar.isleap(date.year)
+    return date.year + (date - datetime(date.year, 1, 1)) / timedelta(days)
 
 
 def checked_unit(unit: object) -> str:

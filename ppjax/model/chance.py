@@ -1,6 +1,5 @@
 """What is random about a model: giving it a seed, and taking its noise away."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ppjax.errors import InputError, PpjaxWarning
+from ppjax.errors import InputError, warn
 from ppjax.model.arguments import MAX_SEED, whole_number
 from ppjax.model.draws import Origin
 from ppjax.model.model import Model, internals
@@ -37,8 +36,7 @@ def without_noise(model: Model, warning_from: str | None = None) -> Model:
     if not internals(model).definition.noisy:
         return model
     if warning_from:
-        message = f"{warning_from} leaves out the model's process noise."
-        warnings.warn(message, PpjaxWarning, stacklevel=3)
+        warn(f"{warning_from} leaves out the model's process noise.")
     # A history that only the noise read would be refused.
     plain = model.with_settings(process_noise=None, history=None)
     has_delays = internals(plain).definition.delays

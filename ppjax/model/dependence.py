@@ -4,7 +4,6 @@ A **part** is a formula, a sequence of formulas such as a section, or the functi
 rates. `Definition.parts` has all of a model's, under the keys of its file.
 """
 
-import warnings
 from collections.abc import Callable, Collection, Iterator
 from enum import Enum
 from typing import NamedTuple
@@ -14,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from ppjax.errors import PpjaxWarning
+from ppjax.errors import warn
 from ppjax.model.arrays import split_name, whole_name
 from ppjax.model.definition import Part
 from ppjax.model.flow import Flow, Unlocated
@@ -155,17 +154,17 @@ def warn_of_unlocated_jumps(model: Model, rates: Flow) -> None:
     # Noise that is cut off at a state, as a root is at zero, has no moment to locate.
     noise = definition.noise_factors if definition.uses_time(definition.noise_factors) else None
     for key, part in {"delays": lags, "operator.order": orders, "process_noise": noise}.items():
-        flow = _flow(model, [part], along_run=True) if part else None
-        switches = [flow.sources[result] for result in flow.switches()] if flow else []
-        if any(part is not noise or own == {Source.TIME} for own in switches):
+        if not part:
+            continue
+        flow = _flow(model, [part], along_run=True)
+        if any(part is not noise or flow.sources[x] == {Source.TIME} for x in flow.switches()):
             found.append((key, Unlocated("a switch outside the equations", "Make it gradual")))
-        found += [(key, jump) for jump in (flow.unlocated() if flow else ())]
+        found += [(key, jump) for jump in flow.unlocated()]
     for key, (cause, remedy) in dict.fromkeys(found):
-        message = (
+        warn(
             f"{key}: ppjax cannot locate the jump of {cause}. The error there is in proportion to "
             f"the step, and gradients miss the moment of the jump. {remedy}, or take short steps."
         )
-        warnings.warn(message, PpjaxWarning, stacklevel=2)
 
 
 def _pieces(parts: Collection[Part]) -> Iterator[Formula | Callable[..., PyTree]]:

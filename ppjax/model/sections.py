@@ -140,6 +140,16 @@ def by_state(
 ) -> dict[str, Formula]:
     """By element. A vector's entry is one for all, or a list; or its elements have their own."""
     entries = {_spelt(key, name, states): entry for name, entry in table.items()}
+
+    def checked(name: str, given: Mapping[str, Entry], shape: Shape) -> Formula:
+        with located(f"{key}.{name}"):
+            if name in given:
+                return formula(given[name], shape)
+            if default is None:
+                what = "equation" if key == "equations" else "order"
+                raise InputError(f"the state {name!r} has no {what}. Add one.")
+            return formula(default(name), shape)
+
     formulas: dict[str, Formula] = {}
     for state, shape in states.items():
         names = element_names(state, shape)
@@ -154,11 +164,9 @@ def by_state(
                 )
         if is_list(entry) or apart:
             given = dict(zip(names, entry, strict=True)) if is_list(entry) else entries
-            for name in names:
-                formulas[name] = _entry(key, name, given, (), formula, default)
+            formulas |= {name: checked(name, given, ()) for name in names}
         else:
-            whole = _entry(key, state, entries, shape, formula, default)
-            formulas |= zip(names, whole.for_each(len(names)), strict=True)
+            formulas |= zip(names, checked(state, entries, shape).for_each(len(names)), strict=True)
     return formulas
 
 
@@ -174,20 +182,3 @@ def _spelt(key: str, name: str, states: Mapping[str, Shape]) -> str:
         if place:
             check_place(whole, states[whole], place)
     return f"{whole}[{place[0]}]" if place else name
-
-
-def _entry(
-    key: str,
-    name: str,
-    entries: Mapping[str, Entry],
-    shape: Shape,
-    formula: Callable[[Quantity, Shape], Formula],
-    default: Callable[[str], Quantity] | None,
-) -> Formula:
-    with located(f"{key}.{name}"):
-        if name in entries:
-            return formula(entries[name], shape)
-        if default is None:
-            what = "equation" if key == "equations" else "order"
-            raise InputError(f"the state {name!r} has no {what}. Add one.")
-        return formula(default(name), shape)

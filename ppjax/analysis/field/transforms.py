@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from ppjax.analysis.field.system import States, System, Values
+from ppjax.analysis.field.system import System, Values
 from ppjax.engine.kernels.gamma import GammaDensity
 from ppjax.engine.kernels.several_orders import SeveralOrders
 from ppjax.engine.kernels.tempered import Tempered
@@ -143,8 +143,3 @@ def derivative_of(system: System, values: Values) -> DerivativeFactor:
         [term.weight for term in terms],
     )
     return DerivativeFactor(*(system.quantities(each, values) for each in sections))
-
-
-def past_of(system: System, y: States | None, values: Values) -> PastFactors:
-    shapes = [delay.gamma_shape or np.inf for delay in system.definition.delays]
-    return PastFactors(system.frozen_lags(y, values), system.quantities(shapes, values))

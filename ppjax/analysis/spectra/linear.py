@@ -24,7 +24,6 @@ from ppjax.analysis.field.transforms import (
     PerState,
     PerTerm,
     derivative_of,
-    past_of,
 )
 from ppjax.engine.schemes.operators import KINDS
 from ppjax.model.parts import Space
@@ -82,26 +81,23 @@ class LinearEquation:
         """The equation at the equilibria `y`, or at none in particular."""
         definition = system.definition
         orders, tempering, term_orders, weights = derivative_of(system, values)
-        lags, shapes = past_of(system, y, values)
+        shapes = [delay.gamma_shape or np.inf for delay in definition.delays]
         norms = [system.quantities([definition.normalization], values, order=o) for o in orders.T]
-        fractal = np.ones(len(values))
-        if definition.fractal:
-            fractal = system.quantities([definition.fractal], values)[:, 0]
         diffusion = definition.diffusion if definition.space else definition.diffusion[:1]
         return cls(
             kind=definition.kind,
             space=definition.space,
             delayed=system.delayed,
             jacobian=jacobian,
-            lags=lags,
-            shapes=shapes,
+            lags=system.frozen_lags(y, values),
+            shapes=system.quantities(shapes, values),
             orders=orders,
             norms=np.hstack(norms),
             tempering=tempering,
             term_orders=term_orders,
             weights=weights,
             diffusivities=system.quantities(diffusion, values),
-            fractal=fractal,
+            fractal=system.quantities([definition.fractal or 1.0], values)[:, 0],
         )
 
     def __len__(self) -> int:

@@ -135,6 +135,12 @@ def test_the_slope_of_a_smooth_function_has_no_jump(name):
     assert not flow_of(jax.jacfwd(CONTINUOUS[name])).has_jumps()
 
 
+def test_each_jump_in_the_slope_of_a_clip_is_located_or_reported():
+    """JAX 0.12 writes them as comparisons, and JAX 0.10 as tests of equality."""
+    flow = flow_of(jax.grad(CONTINUOUS["clip"]))
+    assert len(flow.switches()) + len(list(flow.unlocated())) == 2
+
+
 def test_a_derivative_of_the_whole_run_makes_no_jump_of_a_kink():
     def count_switches(x):
         return x * len(flow_of(jax.nn.leaky_relu).switches())
@@ -168,7 +174,6 @@ UNLOCATED = [
     (lambda x: jnp.copysign(1.0, x), "operation bitcast"),
     (jax.jit(lambda x: jnp.interp(x, KNOTS, KNOTS, right=0.0)), "left or right"),
     (jax.grad(lambda x: jnp.interp(x, KNOTS, KNOTS**2)), "its slope"),
-    (jax.grad(lambda x: jnp.clip(x, 0, 1)), "derivative of a maximum"),
     (jax.grad(lambda x: jnp.max(x * KNOTS - KNOTS**2)), "derivative of a maximum"),
     (jax.grad(lambda x: lax.map(jax.nn.leaky_relu, x * KNOTS).sum()), "inside a loop"),
 ]

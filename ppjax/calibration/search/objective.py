@@ -10,8 +10,9 @@ from ppjax.calibration.filtering import likelihood
 from ppjax.calibration.likelihood.noise import Values
 from ppjax.calibration.solving.prediction import points_at_once, predict
 from ppjax.calibration.solving.problem import InverseProblem
+from ppjax.calibration.solving.sampling import is_usable
 from ppjax.calibration.unknowns.coordinates import Points
-from ppjax.engine.status import Status, has_result
+from ppjax.engine.status import Status
 
 # Failures beyond the solver's own.
 NOT_POSITIVE, NO_DERIVATIVE, FILTER_FAILED = -1, -2, -3
@@ -78,7 +79,7 @@ def _by_solving(
     curvature = (jacobian * misfit.weights[:, None]) @ jacobian.swapaxes(1, 2)
     unusable = int(Status.NOT_FINITE) if problem.noise.kind == "normal" else NOT_POSITIVE
     # A search may pass through runs that are in doubt. The optimum reports its own.
-    status = np.select([~has_result(status), ~np.isfinite(misfit.cost)], [status, unusable])
+    status = np.select([~is_usable(status), ~np.isfinite(misfit.cost)], [status, unusable])
     return Local(points, misfit.cost, gradient, curvature, status)
 
 

@@ -16,6 +16,7 @@ from jaxtyping import Float, Int, PyTree
 
 from ppjax.calibration.solving.cohorts import Cohort, form_cohorts, shorten_plan, solve_members
 from ppjax.calibration.solving.problem import InverseProblem
+from ppjax.calibration.solving.sampling import is_usable
 from ppjax.calibration.unknowns.coordinates import Points, Vector
 from ppjax.calibration.unknowns.differences import Neighbours
 from ppjax.engine.backend.batches import Runner, TileProgram, TileWork
@@ -23,7 +24,6 @@ from ppjax.engine.backend.cpu.fusion import NARROWEST_JOINED
 from ppjax.engine.backend.cpu.product import NARROW_PRODUCT
 from ppjax.engine.control.halving import divide_step
 from ppjax.engine.setup.planning import state_size
-from ppjax.engine.status import has_result
 from ppjax.model.model import internals
 
 _MOST_NUMBERS_KEPT, _MOST_NUMBERS_ON_A_CARD = 20_000_000, 500_000_000
@@ -75,7 +75,7 @@ def predict(
             sampled = each.sampling(flat)
             values[:, each.observations] = sampled[:, 0]
             jacobian[:, each.slots[:, None], each.observations] = around.slopes(sampled)
-            is_worse = (status == 0) | (has_result(status) & ~has_result(codes))
+            is_worse = (status == 0) | (is_usable(status) & ~is_usable(codes))
             status = np.where(is_worse, codes, status)
     return Predicted(*problem.noise.on_scale(values, jacobian), status)
 
@@ -188,7 +188,7 @@ def _solve_cohort(
     flat, status = run_tiles(problem, solve_tile, len(values), batch_width(problem, len(values)))
     flat, status = flat.reshape(*shape, -1), status.reshape(shape)
     # A neighbour that failed says nothing of the slope.
-    flat[:, :, 1:][~has_result(status[:, :, 1:])] = np.nan
+    flat[:, :, 1:][~is_usable(status[:, :, 1:])] = np.nan
     yield from zip(cohort.experiments[chosen], around, flat, status[..., 0], strict=True)
 
 

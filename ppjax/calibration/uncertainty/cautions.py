@@ -8,10 +8,10 @@ from ppjax.calibration.filtering.likelihood import innovations
 from ppjax.calibration.filtering.process import find_obstacle
 from ppjax.calibration.filtering.stepping import halve_step
 from ppjax.calibration.solving.prediction import predict_one
+from ppjax.calibration.solving.sampling import is_usable
 from ppjax.calibration.uncertainty.covariance import Optimum
 from ppjax.calibration.unknowns.coordinates import Vector
 from ppjax.engine.control.halving import error_by_halving
-from ppjax.engine.status import has_result
 from ppjax.errors import listed
 from ppjax.model.arrays import whole_name
 from ppjax.model.evaluation import DRAW
@@ -35,7 +35,7 @@ def step_bias(optimum: Optimum) -> Vector:
     else:
         finer = predict_one(problem, point, sides=0, half_step=True)
         errors = error_by_halving(optimum.prediction.values, finer.values)
-        errors = np.where(has_result(finer.status), errors, np.nan)
+        errors = np.where(is_usable(finer.status), errors, np.nan)
         pull = optimum.prediction.jacobian @ (errors * optimum.scatter.weights)
     # One Newton step answers the error that the step leaves in the cost's gradient.
     move = optimum.covariance @ pull

@@ -123,9 +123,3 @@ def test_a_varying_delay_has_its_derivative_and_can_be_swept():
         :, 0
     ]
     np.testing.assert_allclose(jax.grad(final)(x), (ends[:2] - ends[2:]) / 2e-6, rtol=1e-5)
-
-
-@pytest.mark.parametrize("past", ["y(t - y)", "past(y, 1, 2)"])
-def test_exponents_that_would_be_wrong_are_refused(past):
-    with pytest.raises(pp.InputError, match="Lyapunov exponents are not supported"):
-        pp.lyapunov(pp.Model({"y": f"1 - {past}"}, {"y": 0.5}, end=100, step=0.1))

@@ -1,10 +1,10 @@
 """The equilibria of one face over a grid of two names: searched at a few nodes, spread to all."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -44,17 +44,11 @@ class Face:
         """The equilibrium that each start leads to and, unless `searching`, its verdict."""
         if not len(starts):
             return Cells(starts.copy(), np.empty(0, np.int8))
-        device = jax.default_device.value
-
-        def solve_tile(tile: tuple[States, Values], width: int) -> Cells:
-            # Under a lane's own device, the programs that the search has used would compile again.
-            with jax.default_device(device):
-                return self._solve(*tile, searching, width)
-
         runner = Runner(max(1, min(interior.WIDTH, 200_000 // self.system.size**2)))
-        return runner.run(solve_tile, (starts, values))
+        return runner.run(functools.partial(self._solve, searching), (starts, values))
 
-    def _solve(self, starts: States, values: Values, searching: bool, width: int) -> Cells:
+    def _solve(self, searching: bool, tile: tuple[States, Values], width: int) -> Cells:
+        starts, values = tile
         system, iterations = self.system, _SEARCHING if searching else _FOLLOWING
         jacobian = None
         if (self.smooth or self.present.all()) and system.size <= interior.MOST_STATES:

@@ -72,8 +72,10 @@ class Runner:
         if self._is_alone:
             yield from itertools.starmap(self._in_turn, jobs)
             return
-        idle: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
-        for device in itertools.islice(itertools.cycle(jax.local_devices()), self.lanes):
+        idle: queue.SimpleQueue[jax.Device | None] = queue.SimpleQueue()
+        # To name a lone device would compile again what the caller's thread has compiled.
+        devices = jax.local_devices() if jax.local_device_count() > 1 else [None]
+        for device in itertools.islice(itertools.cycle(devices), self.lanes):
             idle.put(device)
 
         def in_lane(work: TileWork, tile: PyTree) -> PyTree:

@@ -17,19 +17,21 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PyTree, PyTreeDef
 
 from ppjax.engine.backend.cpu import one_function
 from ppjax.engine.backend.cpu.fusion import NARROWEST_JOINED
 from ppjax.engine.backend.cpu.layout import CACHE_STRIDE, padded_width, tile_beside
 
+Result = TypeVar("Result")
+Parameters = ParamSpec("Parameters")
 Arrays = Sequence[Array]
 # One member's shape, without the member axis.
 Shapes = Sequence[jax.ShapeDtypeStruct]
@@ -48,11 +50,11 @@ class Tile(NamedTuple):
     directions: int = 0
 
 
-def broadcasting(function: Callable[..., Any]) -> Any:
+def broadcasting(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
     """The engine broadcasts along trailing axes by design, whatever JAX's setting for that is."""
 
     @functools.wraps(function)
-    def allowed(*arguments: Any, **keywords: Any) -> Any:
+    def allowed(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:
         with jax.numpy_rank_promotion("allow"):
             return function(*arguments, **keywords)
 
@@ -96,6 +98,34 @@ def run(kernel: Kernel, operands: Arrays) -> Arrays:
     """Apply a kernel to one member's operands, which have no member axis."""
     outputs = _members_p.bind(*(jnp.asarray(x)[..., None] for x in operands), kernel=kernel)
     return [output[..., 0] for output in outputs]
+
+
+def run_on_tree(
+    function: Callable[[PyTree, Tile], Result],
+    blank: Callable[[PyTree], Result],
+    tree: PyTree,
+    tile: int,
+) -> Result:
+    """Apply a function of many members to one member's `tree`, as a kernel with tiles that wide.
+
+    `blank` gives results of the same shapes for a single member, and is quicker to trace.
+    """
+    operands, structure = jax.tree.flatten(tree)
+    shapes = jax.eval_shape(lambda one: blank(jax.tree.map(lambda x: x[..., None], one)), tree)
+    outputs, result = jax.tree.flatten(shapes)
+    outputs = [jax.ShapeDtypeStruct(output.shape[:-1], output.dtype) for output in outputs]
+    return jax.tree.unflatten(result, run(_OnTree(function, structure, outputs, tile), operands))
+
+
+@dataclass(eq=False, repr=False)
+class _OnTree(Kernel):
+    function: Callable[[PyTree, Tile], PyTree]
+    structure: PyTreeDef
+    outputs: Shapes
+    tile: int
+
+    def __call__(self, operands: Arrays, tile: Tile) -> Arrays:
+        return jax.tree.leaves(self.function(jax.tree.unflatten(self.structure, operands), tile))
 
 
 def each_member(function: Callable[..., PyTree], width: int, *arguments: PyTree) -> PyTree:
@@ -172,7 +202,7 @@ class _Cotangent(Kernel):
         kernel, count, split = self.tangent.kernel, self.tangent.count, -len(self.seeded)
         width = tile.width
         seeds = [widened(seed, width) for seed in operands[split:]]
-        nothing: list[Any] = [None] * len(kernel.outputs)
+        nothing: list[PyTree] = [None] * len(kernel.outputs)
         record = [widened(part, width) for part in operands[count:split]]
         cotangents = substituted(nothing, self.seeded, seeds)
         results = kernel.pull_back(operands[:count], self.tangent.varied, record, cotangents, tile)
@@ -182,7 +212,7 @@ class _Cotangent(Kernel):
         return [jnp.where(masked & ~jnp.isfinite(result), 0, result) for result in results]
 
 
-def _width(operands: Sequence[Any]) -> int:
+def _width(operands: Sequence[Array | jax.core.ShapedArray]) -> int:
     widths = {operand.shape[-1] for operand in operands} - {1}
     return widths.pop() if widths else 1
 
@@ -222,7 +252,7 @@ def _in_tiles(*operands: Array, kernel: Kernel) -> Arrays:
     return list(map(joined, lax.map(one_tile, [tiled(operands[position]) for position in own])))
 
 
-def _abstract(*operands: Any, kernel: Kernel) -> list[Any]:
+def _abstract(*operands: jax.core.ShapedArray, kernel: Kernel) -> list[jax.core.ShapedArray]:
     width = _width(operands)
     return [jax.core.ShapedArray((*out.shape, width), out.dtype) for out in kernel.outputs]
 
@@ -253,7 +283,7 @@ def _batch(
     return outputs, [output.ndim - 2 for output in outputs]
 
 
-def _jvp(primals: Arrays, tangents: Sequence[Any], *, kernel: Kernel) -> tuple[Arrays, Arrays]:
+def _jvp(primals: Arrays, tangents: Sequence[PyTree], *, kernel: Kernel) -> tuple[Arrays, Arrays]:
     varied = tuple(
         position
         for position, tangent in enumerate(tangents)
@@ -268,7 +298,9 @@ def _jvp(primals: Arrays, tangents: Sequence[Any], *, kernel: Kernel) -> tuple[A
     return outputs, _members_p.bind(*operands, kernel=_Tangent(kernel, len(primals), varied))
 
 
-def _transpose(cotangents: Sequence[Any], *operands: Any, kernel: Kernel) -> list[Array | None]:
+def _transpose(
+    cotangents: Sequence[PyTree], *operands: PyTree, kernel: Kernel
+) -> list[Array | None]:
     if not isinstance(kernel, _Tangent):
         raise NotImplementedError("a solve is not linear, and cannot be transposed")
     known, linear = operands[: -len(kernel.varied)], operands[-len(kernel.varied) :]

@@ -1,9 +1,9 @@
 """How two runs part over time. In NumPy for many members at once, or in JAX for one."""
 
-from typing import Any
+from types import ModuleType
 
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 # The shares of a run at which runs are compared. A long run may part early, so half are early.
 PROBES = np.concatenate([np.geomspace(1e-4, 1 / 32, 33)[:-1], np.linspace(1 / 32, 1, 32)])
@@ -14,20 +14,22 @@ _EXPONENTIAL_GROWTH = 100.0
 # If one probe brings more than this share of the growth's digits, it was a jump.
 _SUDDEN = 0.6
 
-Gaps = Float[ArrayLike, "*member probe"]
+Gaps = Float[np.ndarray | Array, "*member probe"]
 
 
-def agreeing(gaps: Gaps, within: Bool[ArrayLike, "*member probe"], xp: Any) -> Int[Any, "*member"]:
+def agreeing(
+    gaps: Gaps, within: Bool[Array, "*member probe"], xp: ModuleType
+) -> Int[Array, "*member"]:
     """How many probes there are up to the last that is `within`, before the runs part."""
-    together = xp.cumsum(gaps > PARTED, axis=-1) == 0  # type: ignore[operator]
+    together = xp.cumsum(gaps > PARTED, axis=-1) == 0
     return xp.max(xp.where(within & together, np.arange(1, len(PROBES) + 1), 0), axis=-1)
 
 
-def share_of_run(probes: Int[Any, "*member"], xp: Any) -> Float[Any, "*member"]:
+def share_of_run(probes: Int[Array, "*member"], xp: ModuleType) -> Float[Array, "*member"]:
     return xp.asarray(np.append(0.0, PROBES))[probes]
 
 
-def grows_exponentially(gaps: Any, xp: Any) -> Bool[Any, "*member"]:
+def grows_exponentially(gaps: Gaps, xp: ModuleType) -> Bool[Array, "*member"]:
     """Whether the gap, as a share of size, multiplies steadily until the runs part or end."""
     count = len(PROBES)
     largest = xp.maximum.accumulate(gaps, axis=-1)

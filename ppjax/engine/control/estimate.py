@@ -9,10 +9,11 @@ places, so the kernel's error shows in the difference as the step's does.
 All of this runs in NumPy for many members at once, or in JAX for one.
 """
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ppjax.engine.control.divergence import PROBES
 from ppjax.engine.execute import Run
@@ -34,7 +35,7 @@ class Sample(NamedTuple):
     events: Float[Array, "*member event"]
 
     @classmethod
-    def of(cls, plan: Plan, run: Run, xp: Any) -> "Sample":
+    def of(cls, plan: Plan, run: Run, xp: ModuleType) -> "Sample":
         members = run.status.shape
         states, events = [run.ys], [xp.zeros((*members, 0), run.ys.dtype)]
         for reduction, value in zip(plan.reductions, run.reduced, strict=True):
@@ -56,8 +57,12 @@ class Difference(NamedTuple):
     changes: Float[Array, "*member probe"]
     gaps: Float[Array, "*member probe"]
 
+    @property
+    def gap(self) -> Float[Array, "*member"]:
+        return self.gaps.max(axis=-1)
+
     @classmethod
-    def of(cls, plan: Plan, earlier: Sample, later: Sample, xp: Any) -> "Difference":
+    def of(cls, plan: Plan, earlier: Sample, later: Sample, xp: ModuleType) -> "Difference":
         assert plan.tolerance is not None
         rtol, atol, probes = plan.tolerance.rtol, plan.tolerance.atol, len(PROBES)
         tiny = xp.finfo(later.states.dtype).tiny
@@ -72,6 +77,15 @@ class Difference(NamedTuple):
         return cls(by_state, xp.max(judged, axis=-1), changes[..., :probes], gaps)
 
 
+class Change(NamedTuple):
+    """From one run to the next."""
+
+    # In tolerances. Infinite if there was no run before.
+    size: Float[Array, "*member"]
+    # Of their steps.
+    ratio: Float[Array, "*member"]
+
+
 class Estimate(NamedTuple):
     # In tolerances. Infinite where the runs so far cannot tell.
     error: Float[Array, "*member"]
@@ -80,33 +94,23 @@ class Estimate(NamedTuple):
 
 
 def estimate_error(
-    change: Any,
-    ratio: Any,
-    change_before: Any,
-    ratio_before: Any,
-    order: float,
-    smooth: bool,
-    xp: Any,
+    change: Change, before: Change, order: float, smooth: bool, xp: ModuleType
 ) -> Estimate:
-    """`order` is the most that the method can show. A missing `change_before` is infinite."""
-
-    def shrinkage(p: Any, ratio: Any, ratio_before: Any) -> Any:
-        """Of one change over the next, at order p."""
-        return (ratio_before**p - 1) / (1 - ratio**-p)
-
-    has_three: Bool[Array, "*member"] = xp.isfinite(change_before)
-    orders = xp.asarray(_ORDERS[(max(1, order - 0.5) if smooth else 1) >= _ORDERS], change.dtype)
-    expected = shrinkage(orders, ratio[..., None], ratio_before[..., None])
-    seen = xp.max(xp.where(change[..., None] * expected <= change_before[..., None], orders, 0), -1)
+    """From the two latest changes. `order` is the most that the method can show."""
+    (size, ratio), has_three = change, xp.isfinite(before.size)
+    orders = xp.asarray(_ORDERS[(max(1, order - 0.5) if smooth else 1) >= _ORDERS], size.dtype)
+    # What the change before would be over this one, at each order.
+    expected = (before.ratio[..., None] ** orders - 1) / (1 - ratio[..., None] ** -orders)
+    seen = xp.max(xp.where(size[..., None] * expected <= before.size[..., None], orders, 0), -1)
     seen = xp.where(has_three, seen, 0)
-    cautious = change / (ratio - 1)
-    error = change * xp.maximum(1 / (ratio ** xp.maximum(seen, 0.5) - 1), _LEAST_SHARE)
+    cautious = size / (ratio - 1)
+    error = size * xp.maximum(1 / (ratio ** xp.maximum(seen, 0.5) - 1), _LEAST_SHARE)
     # Two runs may agree by chance. The one before tells how little the error can have become.
     fastest = order + 1 if smooth else min(order, 2)
-    least = change_before / (ratio_before**fastest - 1) / ratio**fastest
+    least = before.size / (before.ratio**fastest - 1) / ratio**fastest
     if smooth:
         error = xp.where(has_three, xp.maximum(error, xp.minimum(least, cautious)), cautious)
     else:
         # At a kink the error depends on where in a step it falls, and so jumps about.
-        error = xp.maximum(xp.maximum(cautious, change), least)
+        error = xp.maximum(xp.maximum(cautious, size), least)
     return Estimate(error, seen)

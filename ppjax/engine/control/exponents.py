@@ -1,21 +1,24 @@
 """From a plan to the program that follows tangents, and from their growth to exponents."""
 
 import dataclasses
-from typing import Any
+import warnings
 
 import numpy as np
 from jaxtyping import Float
 
 from ppjax.engine.loop.tangents import Growth
-from ppjax.engine.setup.plan import BLOCK, Plan, Program
+from ppjax.engine.schemes.grid import BLOCK
+from ppjax.engine.setup.plan import Plan, Program
 from ppjax.engine.setup.support import EXPONENTS, TOLERANCE, check_combination
-from ppjax.errors import InputError
+from ppjax.errors import InputError, PpjaxWarning
 from ppjax.model.model import Model, internals
 
 BATCHES = 16
 # With fewer stretches than this after the transient, shorter ones make fuller batches.
 _ENOUGH_STRETCHES = 4 * BATCHES
 _FEWEST_STRETCHES = 4
+# An exponent is at its floor within this share of it, and this many factors of e over the run.
+_NEAR_FLOOR, _SETTLING = 0.97, 2.0
 
 
 def tangent_program(model: Model, plan: Plan, count: int) -> Program:
@@ -25,12 +28,6 @@ def tangent_program(model: Model, plan: Plan, count: int) -> Program:
     """
     uses = (EXPONENTS, f"the method {plan.method.name}", *[TOLERANCE] * bool(plan.tolerance))
     check_combination(internals(model).definition, *uses)
-    if plan.is_fitted or plan.largest_shape:
-        raise InputError(
-            "Lyapunov exponents are not supported with past(...), tempering or several orders, "
-            "whose fitted kernels would hide a negative exponent. Write an average of a whole "
-            "shape as a chain of states."
-        )
     program = dataclasses.replace(plan, reductions=()).program()
     schedule, counted = (
         program.schedule,
@@ -46,7 +43,7 @@ def tangent_program(model: Model, plan: Plan, count: int) -> Program:
             f"Lyapunov exponents need {needed} steps or more after the transient, not {counted}. "
             "Run for longer (--end), or shorten the transient."
         )
-    return dataclasses.replace(program, schedule=schedule)
+    return dataclasses.replace(program, schedule=schedule, follows_tangents=True)
 
 
 def estimated(growth: Growth) -> tuple[Float[np.ndarray, "*member exponent"], ...]:
@@ -54,7 +51,7 @@ def estimated(growth: Growth) -> tuple[Float[np.ndarray, "*member exponent"], ..
 
     Members come first. The parts count as independent, so each should cover many cycles.
     """
-    logs: Any = np.asarray(growth.logs, float)
+    logs = np.asarray(growth.logs, float)
     logs = logs.reshape(*logs.shape[:-2], BATCHES, -1, logs.shape[-1]).sum(axis=-2)
     durations = np.asarray(growth.durations, float).reshape(*logs.shape[:-1], -1)
     durations = durations.sum(axis=-1, keepdims=True)
@@ -62,4 +59,15 @@ def estimated(growth: Growth) -> tuple[Float[np.ndarray, "*member exponent"], ..
     with np.errstate(all="ignore"):
         exponents = logs.sum(axis=-2) / whole
         residuals = logs - exponents[..., None, :] * durations
-        return exponents, np.sqrt((residuals**2).sum(axis=-2) * parts / (parts - 1)) / whole
+        errors = np.sqrt((residuals**2).sum(axis=-2) * parts / (parts - 1)) / whole
+        floor = np.asarray(growth.floor)[..., None]
+        is_bound = exponents < _NEAR_FLOOR * floor + _SETTLING / whole
+    if is_bound.any():
+        warnings.warn(
+            "some exponents are as low as the rate at which the model's past fades, beside which "
+            "no faster decay can be seen. They are upper bounds. For their values, write an "
+            "average of a whole shape, or a derivative of a whole order, as a chain of states.",
+            PpjaxWarning,
+            stacklevel=3,
+        )
+    return exponents, errors

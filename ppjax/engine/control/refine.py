@@ -2,24 +2,26 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ppjax.engine.backend.batches import take
 from ppjax.engine.backend.members import broadcasting
 from ppjax.engine.control.divergence import PROBES, share_of_run
 from ppjax.engine.control.doubts import execute_and_check, later_rows
 from ppjax.engine.control.estimate import Sample
 from ppjax.engine.control.search import (
     Track,
-    advanced,
-    chosen,
-    next_run,
+    choose_next_run,
+    record_run,
+    select,
     step_counts,
     stiff_is_best,
 )
@@ -58,7 +60,7 @@ Attempts = Callable[[Sequence[MemberGroup]], Iterable[Run]]
 
 def with_probes(plan: Plan, output: Output) -> Output:
     """The times at which runs are compared, and then those of `output`."""
-    xp: Any = jnp if isinstance(output.ts, jax.Array) else np
+    xp = jnp if isinstance(output.ts, jax.Array) else np
     elapsed = xp.concatenate([PROBES * plan.grid.span, output.elapsed])
     width = plan.stencil
     return Output(plan.grid.start + elapsed, elapsed, None, output.in_range, width, ordered=False)
@@ -76,21 +78,21 @@ def refine(plan: Plan, count: int, width: int, lanes: int, attempts: Attempts) -
                 shapes = jax.tree.map(
                     lambda x: np.empty((count, *x.shape[1:]), x.dtype), (sample, run)
                 )
-                tracks = tuple(Track.before(shapes[0], np) for _ in plan.methods)
+                tracks = tuple(Track.blank(shapes[0], np) for _ in plan.methods)
                 best = [jax.tree.map(np.zeros_like, shapes[1]) for _ in plan.methods]
-            before = jax.tree.map(lambda x, own=members: x[own], tracks[is_stiff])
+            before = take(tracks[is_stiff], members)
             with np.errstate(all="ignore"):
-                after = advanced(plan, before, plan.order(is_stiff), sample, run.status, np)
-            _assign(tracks[is_stiff], members, after, slice(None))
-            _assign(best[is_stiff], members[after.steps == taken], run, after.steps == taken)
-        steps, stiff = next_run(plan, tracks, np)
-    stiff = stiff_is_best(tracks, np)
-    return _concluded(plan, tracks, stiff, chosen(stiff, best[-1], best[0], np), np)
+                after = record_run(plan, is_stiff, before, sample, run.status, np)
+            _assign(tracks[is_stiff], members, after)
+            is_best = np.asarray(after.best.steps) == taken
+            _assign(best[is_stiff], members[is_best], take(run, is_best))
+        steps, stiff = map(np.asarray, choose_next_run(plan, tracks, np))
+    return _conclude(plan, tracks, best, np)
 
 
-def _assign(whole: Any, places: np.ndarray, part: Any, selected: Any) -> None:
+def _assign(whole: PyTree, places: np.ndarray, part: PyTree) -> None:
     for array, values in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-        array[places] = values[selected]
+        array[places] = values
 
 
 def _next_batches(
@@ -128,7 +130,7 @@ def refine_traced(model: Model, plan: Plan, output: Output) -> Refined:
 def _refine_traced(model: Model, plan: Plan, output: Output) -> Refined:
     most, kinds = int(step_counts(plan)[-1]), (False, True)[: len(plan.methods)]
 
-    def each_method(inputs: tuple[Model, Output], steps: Any, stiff: Any) -> list[Any]:
+    def each_method(inputs: tuple[Model, Output], steps: Array, stiff: Array) -> list[Run]:
         """A method that is not wanted takes no steps."""
         model, output = inputs
         extents = [plan.extent(jnp.where(stiff == kind, steps, 0)) for kind in kinds]
@@ -140,41 +142,46 @@ def _refine_traced(model: Model, plan: Plan, output: Output) -> Refined:
     fixed = eqx.combine(lax.stop_gradient(arrays), rest)
 
     def attempt(tracks: tuple[Track, ...]) -> tuple[Track, ...]:
-        steps, stiff = next_run(plan, tracks, jnp)
+        steps, stiff = choose_next_run(plan, tracks, jnp)
         # A Python model may close over numbers that are being differentiated.
         results = lax.stop_gradient(each_method(fixed, steps, stiff))
         updated = []
         for kind, track, run in zip(kinds, tracks, results, strict=True):
             sample = Sample.of(plan, run, jnp)
-            after = advanced(plan, track, plan.order(kind), sample, run.status, jnp)
-            updated.append(chosen(stiff == kind, after, track, jnp))
+            after = record_run(plan, kind, track, sample, run.status, jnp)
+            updated.append(select(stiff == kind, after, track, jnp))
         return tuple(updated)
 
     nothing = (jnp.int32(0), jnp.bool_(False))
     shapes = jax.eval_shape(lambda: Sample.of(plan, each_method(fixed, *nothing)[0], jnp))
-    tracks = tuple(Track.before(shapes, jnp) for _ in kinds)
-    tracks = lax.while_loop(lambda tracks: next_run(plan, tracks, jnp)[0] > 0, attempt, tracks)
-    stiff = stiff_is_best(tracks, jnp)
-    steps = jnp.where(stiff, tracks[-1].steps, tracks[0].steps)
+    tracks = tuple(Track.blank(shapes, jnp) for _ in kinds)
+    tracks = lax.while_loop(
+        lambda tracks: choose_next_run(plan, tracks, jnp)[0] > 0, attempt, tracks
+    )
+    stiff = stiff_is_best(tracks)
+    steps = jnp.where(stiff, tracks[-1].best.steps, tracks[0].best.steps)
     runs = each_method((model, output), steps, stiff)
-    return _concluded(plan, tracks, stiff, chosen(stiff, runs[-1], runs[0], jnp), jnp)
+    return _conclude(plan, tracks, runs, jnp)
 
 
-def _concluded(plan: Plan, tracks: tuple[Track, ...], stiff: Any, run: Run, xp: Any) -> Refined:
-    track, dtype = chosen(stiff, tracks[-1], tracks[0], xp), run.ys.dtype
+def _conclude(plan: Plan, tracks: tuple[Track, ...], runs: list[Run], xp: ModuleType) -> Refined:
+    """`runs` are the best of each track."""
+    stiff = stiff_is_best(tracks)
+    run = select(stiff, runs[-1], runs[0], xp)
+    track, dtype = select(stiff, tracks[-1], tracks[0], xp), run.ys.dtype
     # The best run's method may have been cut short by the other's verdict.
     status = xp.where(track.status == int(Status.NOT_COMPUTED), tracks[0].status, track.status)
     status = xp.where(has_result(run.status), status, run.status)
     failed = ~has_result(run.status)[..., None]
-    error = xp.where(failed, np.nan, track.error)
-    undershoot = xp.where(run.undershoot > 2 * xp.max(track.error, axis=-1), run.undershoot, 0)
+    error = xp.where(failed, np.nan, track.best.error)
+    undershoot = xp.where(run.undershoot > 2 * xp.max(track.best.error, axis=-1), run.undershoot, 0)
     ys = run.ys[(slice(None),) * run.status.ndim + (slice(len(PROBES), None),)]
-    share = share_of_run(xp.maximum(track.agreeing, 0), xp)
+    share = share_of_run(xp.maximum(track.best.agreeing, 0), xp)
     until = xp.where(share == 1, plan.grid.end, plan.grid.start + share * plan.grid.span)
     return Refined(
         run._replace(ys=ys, status=status.astype(np.int32), undershoot=undershoot),
         error.astype(dtype),
-        (plan.grid.span / track.steps).astype(dtype),
+        (plan.grid.span / track.best.steps).astype(dtype),
         stiff,
         until.astype(dtype),
     )

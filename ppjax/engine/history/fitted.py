@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +11,12 @@ from jaxtyping import Array, Float, Int
 
 from ppjax.engine.backend.cpu.fusion import one_loop
 from ppjax.engine.backend.rows import Rows
-from ppjax.engine.history.inversion import FittedLadder, fit_on, near_on, real_form
-from ppjax.engine.history.memory import Exponentials, PerState, State
+from ppjax.engine.history.inversion import FittedLadder, fit_on, near_on, real_form, values_on
+from ppjax.engine.history.memory import Exponentials, State
 from ppjax.engine.history.modes import Modes, times
 from ppjax.engine.history.rules import Rule
 from ppjax.engine.kernels.transform import Transform
+from ppjax.engine.schemes.grid import LONGEST_BLOCK, Clock
 
 ByLevel = Float[Array, "level mode #state *space #member"]
 
@@ -31,20 +31,43 @@ class Levels(NamedTuple):
     # The axes that a transform's own numbers have: the states', and those of space.
     axes: int
 
+    @classmethod
+    def of(cls, ladder: FittedLadder, clock: Clock, axes: int) -> "Levels":
+        offsets = np.maximum(clock.grading.lead - clock.grading.gap / clock.grading.shrinkages, 0)
+        return cls(ladder, clock.steps_by_level, offsets, axes)
+
     def weights(self, transform: Transform) -> ByLevel:
         """Of a kernel, in each level's steps."""
         fit = fit_on(self.ladder)
-        return _product(fit.to_weights, _product(fit.of_transform, self.at(fit.nodes, transform)))
+        return product_by_level(
+            fit.to_weights, product_by_level(fit.of_transform, self.at(fit.nodes, transform))
+        )
+
+    def near(self, transform: Transform, rule: Rule, block: int) -> list[ByLevel]:
+        """A rule's exact weights: of a block's own samples by lag, and of each one before it."""
+        nodes, near = near_on(self.ladder, rule, block)
+        flat = product_by_level(near.reshape(-1, near.shape[-1]), self.at(nodes, transform))
+        return jnp.split(flat, len(near), axis=1)
+
+    def values(self, transform: Transform, ages: np.ndarray, integrated: bool) -> ByLevel:
+        """Of a kernel or of its integral from 0, at ages that are counted in each level's steps."""
+        nodes, matrix = values_on(self.ladder, ages, integrated)
+        return product_by_level(matrix, self.at(nodes, transform))
+
+    def full_step(self) -> "Levels":
+        return self._replace(steps=self.steps[:1], offsets=self.offsets[:1])
 
     def response(self, transform: Transform) -> ByLevel:
-        """The modes that, left to decay from each level's start, give that function of time."""
+        """The modes that, left to decay from each level's start, give that transform's inverse."""
         return self._decayed(self.weights(transform) / self._each(self.steps))
 
     def response_in_time(self, function: Callable[[Float[Array, "level time"]], Array]) -> ByLevel:
-        """Likewise, from its values."""
+        """The modes that, left to decay from each level's start, give a function's values."""
         fit = fit_on(self.ladder)
         values = function(self.steps[:, None] * fit.times.astype(self.steps.dtype))
-        return self._decayed(_product(fit.to_weights, _product(fit.of_values, values)))
+        return self._decayed(
+            product_by_level(fit.to_weights, product_by_level(fit.of_values, values))
+        )
 
     def at(self, nodes: np.ndarray, transform: Transform) -> Float[Array, "level 2*node ..."]:
         kind = np.result_type(self.steps.dtype, np.complex64)
@@ -80,17 +103,23 @@ class FittedExponentials(Exponentials):
         kernel: Transform,
         levels: Levels,
         rule: Rule,
-        block: int,
         base: State,
         free: ByLevel | None = None,
     ) -> "FittedExponentials":
-        nodes, near = near_on(levels.ladder, rule, block)
-        flat = _product(near.reshape(-1, near.shape[-1]), levels.at(nodes, kernel))
-        lags, *edges = jnp.split(flat, len(near), axis=1)
+        lags, *edges = levels.near(kernel, rule, LONGEST_BLOCK)
         tables = (levels.weights(kernel), lags, tuple(edges), free)
-        *full, own = jax.tree.map(lambda table: table[0], tables)
-        kept = tables if len(levels.steps) > 1 else None
-        return cls(base, *full, None, rule, levels.ladder, free=own, levels=kept)  # type: ignore[call-arg,arg-type,misc]
+        weights, lags, edges, free = jax.tree.map(lambda table: table[0], tables)
+        return cls(
+            rule=rule,
+            base=base,
+            weights=weights,
+            lags=lags,
+            edges=tuple(edges),
+            power=None,
+            ladder=levels.ladder,
+            free=free,
+            levels=tables if len(levels.steps) > 1 else None,
+        )
 
     def in_blocks(self, block: int, by_product: bool) -> "FittedExponentials":
         memory, levels = super().in_blocks(block, by_product), self.levels
@@ -115,31 +144,13 @@ class FittedExponentials(Exponentials):
     def of_increments(self) -> bool:
         return False
 
-    def as_power_law(self) -> tuple[PerState, PerState]:
-        """The order b and the scale with which scale * n^b / b! is the kernel's integral over n
-        steps, for n = 1 and 2."""
-        one, two = (self.lags[: n + 1].sum(0) + sum(edge[n] for edge in self.edges) for n in (0, 1))
-        order = jnp.log2(two / one)
-        return order, one * jnp.exp(jax.scipy.special.gammaln(order + 1))
-
-
-class Convolution(eqx.Module):
-    """A kernel's integral against the past of some states, less the `reference` of each."""
-
-    memory: FittedExponentials
-    reference: Rows
-    place: tuple[int, int] = eqx.field(static=True)
-
-    def sample(self, y: Rows) -> Rows:
-        return y.part(*self.place) - self.reference
-
 
 @one_loop
 def _parts(values: Array) -> list[Array]:
     return [values.real, values.imag]
 
 
-def _product(matrix: np.ndarray, by_level: Array) -> ByLevel:
+def product_by_level(matrix: np.ndarray, by_level: Array) -> ByLevel:
     # Without "highest", NVIDIA cards round to TF32.
     return jnp.einsum(
         "ij,lj...->li...", matrix.astype(by_level.dtype), by_level, precision="highest"

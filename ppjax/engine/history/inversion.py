@@ -139,6 +139,15 @@ def near_on(
     return np.concatenate([first_nodes, nodes]), np.stack([lags, *edges])
 
 
+def values_on(
+    ladder: FittedLadder, ages: Float[np.ndarray, " age"], integrated: bool
+) -> tuple[Complex[np.ndarray, " node"], Float[np.ndarray, "age 2*node"]]:
+    """K or its integral from 0, from the transform at nodes. Each age has a contour of its own."""
+    nodes, factors = _contour(ladder, 1, scale=5.0, widest=0.8)
+    rows = [factors * np.exp(nodes) / (nodes if integrated else age) for age in ages]
+    return np.outer(1 / ages, nodes).ravel(), _real_part(block_diag(*rows))
+
+
 def _contour(
     ladder: FittedLadder, last: int, scale: float = 1.0, widest: float = 1.2
 ) -> tuple[Complex[np.ndarray, " node"], ...]:

@@ -3,22 +3,23 @@
 A memory is built for one member, and used with members along the last axis of every array.
 `read` gives what the finished blocks contribute to each step of the next block, and the weights
 with which the driver adds that block's own samples. `write` takes in a finished block, led by the
-older samples that its rule reads, and for a constant order also its samples of noise. In a graded
+older samples that its rule reads, and its samples of noise. In a graded
 start, `shortened` is the memory for a level's step, and `lengthened` carries its past from one
 level to the next.
 """
 
+import abc
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from ppjax.engine.backend.cpu.fusion import apart, one_loop
 from ppjax.engine.backend.cpu.product import (
@@ -49,6 +50,7 @@ State = Float[Array, "state *space #member"]
 # An order or a weight for each state, or one for all, that broadcasts against a State.
 PerState = Float[Array, "#state *space #member"]
 Samples = Float[Array, "step state *space member"]
+Past: TypeAlias = PyTree
 
 
 class LagTerm(NamedTuple):
@@ -61,19 +63,44 @@ class LagTerm(NamedTuple):
     lags: Sequence[Rows]
 
 
-class RunningSum(eqx.Module):
+class Memory(eqx.Module):
+    """What all memories can do. Their `past` is whatever `empty` gives."""
+
+    rule: Rule = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def empty(self, like: Rows) -> Past: ...
+
+    @abc.abstractmethod
+    def read(self, past: Past, done: Index, orders: Rows | None, /) -> LagTerm: ...
+
+    @abc.abstractmethod
+    def write(self, past: Past, samples: Sequence[Rows], noise: Sequence[Rows], /) -> Past: ...
+
+    def shortened(self, level: Index, shrinkage: Float[Array, ""]) -> "Memory":
+        return self
+
+    def unweighted(self, like: Rows) -> Modes | None:
+        return None
+
+    def lengthened(
+        self, past: Past, plain: Past, samples: Samples, ratio: int, /
+    ) -> tuple[Past, Past]:
+        return past, plain
+
+
+class RunningSum(Memory):
     """Order 1: the kernel is constant, and the past is one sum, which starts from `base`."""
 
     base: Rows
     scale: Rows
-    rule: Rule = eqx.field(static=True)
     # Longer than a step only beside a memory that needs blocks.
     block: int = eqx.field(static=True)
 
     def empty(self, like: Rows) -> Rows:
         return each_row(lambda base, row: jnp.broadcast_to(base, row.shape), self.base, like)
 
-    def read(self, total: Rows, done: Index, orders: None) -> LagTerm:
+    def read(self, total: Rows, done: Index, orders: Rows | None) -> LagTerm:
         means = np.pad(self.rule.means, (0, self.block))
 
         def by_step(rows: Rows, factors: np.ndarray) -> Rows:
@@ -84,7 +111,7 @@ class RunningSum(eqx.Module):
         lags = [weight * self.scale for weight in means[: self.block].cumsum().tolist()]
         return LagTerm(by_step(total, np.ones(self.block)), edges, lags)
 
-    def write(self, total: Rows, samples: Sequence[Rows], noise: Sequence[Rows] = ()) -> Rows:
+    def write(self, total: Rows, samples: Sequence[Rows], noise: Sequence[Rows]) -> Rows:
         for sample in noise:
             total += self.scale * sample
         weights = np.convolve(self.rule.means[::-1], np.ones(self.block)).tolist()
@@ -95,16 +122,8 @@ class RunningSum(eqx.Module):
     def shortened(self, level: Index, shrinkage: Float[Array, ""]) -> "RunningSum":
         return dataclasses.replace(self, scale=self.scale * shrinkage)
 
-    def unweighted(self, like: Rows) -> None:
-        return None
 
-    def lengthened(
-        self, total: Rows, plain: None, samples: Samples, ratio: int
-    ) -> tuple[Rows, None]:
-        return total, None
-
-
-class Exponentials(eqx.Module):
+class Exponentials(Memory):
     """A constant order at constant cost: the past as decaying modes, already weighted."""
 
     base: State
@@ -113,7 +132,6 @@ class Exponentials(eqx.Module):
     edges: tuple[Float[Array, "lag #state *space #member"], ...]
     # The power of the step that the weights carry; None where the samples are increments.
     power: PerState | None
-    rule: Rule = eqx.field(static=True)
     ladder: AnyLadder = eqx.field(static=True)
     # Whether `write` uses a matrix product. Without, it passes over the modes half as often.
     by_product: bool = eqx.field(static=True, default=True)
@@ -136,7 +154,7 @@ class Exponentials(eqx.Module):
         weights = _padded(rungs, 1, 0) + _padded(tail, 0, len(rungs) + 1 - len(tail))
         edges = tuple(edge(b) for edge in tables.edges)
         power = None if scale is None else order
-        memory = cls(base, weights, tables.lags(b), edges, power, rule, ladder)
+        memory = cls(rule, base, weights, tables.lags(b), edges, power, ladder)
         return memory if scale is None else memory._times(scale)
 
     def in_blocks(self, block: int, by_product: bool) -> "Exponentials":
@@ -149,7 +167,7 @@ class Exponentials(eqx.Module):
         base = jnp.broadcast_to(self.base, (1, len(like), *like[0].shape))
         return _padded(base, 0, mode_count(self.ladder) - 1)
 
-    def read(self, modes: Modes, done: Index, orders: None) -> LagTerm:
+    def read(self, modes: Modes, done: Index, orders: Rows | None) -> LagTerm:
         edges = [Rows.of(edge, 1) for edge in self.edges]
         return LagTerm(Rows.of(self.far(modes), 1), edges, _by_lag(self.lags))
 
@@ -161,7 +179,7 @@ class Exponentials(eqx.Module):
         return shared_product(self._absorption(len(samples)), samples)
 
     def aged(self, modes: Modes, samples: Samples) -> Modes:
-        """As `write`."""
+        """The modes after a block, from its samples as one array."""
         product = shared_product if self.by_product else written_out
         gain = self.weights * product(self._absorption(len(samples)), samples)
         return decayed(self.ladder, len(self.lags), modes, gain)
@@ -170,7 +188,7 @@ class Exponentials(eqx.Module):
         """The cotangent of those samples, from that of the modes after them."""
         return shared_product(self._absorption(count).T, apart(self.weights * later))
 
-    def far_transposed(self, later: Modes, far: Samples, skipped: Any) -> Modes:
+    def far_transposed(self, later: Modes, far: Samples, skipped: Array | bool) -> Modes:
         """The cotangent of the modes before a block, from those of the modes after and of `far`."""
         gain = shared_product(decays(self.ladder, len(self.lags)).T, far)
         return jnp.where(skipped, later, decayed(self.ladder, len(self.lags), later, gain))
@@ -179,7 +197,7 @@ class Exponentials(eqx.Module):
         matrix = absorption(self.ladder, self.rule, len(self.lags))
         return np.pad(matrix, [(0, 0), (count - matrix.shape[1], 0)])
 
-    def write(self, modes: Modes, samples: Sequence[Rows], noise: Sequence[Rows] = ()) -> Modes:
+    def write(self, modes: Modes, samples: Sequence[Rows], noise: Sequence[Rows]) -> Modes:
         return _aged(self.rule, self.ladder, modes, samples, self.weights, noise, self.by_product)
 
     def shortened(self, level: Index, shrinkage: Float[Array, ""]) -> "Exponentials":
@@ -208,10 +226,9 @@ class Exponentials(eqx.Module):
         return dataclasses.replace(self, weights=weights, lags=lags, edges=tuple(edges))
 
 
-class VaryingExponentials(eqx.Module):
+class VaryingExponentials(Memory):
     """A variable order at constant cost: the modes stay, and their weights change each step."""
 
-    rule: Rule = eqx.field(static=True)
     ladder: Ladder = eqx.field(static=True)
     of_increments: bool = eqx.field(static=True)
 
@@ -219,7 +236,8 @@ class VaryingExponentials(eqx.Module):
         return jnp.zeros((len(self.ladder.rates), len(like), *like[0].shape), like[0].dtype)
 
     @one_loop
-    def read(self, modes: Modes, done: Index, orders: Rows) -> LagTerm:
+    def read(self, modes: Modes, done: Index, orders: Rows | None) -> LagTerm:
+        assert orders is not None
         tables = tabulate(self.rule, self.ladder, len(orders.arrays[0]), varying=True)
         past = Rows.of(modes, 1)
         # A shared order gets an axis for the states, where they are packed.
@@ -231,14 +249,8 @@ class VaryingExponentials(eqx.Module):
         lags = [orders.like(tables.lags(x, lag) for x in orders.arrays) for lag in columns]
         return LagTerm(far, [each_row(edge, orders) for edge in tables.edges], lags)
 
-    def write(self, modes: Modes, samples: Sequence[Rows]) -> Modes:
-        return _aged(self.rule, self.ladder, modes, samples, None)
-
-    def shortened(self, level: Index, shrinkage: Float[Array, ""]) -> "VaryingExponentials":
-        return self
-
-    def unweighted(self, like: Rows) -> None:
-        return None
+    def write(self, modes: Modes, samples: Sequence[Rows], noise: Sequence[Rows]) -> Modes:
+        return _aged(self.rule, self.ladder, modes, samples, None, noise)
 
     def lengthened(
         self, modes: Modes, plain: None, samples: Samples, ratio: int
@@ -251,7 +263,7 @@ class VaryingExponentials(eqx.Module):
         """The rungs' weights are a geometric sequence, so two exponentials give them all."""
         lowest = jnp.exp((1 - order) * math.log(self.ladder.slowest))
         ratio = jnp.exp((1 - order) * self.ladder.spacing)
-        weights: list[Any] = [0.0, lowest * tables.density(order, 0)]
+        weights: list[Array | float] = [0.0, lowest * tables.density(order, 0)]
         for _ in range(self.ladder.rungs - 1):
             weights.append(weights[-1] * ratio)
         for mode in range(len(tables.tail)):
@@ -260,12 +272,11 @@ class VaryingExponentials(eqx.Module):
         return [w * leading(decay, order) for w, decay in zip(weights, fading, strict=True)]
 
 
-class FullSum(eqx.Module):
+class FullSum(Memory):
     """The definition, at O(N^2): every sample times its exact weight, on a uniform grid."""
 
     # As `Rule.weights` gives them, or None for a variable order.
     weights: tuple[Array, Array] | None
-    rule: Rule = eqx.field(static=True)
     steps: int = eqx.field(static=True)
 
     def empty(self, like: Rows) -> Float[Array, "lag state *space member"]:
@@ -286,11 +297,8 @@ class FullSum(eqx.Module):
         own = Rows.of(lags[0]) if orders is None else Rows.of(lags[:1], 1)
         return LagTerm(_one_step(Rows.of(far)), [Rows.of(edge[:1], 1)], [own])
 
-    def write(self, past: Array, samples: Sequence[Rows]) -> Array:
+    def write(self, past: Array, samples: Sequence[Rows], noise: Sequence[Rows]) -> Array:
         return jnp.concatenate([stacked_block(samples[::-1]), past[1:-1]])
-
-
-Memory = RunningSum | Exponentials | VaryingExponentials | FullSum
 
 
 def stacked_block(steps: Sequence[Rows]) -> Float[Array, "step state *space member"]:

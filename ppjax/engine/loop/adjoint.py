@@ -20,21 +20,24 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ppjax.engine.backend.closure import Closure
 from ppjax.engine.backend.cpu.fusion import apart, one_loop, one_short_loop
 from ppjax.engine.backend.rows import Rows, where
 from ppjax.engine.history.memory import Exponentials, Index, State, stacked_block
 from ppjax.engine.history.modes import Modes
-from ppjax.engine.loop.block import BlockCarry, Steps, steps_per_kernel
+from ppjax.engine.loop.block import Trace, steps_per_kernel
+from ppjax.engine.loop.state import RunState
+from ppjax.engine.parts.memories import OperatorMemory
+from ppjax.engine.parts.part import Steps, X
 from ppjax.engine.schemes.methods import adams, extrapolation
 from ppjax.engine.schemes.operators import IntegralEquation
 from ppjax.engine.setup.problem import Problem
@@ -42,6 +45,8 @@ from ppjax.model.definition import FEW_STATES
 
 # On a GPU. With this many, no kernel of the reverse pass spills its registers.
 _REVERSED_PER_KERNEL = 3
+
+Term = TypeVar("Term", Rows, Array)
 
 
 class _Front(NamedTuple):
@@ -56,11 +61,11 @@ class _Front(NamedTuple):
 class _Numbers(NamedTuple):
     """What the steps depend on; or its gradient, with None for what is not varied."""
 
-    parameters: list[Any]
-    weights: Any
+    parameters: list[PyTree]
+    weights: PyTree
     # One array, or rows by lag: a CPU would cut those anew in every block, and a GPU copy them.
-    lags: Any
-    edges: tuple[Any, ...]
+    lags: PyTree
+    edges: tuple[PyTree, ...]
 
 
 class _Tape(NamedTuple):
@@ -73,44 +78,47 @@ class _Tape(NamedTuple):
 
 def has_own_adjoint(problem: Problem) -> bool:
     """Whether its steps are just those above, and each parameter is one number."""
-    equation = problem.equation
-    if problem.program.method.close is not adams or not isinstance(equation, IntegralEquation):
-        return False
-    extras = (equation.slope, equation.instant, equation.fractal, problem.noise, problem.switches)
-    return (
-        isinstance(problem.memories[0], Exponentials)
-        and all(extra is None for extra in (*extras, problem.diffusion))
-        and not (problem.taps or problem.convolutions or problem.program.reductions)
-        and len(problem.initial) <= FEW_STATES
-        and all(parameter.ndim == 1 for parameter in problem.rates.captured)
-    )
+    match problem.parts:
+        case [OperatorMemory(memory=Exponentials(), equation=IntegralEquation() as equation)]:
+            return (
+                problem.program.method.close is adams
+                and all(x is None for x in (equation.slope, equation.instant, problem.fractal))
+                and not problem.program.reductions
+                and len(problem.initial) <= FEW_STATES
+                and all(parameter.ndim == 1 for parameter in problem.rates.captured)
+            )
+    return False
 
 
-def advance_blocks(
-    problem: Problem, carry: BlockCarry, firsts: Index
-) -> tuple[BlockCarry, Steps, tuple[Steps]]:
+def advance_blocks(problem: Problem, state: RunState, firsts: Index) -> tuple[RunState, Trace]:
     """Take a block after each of `firsts` steps, for reverse mode. The monitor stands still."""
-    (memory,), recent = problem.memories, carry.recent
-    assert isinstance(memory, Exponentials)
+    memory, (remembered,) = _memory(problem), state.parts
     lags = _by_lag(memory.lags) if problem.branches else memory.lags
     numbers = _Numbers(problem.rates.captured, memory.weights, lags, memory.edges)
-    front = _Front(carry.memories[0], stacked_block(recent.older[::-1]), recent.states[0].stacked())
+    front = _Front(remembered.past, stacked_block(state.recent.older[X][::-1]), state.y)
     front, states, samples = _blocks((numbers, front), lax.stop_gradient(problem), firsts)
     older, y = tuple(map(Rows.of, front.older[::-1])), Rows.of(front.y)
-    recent = recent._replace(states=(y, y), older=older)
-    return carry._replace(memories=(front.modes,), recent=recent), states, (samples,)
+    recent = state.recent._replace(states=(y, y), older={X: older})
+    state = state._replace(recent=recent, parts=(remembered._replace(past=front.modes),))
+    return state, Trace(states, {X: samples})
+
+
+def _memory(problem: Problem) -> Exponentials:
+    memory = problem.parts_of(OperatorMemory)[0].memory
+    assert isinstance(memory, Exponentials)
+    return memory
 
 
 @eqx.filter_custom_vjp
-def _blocks(varied: tuple[_Numbers, _Front], problem: Problem, firsts: Index) -> Any:
+def _blocks(varied: tuple[_Numbers, _Front], problem: Problem, firsts: Index) -> PyTree:
     return _forward(None, varied, problem, firsts)[0]
 
 
-def _forward(_: Any, varied: tuple[_Numbers, _Front], problem: Problem, firsts: Index) -> Any:
+def _forward(_: object, varied: tuple[_Numbers, _Front], problem: Problem, firsts: Index) -> PyTree:
     """`problem` holds the same numbers as `varied`."""
     numbers, first = varied
 
-    def block(before: _Front, done: Index) -> tuple[_Front, Any]:
+    def block(before: _Front, done: Index) -> tuple[_Front, PyTree]:
         steps = _Block(problem, numbers, done, _numbered(before.older, -len(before.older)))
         modes, tape = steps.forward(before.modes, Rows.of(first.y))
         states = steps.linearised(tape, [False] * len(numbers.parameters))[0]
@@ -121,7 +129,7 @@ def _forward(_: Any, varied: tuple[_Numbers, _Front], problem: Problem, firsts: 
 
 
 def _backward(
-    tapes: _Tape, seeds: Any, perturbed: Any, varied: Any, problem: Problem, firsts: Index
+    tapes: _Tape, seeds: PyTree, perturbed: PyTree, varied: PyTree, problem: Problem, firsts: Index
 ) -> tuple[_Numbers, _Front]:
     numbers, front = varied
     nothing = jax.tree.map(lambda on, x: jnp.zeros_like(x) if on else None, perturbed[0], numbers)
@@ -132,10 +140,10 @@ def _backward(
         lambda x, seed: jnp.zeros_like(x) if seed is None else seed, front, seeds[0]
     )
 
-    memory: Any = problem.memories[0]
+    memory = _memory(problem)
 
     # The modes are advanced first. XLA would copy them, were they read before they change.
-    def block(loop: tuple[_Numbers, _Front, Steps], inputs: Any) -> tuple[Any, None]:
+    def block(loop: tuple[_Numbers, _Front, Steps], inputs: PyTree) -> tuple[PyTree, None]:
         (gradient, later, far), done = loop, inputs[0]
         tape, own_seeds = jax.tree.map(apart, inputs[1:])
         steps = _Block(problem, numbers, done, _numbered(tape.samples, -len(front.older)))
@@ -161,13 +169,8 @@ class _Block:
     def __init__(
         self, problem: Problem, numbers: _Numbers, done: Index, x: dict[int, Rows]
     ) -> None:
-        self.memory: Any = problem.memories[0]
-        self.rates, self.lags, self.edges, self.x = (
-            problem.rates,
-            _by_lag(numbers.lags),
-            numbers.edges,
-            x,
-        )
+        self.memory, self.rates, self.x = _memory(problem), problem.rates, x
+        self.lags, self.edges = _by_lag(numbers.lags), numbers.edges
         self.length, self.lead = len(self.lags), -min(x)
         self.factors, self.group = extrapolation(self.lead), steps_per_kernel(problem)
         counts = done + jnp.arange(1, self.length + 1, dtype=done.dtype)[:, None]
@@ -198,11 +201,11 @@ class _Block:
         tape = _Tape(stacked_block(predicted), stacked_block(list(self.x.values())))
         return self.memory.aged(modes, tape.samples), tape
 
-    def linearised(self, tape: _Tape, is_varied: list[bool]) -> tuple[Steps, Any]:
+    def linearised(self, tape: _Tape, is_varied: list[bool]) -> tuple[Steps, PyTree]:
         """The states; and by step f(p), and the transposes of f at p and at y."""
         varied, fixed = eqx.partition(self.rates.captured, is_varied)
 
-        def rates(t: Array, varied: list[Any], y: Rows) -> Rows:
+        def rates(t: Array, varied: list[PyTree], y: Rows) -> Rows:
             return _rates(
                 dataclasses.replace(self.rates, captured=eqx.combine(varied, fixed)), t, y
             )
@@ -249,7 +252,7 @@ class _Block:
         by_order = own[0] is not None
 
         @one_loop
-        def transposed(step: int, parameters: list[Any], own: Rows) -> tuple[Any, ...]:
+        def transposed(step: int, parameters: list[PyTree], own: Rows) -> tuple[PyTree, ...]:
             f_p, pull_p, pull_y = jax.tree.map(operator.itemgetter(step), linear)
             through_y, y_bar = pull_y(x_bar(step))
             y_bar += seeds[step]
@@ -260,7 +263,7 @@ class _Block:
             return y_bar + bar, bar, parameters, own
 
         @one_loop
-        def before_block() -> tuple[list[Rows], list[Any]]:
+        def before_block() -> tuple[list[Rows], list[PyTree]]:
             """The cotangents of the older samples, and the gradient of the other lags' weights."""
             totals = list(by_lag)
             for lag, total in enumerate(by_lag if by_order else (), start=1):
@@ -299,7 +302,7 @@ def _rates(rates: Closure, t: Array, y: Rows) -> Rows:
     return Rows(rates.on_members(y[0].shape[-1], t, y, []))
 
 
-def _by_lag(lags: Any) -> list[Rows]:
+def _by_lag(lags: PyTree) -> list[Rows]:
     return lags if isinstance(lags, list) else [Rows.of(lag) for lag in lags]
 
 
@@ -308,7 +311,7 @@ def _numbered(steps: Steps, first: int) -> dict[int, Rows]:
     return {first + n: Rows(rows[n * size : (n + 1) * size]) for n in range(len(steps))}
 
 
-def _sum(terms: Iterable[Any]) -> Any:
+def _sum(terms: Iterable[Term]) -> Term:
     return functools.reduce(operator.add, terms)
 
 
@@ -318,7 +321,8 @@ def _shared(like: Rows, terms: Rows) -> Rows:
 
 
 def _with_products(total: Array, first: Array, second: Array) -> Array:
-    """Likewise, with the states on the second axis. A CPU adds rows faster than it reduces."""
+    """total + first * second, summed over the states on the second axis if `total` has one row."""
     if total.shape[1] > 1:
         return total + first * second
+    # A CPU adds rows faster than it reduces.
     return total + _sum(Rows.of(first, 1) * Rows.of(second, 1))[:, None]

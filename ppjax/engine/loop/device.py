@@ -7,57 +7,68 @@ which pass over the memory's modes less often, and steps with a fixed budget of 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ppjax.engine.backend.cpu.layout import unrolls
+from ppjax.engine.backend.cpu.layout import cpu_tile, unrolls
 from ppjax.engine.backend.members import Tile
 from ppjax.engine.history.memory import Exponentials
-from ppjax.engine.loop.stretch import Carry
+from ppjax.engine.loop.state import RunState
+from ppjax.engine.parts.diffusion import Diffusing
+from ppjax.engine.parts.events import Events
+from ppjax.engine.parts.memories import Convolution, OperatorMemory
+from ppjax.engine.parts.part import Part
 from ppjax.engine.schemes.budget import GENEROUS, USUAL, Budget
-from ppjax.engine.setup.plan import LONGEST_BLOCK
+from ppjax.engine.schemes.grid import LONGEST_BLOCK
 from ppjax.engine.setup.problem import Problem
 
 Result = TypeVar("Result")
 
 
+def tile_for(problem: Problem) -> int:
+    """How many members a CPU runs together."""
+    return cpu_tile(problem.initial.size, problem.program.modes, problem.definition.is_community)
+
+
 def laid_out(problem: Problem, tile: Tile) -> Problem:
     """With the tile's length of block, and its ways of branching and multiplying."""
-    program = problem.program
-    schedule, rates = program.schedule, problem.rates
-    is_constant = any(isinstance(memory, Exponentials) for memory in problem.memories)
+    program, schedule, rates = problem.program, problem.program.schedule, problem.rates
+    is_constant = any(isinstance(x.memory, Exponentials) for x in problem.parts_of(OperatorMemory))
     if tile.on_cpu:
         rates = dataclasses.replace(rates, directions=tile.directions)
     elif is_constant and unrolls_steps(problem, tile) and not program.method.is_implicit:
         schedule = dataclasses.replace(schedule, block=min(LONGEST_BLOCK, schedule.stretch))
 
-    def in_blocks(memory: Any) -> Any:
-        if isinstance(memory, Exponentials):
-            return memory.in_blocks(schedule.block, tile.on_cpu)
-        return memory
+    def in_blocks(part: Part) -> Part:
+        if isinstance(part, Convolution) and isinstance(part.memory, Exponentials):
+            memory = part.memory.in_blocks(schedule.block, by_product=tile.on_cpu)
+            return dataclasses.replace(part, memory=memory)
+        return part
 
-    problem = problem.with_memories(in_blocks)
-    program = dataclasses.replace(program, schedule=schedule)
-    changes: dict[str, Any] = {"rates": rates, "branches": tile.on_cpu}
-    return dataclasses.replace(problem, program=program, **changes)
+    return dataclasses.replace(
+        problem,
+        program=dataclasses.replace(program, schedule=schedule),
+        rates=rates,
+        parts=tuple(map(in_blocks, problem.parts)),
+        branches=tile.on_cpu,
+    )
 
 
 def unrolls_steps(problem: Problem, tile: Tile) -> bool:
-    closures = [problem.rates] + ([] if problem.orders is None else [problem.orders])
+    size = problem.rates.size + (problem.orders.size if problem.orders else 0)
     # A CPU's Newton iterations are a loop anyway, as are those that a GPU repeats.
     loops = problem.program.method.is_implicit and problem.budget != USUAL
-    # Unrolled steps would copy the delays' rings.
-    heavy = problem.diffusion is not None or loops or problem.taps or problem.switches is not None
-    return not heavy and unrolls(sum(each.size for each in closures), tile.width, tile.on_cpu)
+    is_light = not loops and all(part.unrolls for part in problem.parts)
+    return is_light and unrolls(size, tile.width, tile.on_cpu)
 
 
 def within_budgets(
-    attempt: Callable[[Problem, Result | None], tuple[Result, Carry]],
+    attempt: Callable[[Problem, Result | None], tuple[Result, RunState]],
     problem: Problem,
-    before: Carry,
+    before: RunState,
 ) -> Result:
     """Some steps on the smallest budget with which no member fails, or else on none.
 
@@ -65,9 +76,8 @@ def within_budgets(
     its own it gives the loop's state after the steps, which began at `before`.
     """
 
-    def failed(carry: Carry) -> Array:
-        y = carry.block.recent.states[0].stacked()
-        return jnp.isnan(y).reshape(-1, y.shape[-1]).any(axis=0)
+    def failed(state: RunState) -> Array:
+        return jnp.isnan(state.y).reshape(-1, state.y.shape[-1]).any(axis=0)
 
     def tried(budgets: Sequence[Budget | None], earlier: Result | None) -> Result:
         result, after = attempt(dataclasses.replace(problem, budget=budgets[0]), earlier)
@@ -76,7 +86,7 @@ def within_budgets(
         again = functools.partial(tried, budgets[1:])
         return lax.cond((failed(after) & ~failed(before)).any(), again, lambda same: same, result)
 
-    iterates = problem.program.method.is_implicit or problem.diffusion is not None
-    if problem.branches or not (iterates or problem.switches):
+    iterates = problem.program.method.is_implicit or bool(problem.parts_of(Diffusing))
+    if problem.branches or not (iterates or problem.parts_of(Events)):
         return tried([None], None)
-    return tried([USUAL, None] if problem.switches else [USUAL, GENEROUS, None], None)
+    return tried([USUAL, None] if problem.parts_of(Events) else [USUAL, GENEROUS, None], None)

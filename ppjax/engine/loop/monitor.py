@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ppjax.engine.backend.cpu.fusion import one_loop
 from ppjax.engine.backend.members import each_member
 from ppjax.engine.backend.rows import Row, Rows
+from ppjax.engine.parts.events import Events
 from ppjax.engine.reductions import Reduction, WindowFold, is_by_state
 from ppjax.engine.schemes.grid import RATIO, Clock
 from ppjax.engine.schemes.pieces import Marks, Pieces, unmarked
@@ -27,7 +28,6 @@ class Monitor(NamedTuple):
     lowest: Row
     # With noise, the same over the values that are numbers, to tell why a run failed.
     lowest_finite: Row | None
-    order_left_range: Float[Array, " member"]
     reduced: tuple[PyTree, ...]
 
 
@@ -45,9 +45,7 @@ def start_monitor(problem: Problem, y: Rows) -> Monitor:
             start = functools.partial(_start, reduction)
             reduced.append(each_member(start, width, _parts(reduction, y)))
     first = lax.stop_gradient(y.arrays[0])
-    monitor = Monitor(
-        first, first if problem.noise else None, jnp.zeros(width, dtype), tuple(reduced)
-    )
+    monitor = Monitor(first, first if problem.definition.noisy else None, tuple(reduced))
     return _observe(problem, monitor, numbers, numbers == 0, times, [y])
 
 
@@ -79,7 +77,7 @@ def observe_stretch(
         if not folds:
             continue
         window = _window(problem.clock, done, states, 0 if whole_run else problem.transient)
-        if problem.switches is not None:
+        if problem.parts_of(Events):
             ys, marks = unmarked(states)
             steps, own = slice(NODES, -REACH), slice(NODES - 1, -REACH - 1)
             pieces = Pieces.of(ys[own], ys[steps], Marks(*(part[steps] for part in marks)))

@@ -4,42 +4,44 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTreeDef
 
 from ppjax.engine.backend import members
-from ppjax.engine.backend.cpu.layout import cpu_tile
 from ppjax.engine.backend.indexing import fold_rows
 from ppjax.engine.backend.members import Arrays, Tile
 from ppjax.engine.history.memory import Index, State
-from ppjax.engine.loop.block import Steps
-from ppjax.engine.loop.device import laid_out, unrolls_steps, within_budgets
+from ppjax.engine.loop.block import Trace
+from ppjax.engine.loop.device import laid_out, tile_for, unrolls_steps, within_budgets
 from ppjax.engine.loop.monitor import Monitor
-from ppjax.engine.loop.stretch import Carry, Purpose, Trace, advance_stretch, start
+from ppjax.engine.loop.state import RunState, first_state
+from ppjax.engine.loop.stretch import Purpose, advance_stretch, blank_trace
+from ppjax.engine.parts.part import Steps
 from ppjax.engine.schemes.budget import Budget
 from ppjax.engine.schemes.window import NODES, REACH
 from ppjax.engine.setup.output import Kept
 from ppjax.engine.setup.problem import Problem
 
+Carried = TypeVar("Carried")
+
 
 class Outcome(NamedTuple):
     final: State
     kept: Float[Array, "slot state *space member"]
-    failure: Float[Array, " member"]
+    # That which the steps have earned.
+    status: Float[Array, " member"]
     monitor: Monitor
-    # 1 where a step held more events than it could resolve.
-    unresolved: Float[Array, "*space member"]
 
 
 class _Loop(NamedTuple):
-    carry: Carry
+    state: RunState
     trace: Trace
     kept: Steps
-    record: Carry | None
+    record: RunState | None
 
 
 def integrate(problem: Problem, kept: Kept) -> Outcome:
@@ -50,18 +52,16 @@ def integrate(problem: Problem, kept: Kept) -> Outcome:
 
 
 class _Run(members.Kernel):
-    def __init__(self, structure: Any, operands: Arrays) -> None:
+    def __init__(self, structure: PyTreeDef, operands: Arrays) -> None:
         self.structure = structure
         self.records = False
         problem, kept = jax.tree.unflatten(structure, operands)
-        self.tile = cpu_tile(
-            problem.initial.size, problem.program.modes, problem.definition.is_community
-        )
+        self.tile = tile_for(problem)
 
-        def shapes(operands: Arrays) -> tuple[Outcome, Carry]:
+        def shapes(operands: Arrays) -> tuple[Outcome, RunState]:
             one, _ = jax.tree.unflatten(structure, [x[..., None] for x in operands])
-            carry = start(one, 1)
-            both = _outcome(carry, _no_states(one, kept, 1)), _no_record(one, carry)
+            state = first_state(one, 1)
+            both = _outcome(state, _no_states(one, kept, 1)), _no_record(one, state)
             return jax.tree.map(lambda x: x[..., 0], both)
 
         outcome, record = jax.eval_shape(shapes, operands)
@@ -74,47 +74,46 @@ class _Run(members.Kernel):
     def __call__(self, operands: Arrays, tile: Tile) -> Arrays:
         problem, kept = jax.tree.unflatten(self.structure, operands)
         problem = laid_out(problem, tile)
-        schedule, first = problem.program.schedule, start(problem, tile.width)
+        schedule, first = problem.program.schedule, first_state(problem, tile.width)
         per_chunk = schedule.stretches_per_chunk
         purpose: Purpose = "any derivative" if tile.transposed else "value"
 
         def stretch(problem: Problem, number: Index, loop: _Loop) -> _Loop:
-            carry, trace, buffer, record = loop
+            state, trace, buffer, record = loop
             if self.records:
                 # A chunk's first stretch is the last to write to that chunk's place.
                 place = (number + per_chunk - 1) // per_chunk
                 record = jax.tree.map(
-                    lambda all, x: lax.dynamic_update_index_in_dim(all, x, place, 0), record, carry
+                    lambda all, x: lax.dynamic_update_index_in_dim(all, x, place, 0), record, state
                 )
             done, unroll = number * schedule.stretch, unrolls_steps(problem, tile)
-            carry, trace = advance_stretch(problem, carry, done, trace, unroll, purpose)
+            state, trace = advance_stretch(problem, state, done, trace, unroll, purpose)
             if kept.size and trace.states is not None:
                 buffer = kept.stored(buffer, done, trace.states[NODES:-REACH], tile)
-            return _Loop(carry, trace, buffer, record)
+            return _Loop(state, trace, buffer, record)
 
         def goes_on(number: Index, loop: _Loop) -> Bool[Array, ""]:
             unfinished = number * schedule.stretch < problem.clock.last
             if self.records:
                 return unfinished.any()
-            y = loop.carry.block.recent.states[0].stacked()
-            return (unfinished & ~jnp.isnan(y)).any()
+            return (unfinished & ~jnp.isnan(loop.state.y)).any()
 
         record = _no_record(problem, first) if self.records else None
-        trace = Trace.room(problem, first, kept.size > 0)
+        trace = blank_trace(problem, first, kept.size > 0)
         loop = _Loop(first, trace, _no_states(problem, kept, tile.width), record)
         if tile.on_cpu or tile.transposed:
             body = functools.partial(stretch, problem)
             loop = _repeat(goes_on, body, loop, schedule.stretches, tile)
         else:
             loop = _with_few_waits(problem, goes_on, stretch, loop, kept.size > 0)
-        carry, _, buffer, record = loop
+        state, _, buffer, record = loop
         if self.records:
             record = jax.tree.map(
                 lambda all, x: lax.dynamic_update_index_in_dim(all, x, len(all) - 1, 0),
                 record,
-                carry,
+                state,
             )
-        return jax.tree.leaves((_outcome(carry, buffer), record))
+        return jax.tree.leaves((_outcome(state, buffer), record))
 
     def recording(self) -> "_Run":
         """Also return the state at the start of every chunk, and at the end."""
@@ -149,7 +148,7 @@ class _Run(members.Kernel):
         length = schedule.stretch * schedule.stretches_per_chunk
         purpose: Purpose = "any derivative" if tile.transposed else "gradient"
         values = [members.widened(operands[position], width) for position in varied]
-        checkpoints: Carry = jax.tree.unflatten(self.record, record)
+        checkpoints: RunState = jax.tree.unflatten(self.record, record)
         filled = [
             jnp.zeros((*shape.shape, width), shape.dtype) if seed is None else seed
             for seed, shape in zip(cotangents, self.outputs, strict=True)
@@ -161,39 +160,43 @@ class _Run(members.Kernel):
             leaves = members.substituted(operands, varied, values)
             return laid_out(jax.tree.unflatten(self.structure, leaves)[0], tile)
 
-        first, pull_start = jax.vjp(lambda v: start(problem_of(v), width), values)
-        (last_seed,) = jax.vjp(lambda carry: _outcome(carry, seeds.kept), first)[1](seeds)
+        first, pull_start = jax.vjp(lambda v: first_state(problem_of(v), width), values)
+        (last_seed,) = jax.vjp(lambda state: _outcome(state, seeds.kept), first)[1](seeds)
         is_counted = schedule.exact and not (tile.on_cpu or tile.transposed)
         count = schedule.chunks if is_counted else (last.max() + length - 1) // length
 
-        def chunk(back: Index, later: tuple[Carry, Arrays]) -> tuple[Carry, Arrays]:
+        def chunk(back: Index, later: tuple[RunState, Arrays]) -> tuple[RunState, Arrays]:
             number = count - 1 - back
             starts = number * length + jnp.arange(0, length, schedule.stretch, dtype=number.dtype)
 
-            def advance(budget: Budget | None, values: Arrays, carry: Carry) -> tuple[Carry, Steps]:
+            def advance(
+                budget: Budget | None, values: Arrays, state: RunState
+            ) -> tuple[RunState, Steps]:
                 own = dataclasses.replace(problem_of(values).halted_after(last), budget=budget)
                 unroll = unrolls_steps(own, tile)
 
-                def stretch(carry: Carry, done: Index) -> tuple[Carry, Steps]:
-                    room: Any = Trace.room(own, carry, kept.size > 0)
-                    carry, room = advance_stretch(own, carry, done, room, unroll, purpose)
-                    return carry, room.states[NODES:-REACH] if kept.size else seeds.kept
+                def stretch(state: RunState, done: Index) -> tuple[RunState, Steps]:
+                    room = blank_trace(own, state, kept.size > 0)
+                    state, (states, _) = advance_stretch(own, state, done, room, unroll, purpose)
+                    return state, seeds.kept if states is None or not kept.size else states[
+                        NODES:-REACH
+                    ]
 
-                carry, states = lax.scan(stretch, carry, starts)
-                return carry, states.reshape(-1, *states.shape[2:])
+                state, states = lax.scan(stretch, state, starts)
+                return state, states.reshape(-1, *states.shape[2:])
 
-            def attempt(own: Problem, _: Any) -> tuple[Any, Carry]:
-                (after, _), pull = jax.vjp(functools.partial(advance, own.budget), values, carry)
+            def attempt(own: Problem, _: object) -> tuple[tuple[Arrays, RunState], RunState]:
+                (after, _), pull = jax.vjp(functools.partial(advance, own.budget), values, state)
                 return pull((later[0], kept.fetched(seeds.kept, starts[0], length))), after
 
-            carry = jax.tree.map(lambda all: all[number], checkpoints)
-            gradient, seed = within_budgets(attempt, problem_of(values), carry)
+            state = jax.tree.map(lambda all: all[number], checkpoints)
+            gradient, seed = within_budgets(attempt, problem_of(values), state)
             updated = (seed, jax.tree.map(jnp.add, later[1], gradient))
             if is_counted and not kept.size:
                 return updated
             return jax.tree.map(lambda a, b: jnp.where(starts[0] < last, a, b), updated, later)
 
-        loop = (last_seed, [jnp.zeros_like(value) for value in values])
+        loop: tuple[RunState, Arrays] = (last_seed, [jnp.zeros_like(value) for value in values])
         if is_counted:
             seed, gradient = _counted(chunk, loop, schedule.chunks)
         else:
@@ -217,19 +220,19 @@ def _with_few_waits(
     schedule, levels = problem.program.schedule, problem.program.grading.levels
 
     def span(own: Problem, count: int, first: Index, loop: _Loop) -> _Loop:
-        def attempt(own: Problem, earlier: _Loop | None) -> tuple[_Loop, Carry]:
-            again = loop if earlier is None else earlier._replace(carry=loop.carry)
+        def attempt(own: Problem, earlier: _Loop | None) -> tuple[_Loop, RunState]:
+            again = loop if earlier is None else earlier._replace(state=loop.state)
             after = _counted(lambda number, loop: stretch(own, first + number, loop), again, count)
-            return after, after.carry
+            return after, after.state
 
-        return within_budgets(attempt, own, loop.carry)
+        return within_budgets(attempt, own, loop.state)
 
     if levels:
         loop = _counted(
             functools.partial(span, dataclasses.replace(problem, starting=True), 1), loop, levels
         )
     problem = dataclasses.replace(problem, starting=False)
-    loop = loop._replace(trace=Trace.room(problem, loop.carry, keeps))
+    loop = loop._replace(trace=blank_trace(problem, loop.state, keeps))
 
     def pair(number: Index, loop: _Loop) -> _Loop:
         return span(problem, 2, levels + 2 * number, loop)
@@ -239,23 +242,23 @@ def _with_few_waits(
     return _while(lambda number, loop: goes_on(levels + 2 * number, loop), pair, loop)
 
 
-def _counted(body: Callable[[Index, Any], Any], loop: Any, count: int) -> Any:
+def _counted(body: Callable[[Index, Carried], Carried], loop: Carried, count: int) -> Carried:
     numbers = jnp.arange(count, dtype=jnp.int32)
     return lax.scan(lambda loop, number: (body(number, loop), None), loop, numbers)[0]
 
 
 def _repeat(
-    goes_on: Callable[[Index, Any], Array],
-    body: Callable[[Index, Any], Any],
-    loop: Any,
+    goes_on: Callable[[Index, Carried], Array],
+    body: Callable[[Index, Carried], Carried],
+    loop: Carried,
     most: int,
     tile: Tile,
-) -> Any:
+) -> Carried:
     """JAX cannot transpose a loop of unknown length, which some second derivatives ask for."""
     if tile.transposed:
 
         @jax.checkpoint
-        def guarded(loop: Any, number: Index) -> tuple[Any, None]:
+        def guarded(loop: Carried, number: Index) -> tuple[Carried, None]:
             return lax.cond(goes_on(number, loop), body, lambda _, same: same, number, loop), None
 
         return lax.scan(guarded, loop, jnp.arange(most, dtype=jnp.int32))[0]
@@ -263,15 +266,17 @@ def _repeat(
 
 
 def _while(
-    goes_on: Callable[[Index, Any], Array], body: Callable[[Index, Any], Any], loop: Any
-) -> Any:
+    goes_on: Callable[[Index, Carried], Array],
+    body: Callable[[Index, Carried], Carried],
+    loop: Carried,
+) -> Carried:
     return lax.while_loop(
         lambda pair: goes_on(*pair), lambda pair: (pair[0] + 1, body(*pair)), (jnp.int32(0), loop)
     )[1]
 
 
 def _last_that_matters(
-    problem: Problem, kept: Kept, seeds: Outcome, checkpoints: Carry
+    problem: Problem, kept: Kept, seeds: Outcome, checkpoints: RunState
 ) -> Int[Array, " #member"]:
     """In a member that failed, the last step with a cotangent; in the others, the run's last.
 
@@ -287,7 +292,7 @@ def _last_that_matters(
         return last
     needed = fold_rows(jnp.maximum, jnp.where(seeded(seeds.kept, 1), kept.numbers(), 0))
     at_end = sum(map(seeded, jax.tree.leaves((seeds.final, seeds.monitor.reduced)))) > 0
-    failed = ~jnp.isfinite(checkpoints.block.monitor.lowest[-1]).reshape(-1, len(needed)).all(0)
+    failed = ~jnp.isfinite(checkpoints.monitor.lowest[-1]).reshape(-1, len(needed)).all(0)
     return jnp.where(failed & ~at_end, jnp.minimum(needed, last), last)
 
 
@@ -299,14 +304,11 @@ def _no_states(problem: Problem, kept: Kept, width: int) -> Array:
     )
 
 
-def _no_record(problem: Problem, carry: Carry) -> Carry:
+def _no_record(problem: Problem, state: RunState) -> RunState:
     """A place for each chunk's start, and one for the end."""
     places = problem.program.schedule.chunks + 1
-    return jax.tree.map(lambda x: jnp.zeros((places, *x.shape), x.dtype), carry)
+    return jax.tree.map(lambda x: jnp.zeros((places, *x.shape), x.dtype), state)
 
 
-def _outcome(carry: Carry, kept: Array) -> Outcome:
-    recent = carry.block.recent
-    y, failed = recent.states[0].stacked(), recent.failure
-    unresolved = jnp.zeros_like(failed) if recent.switched is None else recent.switched.unresolved
-    return Outcome(y, kept, failed, carry.block.monitor, unresolved)
+def _outcome(state: RunState, kept: Array) -> Outcome:
+    return Outcome(state.y, kept, state.recent.status, state.monitor)

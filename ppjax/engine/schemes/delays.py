@@ -1,55 +1,17 @@
-"""Past values at constant delays, from a ring of the latest steps."""
+"""A ring of the latest steps, and the stencils that read it at a constant delay."""
 
-import dataclasses
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ppjax.engine.backend.closure import Closure
-from ppjax.engine.backend.members import each_member
-from ppjax.engine.backend.rows import Rows
-from ppjax.engine.schemes.grid import RATIO, Clock, Grading
+from ppjax.engine.schemes.grid import RATIO, Grading
 from ppjax.engine.schemes.interpolation import lagrange_weights
 
 Ring = Float[Array, "slot *element_and_space member"]
 TAPS, GRADED_TAPS = 4, 6
-
-
-class Span(NamedTuple):
-    """Where a state, or a vector of them, is among all the states."""
-
-    first: int
-    stop: int
-    is_vector: bool
-
-    @classmethod
-    def of(cls, place: int | slice) -> "Span":
-        return (
-            cls(place, place + 1, False)
-            if isinstance(place, int)
-            else cls(place.start, place.stop, True)
-        )
-
-    @property
-    def place(self) -> int | slice:
-        return slice(self.first, self.stop) if self.is_vector else self.first
-
-
-class PartlyKnown(eqx.Module):
-    """A past value in one step: `stored`, plus `own` times the state that is being solved for."""
-
-    stored: Array
-    own: Array
-    span: Span = eqx.field(static=True)
-
-    def value(self, t: Array, y: Rows, earlier: Sequence[Array]) -> Array:
-        return self.stored + self.own * y.at(self.span.place)
 
 
 def taps_for(grading: Grading) -> int:
@@ -58,11 +20,11 @@ def taps_for(grading: Grading) -> int:
 
 def ring_slots(longest_delay: float, step: float, grading: Grading) -> int:
     """A power of two, so that most new delays reuse a compiled program."""
-    needed = max(longest_delay / step, _beyond_level(grading) if grading.levels else 32)
+    needed = max(longest_delay / step, beyond_level(grading) if grading.levels else 32)
     return 2 ** math.ceil(math.log2(needed + taps_for(grading) + 1))
 
 
-def _beyond_level(grading: Grading) -> int:
+def beyond_level(grading: Grading) -> int:
     """A lag, in a level's steps, that reaches before the start throughout the level."""
     return grading.lead + grading.length + GRADED_TAPS
 
@@ -97,7 +59,7 @@ class Stencil(eqx.Module):
 
     @classmethod
     def quintic(cls, position: Float[Array, " #member"], slots: int) -> "Stencil":
-        """As `at_end`, by Lagrange interpolation of order 6."""
+        """For t at the step's end, by Lagrange interpolation of order 6."""
         first = lax.stop_gradient(jnp.floor(position)) - (GRADED_TAPS // 2 - 1)
         first = jnp.clip(first, 0, slots - GRADED_TAPS)
         weights = jnp.stack(lagrange_weights(position - first, GRADED_TAPS))
@@ -125,76 +87,14 @@ class Stencil(eqx.Module):
         return sum(parts[1:], parts[0])
 
 
-class Tap(eqx.Module):
-    """One delay of a state or a vector: its history, and how a step's stages read its ring."""
-
-    stencils: tuple[Stencil, ...]
-    lag: Float[Array, " #member"]
-    history: Closure
-    # The history at the start. If it jumps there, the mean of both sides centres the jump.
-    just_before: Float[Array, "*space #member"]
-    span: Span = eqx.field(static=True)
-    slots: int = eqx.field(static=True)
-
-    @classmethod
-    def build(
-        cls,
-        span: Span,
-        lag: Float[Array, ""],
-        history: Closure,
-        start: float,
-        step: Float[Array, ""],
-        slots: int,
-        with_midway: bool,
-    ) -> "Tap":
-        stages = (Stencil.at_end, Stencil.midway)[: 1 + with_midway]
-        stencils = tuple(stage(lag / step, slots) for stage in stages)
-        return cls(stencils, lag, history, history(jnp.full_like(lag, start)), span, slots)
-
-    def at_level(self, clock: Clock) -> "Tap":
-        stencil = Stencil.quintic(self._position(clock), self.slots)
-        return dataclasses.replace(self, stencils=(stencil,))
-
-    def first_ring(self, clock: Clock, initial: Rows) -> Ring:
-        y = initial.at(self.span.place)
-        return self._ring(clock, jnp.int32(0), jnp.broadcast_to(y, (self.slots, *y.shape)), y)
-
-    def lengthened(self, ring: Ring, clock: Clock, done: Int[Array, ""], initial: Rows) -> Ring:
-        """The ring for the level of `clock`, which begins after `done` steps."""
-        return self._ring(clock, done, coarsened(ring, done), initial.at(self.span.place))
-
-    def read(self, ring: Ring, number: Int[Array, ""], midway: bool) -> PartlyKnown:
-        stencil = self.stencils[midway]
-        return PartlyKnown(stencil.stored_part(ring, number), stencil.own, self.span)
-
-    def _ring(self, clock: Clock, done: Int[Array, ""], solved: Ring, initial: Array) -> Ring:
-        """The history in each slot before the start, and `solved` in the others."""
-        elapsed = clock.elapsed(done - self._ages(done)[:, None])
-        skipped = self.lag - self._position(clock) * clock.step if clock.grading.levels else 0
-        # The history need not be defined further back than the delay.
-        times = clock.start + jnp.clip(elapsed - skipped, -self.lag, 0)
-        width = solved.shape[-1]
-        past = jax.vmap(lambda t: each_member(lambda f, t: f(t), width, self.history, t))(times)
-        steps = jnp.expand_dims(elapsed / clock.step, range(1, solved.ndim - 1))
-        at_start = jnp.where(skipped < clock.step / 2, (past + initial) / 2, past)
-        return jnp.where(steps > 0.5, solved, jnp.where(steps > -0.5, at_start, past))
-
-    def _position(self, clock: Clock) -> Float[Array, " #member"]:
-        """The lag in steps. In a graded start it may pass the ring's length: the ring then holds
-        just the part of the history that the level will read, and the lag is cut to match."""
-        position, farthest = self.lag / clock.step, _beyond_level(clock.grading)
-        cut = (clock.base < clock.grading.steps) & (position > farthest)
-        return jnp.where(cut, farthest, position)
-
-    def _ages(self, done: Int[Array, ""]) -> Int[Array, " slot"]:
-        return (done - jnp.arange(self.slots, dtype=jnp.int32)) & (self.slots - 1)
-
-    def write(self, ring: Ring, index: Int[Array, ""], y: Rows) -> Ring:
-        value = y.at(self.span.place)
-        return written(ring, index, jnp.where(index == 0, (self.just_before + value) / 2, value))
+def ages(slots: int, done: Int[Array, ""]) -> Int[Array, " slot"]:
+    """How many steps before step `done` each slot of a ring is for."""
+    return (done - jnp.arange(slots, dtype=jnp.int32)) & (slots - 1)
 
 
 def written(ring: Ring, index: Int[Array, ""], value: Array) -> Ring:
+    """A state is written just before the ring is next read. Were it written after the reads, which
+    nothing orders before that, XLA would copy the whole ring at every step."""
     slot = index & (len(ring) - 1)
     return lax.dynamic_update_index_in_dim(ring, value, slot, 0, allow_negative_indices=False)
 

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,6 +16,8 @@ from ppjax.model.vocabulary import finite_number
 MAX_STEPS = 50_000_000
 # Each level of a graded start has steps this many times as long as the level before.
 RATIO = 5
+# Steps in a block. Weights are tabulated for the longest, since the device is not yet known.
+BLOCK, LONGEST_BLOCK = 8, 16
 
 
 @dataclass(frozen=True)
@@ -134,7 +136,9 @@ class Extent(NamedTuple):
     event_tolerance: Float[ArrayLike, ""]
 
     @classmethod
-    def of(cls, grid: Grid, steps: Any, transient: float, event_tolerance: float) -> "Extent":
+    def of(
+        cls, grid: Grid, steps: int | Array, transient: float, event_tolerance: float
+    ) -> "Extent":
         """`steps` may be traced, if there is no transient."""
         first = math.ceil(transient * steps / grid.span - 1e-9) if transient else 0
         count = np.int32(steps) if isinstance(steps, int | np.integer) else steps
@@ -165,6 +169,15 @@ class Clock(eqx.Module):
         last = jnp.where(steps > 0, steps + (grading.steps - grading.lead), 0)
         offset = jnp.asarray(grading.lead - grading.gap, dtype)
         return cls(end, step, last, last, jnp.int32(grading.steps), offset, start, grading)
+
+    @property
+    def steps_by_level(self) -> Float[Array, " level"]:
+        """For one member: the full step, and then that of each level further down."""
+        return self.step * self.grading.shrinkages.astype(self.step.dtype)
+
+    @property
+    def first_step(self) -> Float[Array, ""]:
+        return self.steps_by_level[-1]
 
     def level_after(self, done: Int[Array, "*time"]) -> Int[Array, "*time"]:
         """How many levels lie between the step after `done` and the full steps."""

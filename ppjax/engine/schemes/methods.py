@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -16,13 +17,20 @@ from ppjax.engine.schemes.diffusion import Diffusion
 _PREDICTOR_TOLERANCE = 1e-6
 
 
+class LinearPart(NamedTuple):
+    """known + weight * (a value that the step solves for)."""
+
+    known: Rows
+    weight: Rows
+
+
 @dataclass(frozen=True)
 class Step:
     """What a method knows of a step. Sequences of the past are newest first."""
 
     length: Float[Array, " #member"]
-    # `known` and `weight`, for each of the method's rules.
-    sums: Sequence[tuple[Rows, Rows]]
+    # One for each of the method's rules.
+    sums: Sequence[LinearPart]
     # Empty unless the method `reads_states`, so that reverse mode need not store them.
     states: tuple[Rows, ...]
     samples: tuple[Rows, ...]

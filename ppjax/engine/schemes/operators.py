@@ -78,6 +78,7 @@ class Fractal(eqx.Module):
 class SingularShare(eqx.Module):
     """What the part of f that `Fractal` splits off adds to the integral equation."""
 
+    dimension: Float[Array, " #member"]
     amplitude: Rows
     exponent: Rows
     instant: Rows | None
@@ -88,27 +89,26 @@ class SingularShare(eqx.Module):
         total = dimension + (jnp.ones_like(split[:1]) if order is None else order)
         amplitude = gain * split * jnp.exp(gammaln(dimension + 1) - gammaln(total))
         at_once = None if instant is None else Rows.of(instant * split)
-        return cls(Rows.of(amplitude), Rows.of(total - 1), at_once)
+        return cls(dimension, Rows.of(amplitude), Rows.of(total - 1), at_once)
 
-    def at(self, t: Time, fractal: Fractal) -> Rows:
+    def at(self, t: Time) -> Rows:
         share = self.amplitude * each_row(power, t, self.exponent)
         if self.instant is None:
             return share
-        at_zero = (fractal.dimension <= 1).astype(t.dtype)
-        return share + self.instant * (fractal.factor(t) - at_zero)
+        at_zero = (self.dimension <= 1).astype(t.dtype)
+        return share + self.instant * (Fractal(self.dimension, None).factor(t) - at_zero)
 
 
 class IntegralEquation(eqx.Module):
     """The memory holds x. Its weights carry gain * step^b, unless the order varies."""
 
-    # y0 - instant x(start), or None where the memory carries it.
-    offset: Rows | None
-    slope: Rows | None
-    instant: Rows | None
-    singular: SingularShare | None
-    fractal: Fractal | None
     step: Time
     start: float = eqx.field(static=True)
+    # y0 - instant x(start), or None where the memory carries it.
+    offset: Rows | None = None
+    slope: Rows | None = None
+    instant: Rows | None = None
+    singular: SingularShare | None = None
 
     def kernel_order(self, order: Rows) -> Rows:
         return order
@@ -126,8 +126,8 @@ class IntegralEquation(eqx.Module):
         known = past if self.offset is None else past + self.offset
         if self.slope is not None:
             known += self.slope * (t - self.start)
-        if self.singular is not None and self.fractal is not None:
-            known += self.singular.at(t, self.fractal)
+        if self.singular is not None:
+            known += self.singular.at(t)
         return known, own if self.instant is None else own + self.instant
 
 
@@ -137,15 +137,14 @@ class DerivativeEquation(eqx.Module):
     # The order and step^order, or None where the order varies.
     order: Rows | None
     scale: Rows | None
-    fractal: Fractal | None
     step: Time
 
     @classmethod
-    def of(cls, order: Rows | None, fractal: Fractal | None, step: Time) -> "DerivativeEquation":
-        return cls(order, None if order is None else each_row(power, step, order), fractal, step)
+    def of(cls, order: Rows | None, step: Time) -> "DerivativeEquation":
+        return cls(order, None if order is None else each_row(power, step, order), step)
 
     def shortened(self, shrinkage: Float[Array, ""]) -> "DerivativeEquation":
-        return self.of(self.order, self.fractal, self.step * shrinkage)
+        return self.of(self.order, self.step * shrinkage)
 
     def kernel_order(self, order: Rows) -> Rows:
         return 1 - order

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ppjax.engine.schemes.events import SAME_INSTANT
+from ppjax.engine.history.near import SAME_INSTANT
 
 States = Float[Array, "*step_state_cell"]
 Places = Float[Array, "*step_cell"]

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ppjax.engine.backend.cpu.fusion import apart
 from ppjax.engine.backend.indexing import gather_rows, scatter_rows
 from ppjax.engine.backend.members import Tile
-from ppjax.engine.schemes.events import SAME_INSTANT
+from ppjax.engine.history.near import SAME_INSTANT
 from ppjax.engine.schemes.grid import Clock, Grid
 from ppjax.engine.schemes.interpolation import lagrange_weights
 from ppjax.engine.schemes.pieces import Pieces, unmarked

@@ -1,30 +1,33 @@
-"""From a model's past values to what the time loop reads them from, for one member."""
+"""From a model's past values to the parts that the time loop reads them from, for one member."""
 
 import functools
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ppjax.engine.backend.closure import Closure
 from ppjax.engine.backend.rows import Rows
-from ppjax.engine.history.fitted import Convolution, FittedExponentials, Levels
+from ppjax.engine.history.fading import Fading
+from ppjax.engine.history.fitted import FittedExponentials, Levels
 from ppjax.engine.history.memory import State
 from ppjax.engine.history.rules import ADAMS_6, TRAPEZOID
 from ppjax.engine.kernels.gamma import GammaDensity
-from ppjax.engine.schemes.delays import Span, Tap, taps_for
+from ppjax.engine.parts.delays import ConstantDelay, Span
+from ppjax.engine.parts.memories import Average
+from ppjax.engine.parts.part import Part
+from ppjax.engine.parts.varying_delays import VaryingDelay
+from ppjax.engine.schemes.delays import Stencil, taps_for
 from ppjax.engine.schemes.grid import Clock
-from ppjax.engine.schemes.varying_delays import VaryingTap
 from ppjax.engine.setup.cells import as_point, at_one_time
-from ppjax.engine.setup.kernels import levels_of
-from ppjax.engine.setup.plan import LONGEST_BLOCK, Program
+from ppjax.engine.setup.plan import Program
 from ppjax.engine.status import Status
 from ppjax.model import ranges
-from ppjax.model.formula import Delay
+from ppjax.model.formula import Delay, Formula
 from ppjax.model.model import Model, internals
 from ppjax.model.sections import Section
 
@@ -32,129 +35,162 @@ from ppjax.model.sections import Section
 _PANEL_EDGES = np.concatenate([[0], np.geomspace(1e-4, 1 / 56, 9), np.arange(2, 57) / 56]) ** 2
 _NODES_PER_PANEL = 8
 
-
-class Pasts(NamedTuple):
-    taps: tuple[Tap | VaryingTap, ...]
-    averages: tuple[Convolution, ...]
-    # For each of the model's whole delays.
-    at_start: list[Array]
-    # What their numbers must meet, by the status that they earn if not.
-    conditions: list[tuple[Status, Bool[Array, "*each"]]]
+Values = Float[Array, "*#element_and_space"]
 
 
-def build_pasts(model: Model, program: Program, clock: Clock, initial: State) -> Pasts:
-    definition, start = internals(model).definition, jnp.asarray(clock.start, program.dtype)
+class Condition(NamedTuple):
+    """A member whose numbers do not meet it everywhere gets the status."""
+
+    status: Status
+    holds: Bool[ArrayLike, "*each"]
+
+
+class PastPart(NamedTuple):
+    """What serves one of the model's delays or averages."""
+
+    part: Part
+    at_start: Values
+    conditions: Sequence[Condition]
+
+
+def build_pasts(model: Model, program: Program, clock: Clock, initial: State) -> list[PastPart]:
+    """In the model's order, in which a varying delay may use the past values before it."""
+    definition, pasts = internals(model).definition, list[PastPart]()
     scope = internals(model).start_scope() if definition.whole_delays else {}
-    taps: list[Tap | VaryingTap] = []
-    at_start: list[Array] = []
-    averages, conditions = [], []
     for delay in definition.whole_delays:
         span = Span.of(definition.places[delay.state])
         formulas = Section(definition.history[span.first : span.stop])
-        history = _History(formulas, scope, span.is_vector, definition.space_shape, program.dtype)
-        if delay.varies or (delay.lag.shape and not delay.gamma_shape):
-            point = (start, Rows.of(initial), list(at_start))
-            lags = Closure.of(at_one_time(model, functools.partial(_lag, model, delay)), *point)
-            (lag,) = lags(*point)
-            closure = Closure.of(lambda t, history=history: [history.at_each(t)], lag)
-            taps.append(VaryingTap(lags, closure, span, program.delay_slots))
-            earlier = history.at_each(start - jnp.maximum(lag, 0))
-        elif delay.gamma_shape:
-            numbers = (formula(scope) for formula in (delay.lag, delay.gamma_shape))
-            density = GammaDensity(*(_by_element(x, initial) for x in numbers))
-            levels = levels_of(program.average_ladder, clock, initial.ndim)
-            average, earlier = _average(density, levels, history, span, clock)
-            averages.append(average)
-            lag, earlier = (x if span.is_vector else x[0] for x in (density.mean, earlier))
-            is_held = density.shape <= levels.ladder.sharpness
-            conditions.append(
-                (Status.OUT_OF_RANGE, ranges.gamma_shape_in_range(density.shape) & is_held)
-            )
-            conditions.append((Status.NEGATIVE_DELAY, lag >= 0))
+        history = _History(formulas, scope, span, initial, clock.start)
+        if delay.gamma_shape:
+            stream = f"average {len(pasts)}"
+            pasts.append(_average(delay.lag, delay.gamma_shape, stream, history, program, clock))
+        elif delay.varies or delay.lag.shape:
+            earlier = [past.at_start for past in pasts]
+            pasts.append(_varying_delay(model, delay, earlier, history, program))
         else:
-            lag, slots = jnp.asarray(delay.lag(scope), program.dtype), program.delay_slots
-            closure, midway = Closure.of(history.at, lag), program.method.has_midway
-            taps.append(Tap.build(span, lag, closure, clock.start, clock.step, slots, midway))
-            earlier, stored = (
-                history.at(start - lag),
-                (slots - taps_for(program.grading)) * clock.step,
-            )
-            conditions += [
-                (Status.NEGATIVE_DELAY, lag >= 0),
-                (Status.DELAY_TOO_LONG, lag <= stored),
-            ]
-        at_start.append(jnp.where(lag > 0, earlier, initial[span.place]))
-    return Pasts(tuple(taps), tuple(averages), at_start, conditions)
+            pasts.append(_constant_delay(delay.lag, history, program, clock))
+    return pasts
 
 
 class _History(NamedTuple):
-    """Of a state or a vector."""
+    """A state or a vector, up to and at the start."""
 
     formulas: Section
-    scope: Mapping[str, Any]
-    is_vector: bool
-    space: tuple[int, ...]
-    dtype: str
+    scope: Mapping[str, ArrayLike]
+    span: Span
+    # Of all the states.
+    initial: State
+    start: float
 
     @property
     def changes(self) -> bool:
         return any("t" in formula.names for formula in self.formulas)
 
-    def at(self, t: Float[Array, "*#space"]) -> Float[Array, "*element_and_space"]:
-        scope = {**self.scope, "t": t}
-        if not self.is_vector:
-            return jnp.broadcast_to(jnp.asarray(self.formulas[0](scope), self.dtype), self.space)
-        return jnp.moveaxis(self.formulas.stacked(scope, leading=self.space), -1, 0).astype(
-            self.dtype
-        )
+    def at(self, t: Float[Array, "*#space"]) -> Values:
+        scope, space, dtype = {**self.scope, "t": t}, self.initial.shape[1:], self.initial.dtype
+        if not self.span.is_vector:
+            return jnp.broadcast_to(jnp.asarray(self.formulas[0](scope), dtype), space)
+        return jnp.moveaxis(self.formulas.stacked(scope, leading=space), -1, 0).astype(dtype)
 
-    def at_each(self, t: Float[Array, "*#element_and_space"]) -> Float[Array, "*element_and_space"]:
+    def at_each(self, t: Values) -> Values:
         """Each element may have a time of its own."""
-        if t.ndim == len(self.space):
+        if t.ndim < self.initial.ndim:
             return self.at(t)
         if not self.changes:
             return self.at(t[0])
         return jax.vmap(lambda t, element: self.at(t)[element])(t, jnp.arange(len(t)))
 
-
-def _lag(
-    model: Model, delay: Delay, t: Array, y: Rows, earlier: Sequence[Array], position: Any
-) -> list[Array]:
-    scope = internals(model).scope(t, as_point(y), earlier, position)
-    return [jnp.asarray(delay.lag(scope), t.dtype)]
+    def unless_present(self, lag: Values, earlier: Values) -> Values:
+        """A lag of zero reads the initial value, which may differ from the history's end."""
+        return jnp.where(lag > 0, earlier, self.initial[self.span.place])
 
 
-def _by_element(number: Any, like: State) -> Array:
-    return jnp.asarray(number, like.dtype).reshape(-1, *(1,) * (like.ndim - 1))
+def _constant_delay(
+    formula: Formula, history: _History, program: Program, clock: Clock
+) -> PastPart:
+    lag, slots = jnp.asarray(formula(history.scope), program.dtype), program.delay_slots
+    stages = (Stencil.at_end, Stencil.midway)[: 1 + program.method.has_midway]
+    part = ConstantDelay(
+        stencils=tuple(stage(lag / clock.step, slots) for stage in stages),
+        lag=lag,
+        history=Closure.of(history.at, lag),
+        just_before=history.at(jnp.full_like(lag, clock.start)),
+        span=history.span,
+        slots=slots,
+    )
+    conditions = [
+        Condition(Status.NEGATIVE_DELAY, lag >= 0),
+        Condition(Status.DELAY_TOO_LONG, lag <= (slots - taps_for(program.grading)) * clock.step),
+    ]
+    return PastPart(part, history.unless_present(lag, history.at(clock.start - lag)), conditions)
+
+
+def _varying_delay(
+    model: Model, delay: Delay, earlier: Sequence[Array], history: _History, program: Program
+) -> PastPart:
+    """Also for a vector whose elements have lags of their own. It is checked along the run."""
+
+    def lag_at(t: Array, y: Rows, past: Sequence[Array], place: Mapping[str, Array]) -> list[Array]:
+        return [
+            jnp.asarray(delay.lag(internals(model).scope(t, as_point(y), past, place)), t.dtype)
+        ]
+
+    point = (jnp.asarray(history.start, program.dtype), Rows.of(history.initial), earlier)
+    lags = Closure.of(at_one_time(model, lag_at), *point)
+    (lag,) = lags(*point)
+    part = VaryingDelay(
+        lag=lags,
+        history=Closure.of(lambda t: [history.at_each(t)], lag),
+        first_lag=lag.max(),
+        span=history.span,
+        slots=program.delay_slots,
+    )
+    at_start = history.at_each(history.start - jnp.maximum(lag, 0))
+    return PastPart(part, history.unless_present(lag, at_start), ())
 
 
 def _average(
-    density: GammaDensity, levels: Levels, history: _History, span: Span, clock: Clock
-) -> tuple[Convolution, State]:
-    """With c the history at the start, the average of y is c + the average of y - c.
+    mean: Formula, shape: Formula, stream: str, history: _History, program: Program, clock: Clock
+) -> PastPart:
+    """With c the history at the start, the average of y is c + the average of y - c."""
+    span, axes = history.span, history.initial.ndim
 
-    Also its value at the start.
-    """
+    def by_element(formula: Formula) -> Array:
+        return jnp.asarray(formula(history.scope), program.dtype).reshape(-1, *(1,) * (axes - 1))
 
     def before(age: Array) -> State:
         values = history.at(clock.start - age)
         return values if span.is_vector else values[None]
 
-    last = before(jnp.zeros((), history.dtype))
+    assert program.average_ladder is not None
+    density = GammaDensity(by_element(mean), by_element(shape))
+    levels = Levels.of(program.average_ladder, clock, axes)
+    last = before(jnp.zeros((), program.dtype))
     free, at_start = None, last
     if history.changes:
-        effect = functools.partial(
-            _effect_of_history, density, lambda age: before(age) - last, clock
-        )
+        effect = functools.partial(_effect_of_history, density, lambda a: before(a) - last, clock)
         free = levels.response_in_time(effect)
-        at_start = last + effect(jnp.zeros((1, 1), history.dtype))[0, 0]
-    rule = ADAMS_6 if clock.grading.levels else TRAPEZOID
-    memory = FittedExponentials.of(density, levels, rule, LONGEST_BLOCK, last, free)
-    return Convolution(memory, Rows.of(last), span[:2]), at_start
+        at_start = last + effect(jnp.zeros((1, 1), program.dtype))[0, 0]
+    rule, fading = ADAMS_6 if clock.grading.levels else TRAPEZOID, None
+    if program.follows_tangents:
+        fading = Fading.of(density, density.fading_rate, 0 * density.mean, False, levels, rule)
+    memory = FittedExponentials.of(density, levels, rule, last, free)
+    is_held = ranges.gamma_shape_in_range(density.shape) & (
+        density.shape <= levels.ladder.sharpness
+    )
+    lag, earlier = (x if span.is_vector else x[0] for x in (density.mean, at_start))
+    return PastPart(
+        Average(memory, stream, fading, reference=Rows.of(last), span=span),
+        history.unless_present(lag, earlier),
+        [Condition(Status.OUT_OF_RANGE, is_held), Condition(Status.NEGATIVE_DELAY, lag >= 0)],
+    )
 
 
 def _effect_of_history(
-    density: GammaDensity, excess: Any, clock: Clock, elapsed: Float[Array, "level time"]
+    density: GammaDensity,
+    excess: Callable[[Array], State],
+    clock: Clock,
+    elapsed: Float[Array, "level time"],
 ) -> Float[Array, "level time state *space"]:
     """The integral of density(elapsed + age) excess(age) over the ages before the start."""
     density = density._replace(mean=jnp.where(density.mean > 0, density.mean, 1e-30))

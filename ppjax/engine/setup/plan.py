@@ -2,22 +2,21 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+
+from jaxtyping import Array
 
 from ppjax.engine.history.inversion import FittedLadder
 from ppjax.engine.history.modes import AnyLadder, mode_count
 from ppjax.engine.history.power_law import Ladder
 from ppjax.engine.reductions import Reduction, WindowFold, form_in_loop
 from ppjax.engine.schemes.delays import ring_slots
-from ppjax.engine.schemes.grid import MAX_STEPS, RATIO, UNIFORM, Extent, Grading, Grid
+from ppjax.engine.schemes.grid import BLOCK, MAX_STEPS, RATIO, UNIFORM, Extent, Grading, Grid
 from ppjax.engine.schemes.methods import Method
 
-# The weights are tabulated for the longest, since the device is not known until later.
-BLOCK, LONGEST_BLOCK = 8, 16
 FINEST_KERNEL = 1e-12
 _FINE_KERNEL = 1e-10
 _EVENT_TOLERANCE = 2e-3
-_SHORTEST_PROGRAM, SHORT_SEARCH = 2**10, 2**16
+_SHORTEST_PROGRAM, _LONG_RUN, SHORT_SEARCH = 2**10, 2**13, 2**16
 
 
 @dataclass(frozen=True)
@@ -64,6 +63,8 @@ class Program:
     # For averages over the past, if there are any.
     average_ladder: FittedLadder | None = None
     has_feedback: bool = False
+    # For Lyapunov exponents.
+    follows_tangents: bool = False
 
     @property
     def modes(self) -> int:
@@ -138,62 +139,74 @@ class Plan:
         """The highest that the method can show."""
         return max(self.methods[stiff].order(0.0), self.methods[stiff].order(1.0))
 
-    def extent(self, steps: Any = None) -> Extent:
+    def extent(self, steps: int | Array | None = None) -> Extent:
         closely = min(_EVENT_TOLERANCE, self.tolerance.rtol if self.tolerance else 1)
         return Extent.of(self.grid, self.steps if steps is None else steps, self.transient, closely)
 
     def program(
         self, steps: int | None = None, stiff: bool = False, tight: bool = False
     ) -> Program:
-        """One for `steps` and, unless it is `tight`, for all runs of like length."""
-        steps = self.steps if steps is None else steps
-        method, kernel = self.methods[stiff], self.memory_tolerance
+        """The program for a run of so many steps and, unless `tight`, for all of like length."""
+        steps, method = self.steps if steps is None else steps, self.methods[stiff]
         # A search goes through many step counts, so its first program covers more of them.
-        covered = like_count(steps, SHORT_SEARCH if self.tolerance else _SHORTEST_PROGRAM)
-        # A long run of high order is paying for many digits, so its kernel gets all it can have.
-        long = covered > (SHORT_SEARCH if self.tolerance else 8 * _SHORTEST_PROGRAM)
-        if kernel and long and method.graded and not (tight and self.tolerance):
-            kernel = min(kernel, _FINE_KERNEL)
-        covered = min(covered, self.tolerance.max_steps if self.tolerance else MAX_STEPS)
-        ratio = RATIO if method.graded else None
-
-        def fitted(sharpness: float) -> FittedLadder:
-            # As fine as the power law's ladder turns out to be.
-            tolerance = max(kernel / (20 if method.graded else 1), FINEST_KERNEL / 10)
-            return FittedLadder.covering(covered, tolerance, ratio, sharpness, self.dtype)
-
-        ladder: AnyLadder | None = None
-        if self.has_memory and kernel:
-            ladder = fitted(0) if self.is_fitted else Ladder.covering(covered, kernel, ratio)
+        size = like_count(steps, SHORT_SEARCH if self.tolerance else _SHORTEST_PROGRAM)
+        covered = min(size, self.tolerance.max_steps if self.tolerance else MAX_STEPS)
+        kernel = self._kernel_tolerance(size, tight)
+        ladder = self._ladder(covered, kernel) if self.has_memory and kernel else None
         average_ladder = None
         if self.largest_shape is not None:
-            average_ladder = fitted(2.0 ** math.ceil(math.log2(max(self.largest_shape, 1))))
-        grading = self.grading
+            sharpness = 2.0 ** math.ceil(math.log2(max(self.largest_shape, 1)))
+            average_ladder = self._fitted_ladder(covered, kernel, sharpness)
         # The full sum's work at every step is in proportion to its room.
         room = steps if tight or (self.has_memory and not kernel) else covered
+        grading, between_steps = self.grading, method.graded or self.tolerance is not None
         # A GPU takes the full steps two stretches at a time.
-        stretches = grading.levels + 2 * math.ceil((room - grading.lead) / (2 * grading.length))
-        slots = 0
-        if self.longest_delay is not None:
-            stored = max(steps, min(covered, like_count(steps, 2**13))) if self.tolerance else steps
-            slots = ring_slots(self.longest_delay, self.grid.span / stored, grading)
-        between_steps = method.graded or self.tolerance is not None
+        pairs = math.ceil((room - grading.lead) / (2 * grading.length))
         return Program(
             method=method,
             grading=grading,
             schedule=Schedule(
-                BLOCK if ladder or average_ladder else 1,
-                grading.length,
-                stretches,
-                tight and not self.tolerance,
+                block=BLOCK if ladder or average_ladder else 1,
+                stretch=grading.length,
+                stretches=grading.levels + 2 * pairs,
+                exact=tight and not self.tolerance,
             ),
             dtype=self.dtype,
             ladder=ladder,
-            delay_slots=slots,
+            delay_slots=self._delay_slots(steps, covered),
             reductions=tuple(form_in_loop(each, between_steps) for each in self.reductions),
             average_ladder=average_ladder,
             has_feedback=self.has_feedback,
         )
+
+    def _kernel_tolerance(self, size: int, tight: bool) -> float:
+        """A long run of high order is paying for many digits, so its kernel gets all it can have.
+
+        A search under `jit` is `tight` around its longest run, which it seldom takes.
+        """
+        is_long = size > SHORT_SEARCH and not tight if self.tolerance else size > _LONG_RUN
+        is_fine = is_long and self.method.graded
+        return min(self.memory_tolerance, _FINE_KERNEL) if is_fine else self.memory_tolerance
+
+    def _ladder(self, steps: int, tolerance: float) -> AnyLadder:
+        if self.is_fitted:
+            return self._fitted_ladder(steps, tolerance, sharpness=0)
+        return Ladder.covering(steps, tolerance, RATIO if self.method.graded else None)
+
+    def _fitted_ladder(self, steps: int, tolerance: float, sharpness: float) -> FittedLadder:
+        """It is as fine as the power law's ladder turns out to be."""
+        finer, ratio = (tolerance / 20, RATIO) if self.method.graded else (tolerance, None)
+        return FittedLadder.covering(
+            steps, max(finer, FINEST_KERNEL / 10), ratio, sharpness, self.dtype
+        )
+
+    def _delay_slots(self, steps: int, covered: int) -> int:
+        """Under a tolerance, runs of like length share the size of their rings."""
+        if self.longest_delay is None:
+            return 0
+        if self.tolerance:
+            steps = max(steps, min(covered, like_count(steps, _LONG_RUN)))
+        return ring_slots(self.longest_delay, self.grid.span / steps, self.grading)
 
 
 def like_count(count: int, least: int) -> int:

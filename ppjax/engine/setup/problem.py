@@ -1,9 +1,9 @@
-"""From a model to the numbers that the time loop needs, for one member."""
+"""From a model to the numbers and the parts that the time loop needs, for one member."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,81 +13,52 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ppjax.engine.backend.closure import Closure
 from ppjax.engine.backend.rows import Rows
-from ppjax.engine.history.fitted import Convolution
-from ppjax.engine.history.memory import (
-    Exponentials,
-    FullSum,
-    Memory,
-    PerState,
-    RunningSum,
-    State,
-    VaryingExponentials,
-)
-from ppjax.engine.history.rules import Rule
+from ppjax.engine.history.memory import Index, PerState, State
+from ppjax.engine.history.near import Asked
+from ppjax.engine.history.rules import HELD, TRAPEZOID
+from ppjax.engine.parts.diffusion import Diffusing
+from ppjax.engine.parts.events import Events
+from ppjax.engine.parts.noise import Noise
+from ppjax.engine.parts.part import Part
 from ppjax.engine.schemes.budget import Budget
-from ppjax.engine.schemes.delays import Tap
+from ppjax.engine.schemes.corrections import CORRECTED
 from ppjax.engine.schemes.diffusion import Diffusion
-from ppjax.engine.schemes.events import Margin
-from ppjax.engine.schemes.grid import Clock, Extent
-from ppjax.engine.schemes.noise import Noise
-from ppjax.engine.schemes.operators import (
-    KINDS,
-    Coefficients,
-    DerivativeEquation,
-    Equation,
-    Fractal,
-    IntegralEquation,
-    SingularShare,
-    power,
-)
+from ppjax.engine.schemes.grid import LONGEST_BLOCK, Clock, Extent
+from ppjax.engine.schemes.operators import KINDS, Coefficients, Fractal, power
 from ppjax.engine.schemes.pieces import marked_size
-from ppjax.engine.schemes.varying_delays import VaryingTap
 from ppjax.engine.setup.cells import as_point, at_one_time, in_cells, rates_at_point
-from ppjax.engine.setup.kernels import build_operator
-from ppjax.engine.setup.pasts import build_pasts
-from ppjax.engine.setup.plan import LONGEST_BLOCK, Program
+from ppjax.engine.setup.operator import Beginning, OperatorParts, fitted_parts, power_law_parts
+from ppjax.engine.setup.pasts import Condition, build_pasts
+from ppjax.engine.setup.plan import Program
 from ppjax.engine.setup.switches import SwitchedRates
 from ppjax.engine.status import Status
-from ppjax.model import ranges
+from ppjax.model import draws, ranges
 from ppjax.model.definition import FEW_STATES, Definition
 from ppjax.model.model import Model, internals
 
-
-class Switches(eqx.Module):
-    """A model's switches and pulses: `SwitchedRates` in every cell, each at a time of its own."""
-
-    rates: Closure
-    margins: Closure
-    jumps: Closure
-    first_settings: Float[Array, "switch *space #member"]
-    first_delayed: list[Array]
-    # The operator's, with None for an integral of order 1.
-    instant: PerState | None
-    gain: PerState
-    order: PerState | None
-    tolerance: Float[Array, " #member"]
-    layout: tuple[Margin, ...] = eqx.field(static=True)
+Kind = TypeVar("Kind", bound=Part)
+# Where several conditions are unmet, the first of these is reported.
+_RANKED = (
+    Status.OUT_OF_RANGE,
+    Status.ILL_POSED_START,
+    Status.NEGATIVE_DELAY,
+    Status.DELAY_TOO_LONG,
+)
 
 
 class Problem(eqx.Module):
     """Built for one member. The time loop sees every array with a member axis added last."""
 
     initial: State
-    # x at the start, with and without diffusion.
+    # The first sample of X, and x at the start without diffusion.
     first_sample: State
     first_reaction: State
     rates: Closure
-    noise: Noise | None
-    # Its factors at the start.
-    first_factors: Rows | None
-    switches: Switches | None
+    fractal: Fractal | None
+    # For a variable order: from the time to the orders, and to whether they are in range.
     orders: Closure | None
-    equation: Equation
-    memories: tuple[Memory, ...]
-    taps: tuple[Tap | VaryingTap, ...]
-    # The model's averages over the past, and then any feedback of the operator.
-    convolutions: tuple[Convolution, ...]
-    diffusion: Diffusion | None
+    # In the order in which they pose a step.
+    parts: tuple[Part, ...]
     clock: Clock
     transient: Float[Array, " #member"]
     first_reduced: Int[Array, " #member"]
@@ -99,264 +70,209 @@ class Problem(eqx.Module):
     budget: Budget | None = eqx.field(static=True, default=None)
     starting: bool | None = eqx.field(static=True, default=None)
 
-    @property
-    def samples_are_reactions(self) -> bool:
-        plain = self.diffusion is None and self.switches is None
-        return plain and not self.program.method.on_derivative
+    def parts_of(self, kind: type[Kind]) -> list[Kind]:
+        return [part for part in self.parts if isinstance(part, kind)]
 
     @property
-    def all_memories(self) -> tuple[Any, ...]:
-        return (*self.memories, *(each.memory for each in self.convolutions))
+    def samples_are_reactions(self) -> bool:
+        return not (self.program.method.on_derivative or any(x.alters_sample for x in self.parts))
 
     @property
     def stored_rows(self) -> int:
         """Of each step that is kept."""
-        return len(self.initial) if self.switches is None else marked_size(len(self.initial))
+        return marked_size(len(self.initial)) if self.parts_of(Events) else len(self.initial)
 
     @property
     def may_lengthen(self) -> bool:
         """Whether the step may change after a stretch."""
         return self.program.method.graded and self.starting is not False
 
-    def after(self, done: Int[Array, ""]) -> "Problem":
+    def after(self, done: Index) -> "Problem":
         """With the step of the stretch that begins after `done` steps."""
         if not self.program.method.graded:
             return self
         level = jnp.int32(0) if self.starting is False else self.clock.level_after(done)
-        clock, shrinkage = self.clock.at_level(level), self.clock.shrinkage(level)
-        return dataclasses.replace(
-            self.with_memories(lambda memory: memory.shortened(level, shrinkage)),
-            clock=clock,
-            equation=self.equation.shortened(shrinkage),
-            taps=tuple(tap.at_level(clock) for tap in self.taps),
-        )
-
-    def with_memories(self, changed: Callable[[Any], Any]) -> "Problem":
-        own = tuple(dataclasses.replace(x, memory=changed(x.memory)) for x in self.convolutions)
-        return dataclasses.replace(
-            self, memories=tuple(map(changed, self.memories)), convolutions=own
-        )
+        clock = self.clock.at_level(level)
+        parts = tuple(part.at_level(level, clock) for part in self.parts)
+        return dataclasses.replace(self, clock=clock, parts=parts)
 
     def halted_after(self, last: Int[Array, " #member"]) -> "Problem":
         return dataclasses.replace(self, clock=dataclasses.replace(self.clock, halt=last))
 
 
+class _Point(NamedTuple):
+    """What the model's functions take."""
+
+    t: Float[Array, "*#space"]
+    y: Rows
+    past_values: list[Array]
+
+
 def build_problem(model: Model, program: Program, extent: Extent) -> tuple[Problem, Int[Array, ""]]:
     """The problem, and the status that its numbers earn before any step is taken."""
+    model = internals(model).replaced(values=_cast(model.values, program.dtype))
     inner, method = internals(model), program.method
-    definition = inner.definition
-    cast = functools.partial(jnp.asarray, dtype=program.dtype)
+    definition, cast = inner.definition, functools.partial(jnp.asarray, dtype=program.dtype)
     clock = Clock.of(definition.start, extent, program.grading, program.dtype)
-    start, initial = cast(clock.start), cast(model.initial_state())
-    first_step = clock.step * clock.shrinkage(jnp.int32(program.grading.levels))
-
-    def per_state(values: Array) -> PerState:
-        return cast(values).reshape(-1, *(1,) * len(definition.space_shape))
-
-    orders = inner.orders(start)
+    initial, orders = cast(model.initial_state()), inner.orders(cast(clock.start))
+    per_state = functools.partial(_per_state, like=initial)
     order, norm = per_state(orders), per_state(inner.normalizations(orders))
-    coefficients = KINDS[definition.kind](order, norm)
-    if method.graded and program.ladder is None:
-        coefficients = coefficients._replace(integral_order=None)
-    diffusivities = per_state(inner.constants(definition.diffusion))
-    dimension = cast(inner.constants([definition.fractal])[0]) if definition.fractal else None
+    beginning = Beginning(model, program, clock, initial, order)
+    conditions = _conditions(beginning, norm)
 
-    pasts, first = build_pasts(model, program, clock, initial), Rows.of(initial)
-    rates = at_one_time(model, functools.partial(rates_at_point, model))
-    point = (start, first, pasts.at_start)
-    reaction = first.like(rates(*point)).stacked()
-    fractal = None
-    if dimension is not None:
-        may_split = not method.on_derivative
+    pasts = build_pasts(model, program, clock, initial)
+    point = _Point(cast(clock.start), Rows.of(initial), [past.at_start for past in pasts])
+    rates = Closure.of(at_one_time(model, functools.partial(rates_at_point, model)), *point)
+    reaction, fractal, first_step = point.y.like(rates(*point)).stacked(), None, clock.first_step
+    if definition.fractal:
+        dimension = cast(inner.constants([definition.fractal])[0])
         fractal, reaction = Fractal.starting(
-            dimension, reaction, clock.start, first_step, may_split
+            dimension, reaction, clock.start, first_step, may_split=not method.on_derivative
         )
-    diffusion = Diffusion(diffusivities, definition.space) if definition.space else None
-    sample = reaction
-    if diffusion is not None:
+        well_posed = ranges.start_is_well_posed(definition, order, dimension)
+        conditions.append(Condition(Status.OUT_OF_RANGE, ranges.fractal_in_range(dimension)))
+        conditions.append(Condition(Status.ILL_POSED_START, well_posed))
+    sample, diffusing = reaction, None
+    if definition.space:
+        diffusion = Diffusion(per_state(inner.constants(definition.diffusion)), definition.space)
+        conditions.append(Condition(Status.OUT_OF_RANGE, diffusion.coefficients >= 0))
         # The diffusion after one backward Euler step, not at the start: on a rough field the
         # trapezoid rule would otherwise ring at full amplitude. The order stays the same.
         euler = power(first_step, order) / jax.scipy.special.gamma(order + 1)
-        sample += diffusion.apply(diffusion.solve(Rows.of(initial), Rows.of(euler))).stacked()
+        sample += diffusion.apply(diffusion.solve(point.y, Rows.of(euler))).stacked()
+        diffusing = Diffusing(diffusion)
 
-    convolutions, in_range = pasts.averages, _in_range(model, program, order, norm, diffusivities)
-    memories: tuple[Memory, ...]
-    equation: Equation
+    coefficients = KINDS[definition.kind](order, norm)
+    if method.graded and program.ladder is None:
+        coefficients = coefficients._replace(integral_order=None)
     if definition.has_other_kernel:
-        operator = build_operator(model, program, clock, order, initial, _slopes(model, initial))
-        memories, in_range = operator.memories, in_range + operator.in_range
-        convolutions += (operator.feedback,) if operator.feedback else ()
-        equation = IntegralEquation(None, None, None, None, None, clock.step, clock.start)
-        # Within the few steps after an event, the kernel is taken for a power law.
-        like_order, scale = operator.memories[0].as_power_law()
-        coefficients = Coefficients(None, scale / power(clock.step, like_order), like_order)
-    elif method.on_derivative:
-        constant = None if definition.variable_order else Rows.of(order)
-        equation = DerivativeEquation.of(constant, fractal, clock.step)
-        of_increments, sample = Coefficients(None, 1.0, 1 - order), jnp.zeros_like(initial)
-        memories = _memories(definition, program, clock, of_increments, sample, order)
+        operator = fitted_parts(beginning)
     else:
-        instant = coefficients.instant
-        offset = initial if instant is None else initial - instant * sample
-        memories = _memories(definition, program, clock, coefficients, offset, order)
-        carried = all(isinstance(memory, RunningSum | Exponentials) for memory in memories)
-        uncarried = None if carried else offset
-        equation = _integral_equation(model, clock, coefficients, fractal, uncarried, initial)
-
-    def orders_at(t: Array) -> Rows:
-        if len(order) > FEW_STATES:
-            return Rows.of(per_state(inner.orders(t)))
-        return Rows(cast(each).reshape(order.shape[1:]) for each in inner.order_list(t))
-
-    def factors_at(t: Array, y: Rows, delayed: Sequence[Array]) -> list[Array]:
-        return jax.tree.leaves(inner.noise_factors(t, as_point(y), delayed))
-
-    noise = first_factors = None
-    if definition.noisy:
-        factors = Closure.of(factors_at, *point)
-        first_factors = Noise.as_rows(factors(*point), first)
-        noisy = tuple(map(model.states.index, definition.noisy))
-        kernel_order = coefficients.integral_order
-        noise = Noise.build(factors, noisy, inner.origin, kernel_order, clock.step, LONGEST_BLOCK)
+        operator = power_law_parts(beginning, coefficients, fractal, sample)
+    parts = (
+        *operator.memories,
+        _noise(beginning, point, operator) if definition.noisy else None,
+        operator.feedback,
+        *(past.part for past in pasts),
+        diffusing,
+        _events(beginning, point, operator, coefficients, cast(extent.event_tolerance)),
+    )
     problem = Problem(
         initial=initial,
-        first_sample=sample,
+        first_sample=jnp.zeros_like(initial) if method.on_derivative else sample,
         first_reaction=reaction,
-        rates=Closure.of(rates, *point),
-        noise=noise,
-        first_factors=first_factors,
-        switches=_switches(model, point, coefficients, cast(extent.event_tolerance)),
-        orders=Closure.of(orders_at, start) if definition.variable_order else None,
-        equation=equation,
-        memories=memories,
-        taps=pasts.taps,
-        convolutions=convolutions,
-        diffusion=diffusion,
+        rates=rates,
+        fractal=fractal,
+        orders=_variable_orders(beginning, point.t) if definition.variable_order else None,
+        parts=tuple(part for part in parts if part is not None),
         clock=clock,
         transient=cast(extent.transient),
         first_reduced=jnp.asarray(extent.first_reduced, jnp.int32),
         program=program,
         definition=definition,
     )
-    conditions = [(Status.OUT_OF_RANGE, holds) for holds in in_range] + pasts.conditions
-    if dimension is not None:
-        conditions.append((Status.OUT_OF_RANGE, ranges.fractal_in_range(dimension)))
-        well_posed = ranges.start_is_well_posed(definition, order, dimension)
-        conditions.append((Status.ILL_POSED_START, well_posed))
-    return problem, _first_unmet(conditions)
+    conditions += [Condition(Status.OUT_OF_RANGE, holds) for holds in operator.in_range]
+    conditions += [condition for past in pasts for condition in past.conditions]
+    status = jnp.int32(Status.SUCCESS)
+    for code, holds in sorted(conditions, key=lambda each: -_RANKED.index(each.status)):
+        status = jnp.where(jnp.all(holds), status, jnp.int32(code))
+    return problem, status
 
 
-def _switches(
-    model: Model,
-    at_start: tuple[Array, Rows, list[Array]],
-    coefficients: Coefficients,
-    tolerance: Array,
-) -> Switches | None:
-    (start, initial, delayed), definition = at_start, internals(model).definition
-    switched = SwitchedRates.of(model, str(start.dtype))
-    if switched is None:
-        return None
-    point = (jnp.broadcast_to(start, definition.space_shape), initial, delayed)
-    everywhere = functools.partial(in_cells, model, dtype=start.dtype)
-    settings = everywhere(switched.settings)(*point)
-    fired = settings[: len(definition.pulses)]
-    instant, gain, order = coefficients
-    return Switches(
-        rates=Closure.of(everywhere(switched.rates), settings, *point),
-        margins=Closure.of(everywhere(switched.margins), settings, *point),
-        jumps=Closure.of(everywhere(switched.jumps), fired, *point),
-        first_settings=settings,
-        first_delayed=delayed,
-        instant=instant,
-        gain=gain * jnp.ones((1,) * (1 + len(definition.space_shape)), start.dtype),
-        order=order,
-        tolerance=tolerance,
-        layout=switched.layout,
-    )
+def _cast(values: dict[str, object], dtype: str) -> dict[str, object]:
+    """Whole numbers too, unless they fill an array, which may be a module's indices."""
+
+    def cast(leaf: object) -> object:
+        if not isinstance(leaf, jax.Array) or jnp.issubdtype(leaf.dtype, jnp.bool_):
+            return leaf
+        is_number = leaf.ndim == 0 or jnp.issubdtype(leaf.dtype, jnp.floating)
+        return leaf.astype(dtype) if is_number else leaf
+
+    return jax.tree.map(cast, values)
 
 
-def _slopes(model: Model, like: State) -> State | None:
-    slopes, scope = internals(model).definition.slopes, internals(model).start_scope
-    if not slopes:
-        return None
-    return jnp.moveaxis(slopes.stacked(scope(), leading=like.shape[1:]), -1, 0).astype(like.dtype)
+def _per_state(values: Array, like: State) -> PerState:
+    return values.astype(like.dtype).reshape(-1, *(1,) * (like.ndim - 1))
 
 
-def _integral_equation(
-    model: Model,
-    clock: Clock,
-    coefficients: Coefficients,
-    fractal: Fractal | None,
-    offset: State | None,
-    initial: State,
-) -> IntegralEquation:
-    (instant, _, order), slopes = coefficients, _slopes(model, initial)
-    slope = None
-    if slopes is not None and order is not None and not internals(model).definition.variable_order:
-        slope = jnp.where(order > 1, slopes, 0)
-    singular = None
-    if fractal is not None and fractal.split is not None:
-        singular = SingularShare.build(fractal.dimension, fractal.split.stacked(), coefficients)
-    rows = [None if array is None else Rows.of(array) for array in (offset, slope, instant)]
-    return IntegralEquation(rows[0], rows[1], rows[2], singular, fractal, clock.step, clock.start)
-
-
-def _memories(
-    definition: Definition,
-    program: Program,
-    clock: Clock,
-    coefficients: Coefficients,
-    base: State,
-    like: PerState,
-) -> tuple[Memory, ...]:
-    _, gain, order = coefficients
-    schedule, of_increments = program.schedule, program.method.on_derivative
-    ladder: Any = program.ladder
-
-    def memory(rule: Rule) -> Memory:
-        if order is None:
-            return RunningSum(
-                Rows.of(base),
-                Rows.of(jnp.ones_like(like) * clock.step * gain),
-                rule,
-                schedule.block,
-            )
-        if definition.variable_order:
-            if ladder:
-                return VaryingExponentials(rule, ladder, of_increments)
-            return FullSum(None, rule, schedule.steps)
-        scale = None if of_increments else gain * power(clock.step, order)
-        if ladder:
-            return Exponentials.build(rule, ladder, LONGEST_BLOCK, base, order, scale)
-        lags, (edge,) = rule.weights(order, schedule.steps + 1)
-        weights = (lags, edge) if scale is None else (scale * lags, scale * edge)
-        return FullSum(weights, rule, schedule.steps)
-
-    return tuple(map(memory, program.method.rules))
-
-
-def _in_range(
-    model: Model, program: Program, order: PerState, norm: PerState, diffusivities: PerState
-) -> list[Bool[Array, "*each"]]:
-    definition = internals(model).definition
-    in_range = [ranges.order_in_range(definition, order), norm > 0, diffusivities >= 0]
-    if program.method.on_derivative and not definition.variable_order:
-        in_range.append(order <= 1)
+def _orders_in_range(definition: Definition, order: PerState) -> list[Bool[Array, "*each"]]:
+    in_range = [ranges.order_in_range(definition, order)]
     if definition.noisy:
         places = np.array([definition.places[state] for state in definition.noisy])
-        in_range.append(ranges.order_bears_noise(order[places % len(order)]))
-    periods = [pulse.every for pulse in definition.pulses if pulse.every]
-    return [*in_range, internals(model).constants(periods) > 0]
+        in_range.append(ranges.order_bears_noise(order[np.unique(places % len(order))]))
+    return in_range
 
 
-def _first_unmet(conditions: Sequence[tuple[Status, Any]]) -> Int[Array, ""]:
-    ranked = (
-        Status.OUT_OF_RANGE,
-        Status.ILL_POSED_START,
-        Status.NEGATIVE_DELAY,
-        Status.DELAY_TOO_LONG,
+def _conditions(beginning: Beginning, norm: PerState) -> list[Condition]:
+    inner, order = internals(beginning.model), beginning.order
+    periods = [pulse.every for pulse in inner.definition.pulses if pulse.every]
+    in_range = [*_orders_in_range(inner.definition, order), norm > 0, inner.constants(periods) > 0]
+    if beginning.program.method.on_derivative and not inner.definition.variable_order:
+        in_range.append(order <= 1)
+    return [Condition(Status.OUT_OF_RANGE, holds) for holds in in_range]
+
+
+def _variable_orders(beginning: Beginning, start: Array) -> Closure:
+    inner, initial = internals(beginning.model), beginning.initial
+
+    def orders_at(t: Array) -> tuple[Rows, Bool[Array, ""]]:
+        if len(beginning.order) > FEW_STATES:
+            orders = Rows.of(_per_state(inner.orders(t), initial))
+        else:
+            orders = Rows(_per_state(each, initial)[0] for each in inner.order_list(t))
+        each = jnp.concatenate(_orders_in_range(inner.definition, orders.stacked()))
+        return orders, Rows.of(each.ravel()).fold(jnp.logical_and)
+
+    return Closure.of(orders_at, start)
+
+
+def _noise(beginning: Beginning, point: _Point, operator: OperatorParts) -> Noise:
+    model, inner = beginning.model, internals(beginning.model)
+
+    def factors_at(t: Array, y: Rows, delayed: Sequence[Array]) -> list[Array]:
+        return jax.tree.leaves(inner.noise_factors(t, as_point(y), delayed))
+
+    factors = Closure.of(factors_at, *point)
+    return Noise(
+        factors=factors,
+        first_factors=Noise.as_rows(factors(*point), point.y),
+        key=draws.stream(inner.origin, draws.NOISE),
+        inverse_root_step=1 / jnp.sqrt(beginning.clock.step),
+        kernel=operator.near(Asked(HELD, LONGEST_BLOCK)),
+        states=tuple(map(model.states.index, inner.definition.noisy)),
     )
-    status = jnp.int32(Status.SUCCESS)
-    for code, holds in sorted(conditions, key=lambda pair: -ranked.index(pair[0])):
-        status = jnp.where(jnp.all(holds), status, jnp.int32(code))
-    return status
+
+
+def _events(
+    beginning: Beginning,
+    point: _Point,
+    operator: OperatorParts,
+    coefficients: Coefficients,
+    tolerance: Array,
+) -> Events | None:
+    """None for a model in which nothing jumps."""
+    model, program, method = beginning.model, beginning.program, beginning.program.method
+    definition, switched = internals(model).definition, SwitchedRates.of(model, program.dtype)
+    if switched is None:
+        return None
+    point = point._replace(t=jnp.broadcast_to(point.t, definition.space_shape))
+    everywhere = functools.partial(in_cells, model, dtype=point.t.dtype)
+    settings = everywhere(switched.settings)(*point)
+    asked = Asked((*method.rules, TRAPEZOID)[0], 1 + CORRECTED, method.on_derivative)
+    is_running_sum = coefficients.integral_order is None and bool(method.rules)
+    is_running_sum &= not method.on_derivative
+    return Events(
+        rates=Closure.of(everywhere(switched.rates), settings, *point),
+        margins=Closure.of(everywhere(switched.margins), settings, *point),
+        jumps=Closure.of(everywhere(switched.jumps), settings[: len(definition.pulses)], *point),
+        first_settings=settings,
+        first_delayed=point.past_values,
+        kernel=operator.near(asked),
+        instant=coefficients.instant,
+        tolerance=tolerance,
+        layout=switched.layout,
+        method=method,
+        diffuses=definition.space is not None,
+        hands_over_pulses=is_running_sum,
+        shows_pulses=bool(definition.pulses) and (is_running_sum or program.has_feedback),
+    )

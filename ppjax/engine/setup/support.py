@@ -93,7 +93,7 @@ REFUSALS = (
     ),
     Refusal(
         "process noise",
-        ("space", "a variable order", "a fractal dimension", "tempering", "several orders"),
+        ("space", "a variable order in derivative form", "a fractal dimension"),
         f"process_noise: {_ONE_OF_THEM}",
     ),
     Refusal(

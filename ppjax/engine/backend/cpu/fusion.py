@@ -57,20 +57,14 @@ def one_loop_before(function: Function) -> Function:
     return joined  # type: ignore[return-value]
 
 
-def as_step(function: Function) -> Function:
-    """A step's work, traced and differentiated once for all the steps of a block.
+def one_loop_backward(function: Function) -> Function:
+    """The same function, with the cotangents of its arguments computed in one loop."""
 
-    Reverse mode recomputes it from its inputs, which costs less than storing its workings.
-    """
+    @functools.wraps(function)
+    def joined(*arguments: PyTree) -> PyTree:
+        return function(*together(arguments, "later"))
 
-    def joined(inputs: Any) -> Any:
-        results = function(together(inputs, "later"))
-        if inputs.method.on_derivative:
-            return together(results)
-        # A transform's results are whole fields already.
-        return together(results, "pad") if inputs.diffusion is None else results
-
-    return jax.jit(jax.checkpoint(joined, prevent_cse=False))  # type: ignore[return-value]
+    return joined  # type: ignore[return-value]
 
 
 def together(tree: Tree, way: Way = "select") -> Tree:

@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pytest
 import xarray
 
 import ppjax as pp
@@ -70,3 +71,29 @@ def test_surrogate_format_2():
     for query, rate in (({"A[0, 0]": -1.5}, -1.5), ({}, -1)):
         ys = surrogate.predict(query).ys[:, 0]
         np.testing.assert_allclose(ys, np.exp(rate * surrogate.ts), rtol=0.01)
+
+
+CAPUTO = pp.Operator("caputo", 0.8)
+PATHS = {
+    "ordinary": ("x * (1 - x)", 0.2, {}, [0.40261965564169633, 0.7200532393454334]),
+    "memory and a delay": (
+        "x * (1 - x(t - 0.7))",
+        0.2,
+        {"operator": CAPUTO, "method": "pece"},
+        [0.4552919250083123, 0.7953632074188488],
+    ),
+    "a community with a random start": (
+        "x * (1 - x)",
+        ["0.2 + 0.01 * random(1)"] * 8,
+        {"operator": CAPUTO},
+        [0.635347430232481, 0.6194478074099193],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PATHS)
+def test_a_seed_keeps_its_released_path(name):
+    rate, start, settings, released = PATHS[name]
+    model = pp.Model({"x": rate}, {"x": start}, process_noise={"x": "0.3 * x"}, **settings)
+    solution = pp.solve(model, end=3, step=0.02, seed=2**40 + 11, replicate=3, times=[1, 3])
+    np.testing.assert_allclose(solution.ys[:, -1], released, rtol=1e-12)

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ppjax.engine.control.doubts import warn_of_doubt
 from ppjax.engine.control.exponents import BATCHES, estimated, tangent_program
 from ppjax.engine.execute import execute_tangents, untimed
 from ppjax.engine.setup.planning import checked_transient, make_plan, state_size
@@ -55,7 +54,7 @@ def lyapunov(
 ) -> Exponents:
     """The Lyapunov exponents of a model's run, in float64. A positive one means chaos.
 
-    With memory none is negative: a disturbance that dies away does so as a power of time.
+    With memory that never fades, none is negative: a disturbance dies away as a power of time.
 
     Args:
         model: from `load_model` or `Model`.
@@ -68,8 +67,7 @@ def lyapunov(
         An `Exponents`, with `exponents` and `standard_errors`.
 
     Raises:
-        InputError: as `solve` does, without a fixed step, for too short a run, and with `past`,
-            a delay that varies, tempering or several orders.
+        InputError: as `solve` does, without a fixed step, and for too short a run.
         ComputationError: if the run fails.
 
     Example:
@@ -89,7 +87,8 @@ def lyapunov(
     with jax.enable_x64(True):
         arguments = (seeded(untimed(model), seed), program, plan.extent(), count, _INTERVALS)
         growth, status = jax.device_get(execute_tangents(*arguments))
-    warn_of_doubt(int(status))
+    if status == Status.UNRESOLVED_EVENTS:
+        warn("a step held more switches or pulses than it could follow. Take a far smaller step.")
     if not has_result(status):
         raise ComputationError(f"the run failed: {Status(int(status)).message}.")
     exponents, errors = estimated(growth)

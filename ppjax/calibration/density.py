@@ -17,11 +17,11 @@ from ppjax.calibration.likelihood.gaussian import DetectionLimit
 from ppjax.calibration.solving.cohorts import form_cohorts, solve_members
 from ppjax.calibration.solving.experiments import Experiment
 from ppjax.calibration.solving.problem import InverseProblem, align_with_data, pose
-from ppjax.calibration.solving.sampling import is_usable
 from ppjax.calibration.unknowns.bounds import Bounds
 from ppjax.calibration.unknowns.names import Names, choose_names
 from ppjax.engine.control.doubts import warn_of_doubt
 from ppjax.engine.setup.settings import ToleranceSettings, takes_settings
+from ppjax.engine.status import is_usable
 from ppjax.errors import InputError
 from ppjax.model.chance import without_noise
 from ppjax.model.model import Model, internals

@@ -1,11 +1,11 @@
 """How a member's run ended."""
 
-import functools
-import operator
 from enum import IntEnum
 
 import numpy as np
 from jaxtyping import Array, Bool, Int
+
+Codes = Int[np.ndarray | Array, "*member"]
 
 
 class Status(IntEnum):
@@ -45,7 +45,7 @@ class Status(IntEnum):
 
 
 DOUBTS = (Status.UNRESOLVED_EVENTS, Status.DAMPED_GROWTH)
-_SHORTER_STEPS = "Ask for an accuracy with rtol (--rtol), or take a far smaller step"
+_SHORTER_STEPS = "Take a far smaller step, or ask for an accuracy with rtol (--rtol)"
 _MESSAGES = {
     Status.NOT_COMPUTED: "the sweep stopped before this member. Run it again to resume",
     Status.SUCCESS: "success",
@@ -71,7 +71,7 @@ _MESSAGES = {
     ),
     Status.STEP_LIMIT: (
         "the tolerance was not met within the limit on steps. Loosen it or shorten the run. "
-        "In solve and sweep, you can also raise max_steps (--max-steps)"
+        "Except in a fit or a training, you can also raise max_steps (--max-steps)"
     ),
     Status.ROUNDING_LIMIT: (
         "rounding keeps the error above the tolerance. Loosen it, or give an atol if a state "
@@ -99,7 +99,12 @@ _MESSAGES = {
 }
 
 
-def has_result(status: Int[np.ndarray | Array, "*member"]) -> Bool[np.ndarray | Array, "*member"]:
-    """`Status.has_result` of each code, in NumPy or JAX."""
-    each = (status == int(code) for code in Status if code.has_result)
-    return functools.reduce(operator.or_, each)
+def is_usable(status: Codes) -> Bool[np.ndarray | Array, "*member"]:
+    """Whether each run succeeded, or is only in doubt. What ends on a doubt must report it."""
+    return (status == 0) | (status == int(DOUBTS[0])) | (status == int(DOUBTS[1]))
+
+
+def has_result(status: Codes) -> Bool[np.ndarray | Array, "*member"]:
+    """`Status.has_result` of each code."""
+    missed = (status >= int(Status.STEP_LIMIT)) & (status <= int(Status.CHAOTIC))
+    return is_usable(status) | missed

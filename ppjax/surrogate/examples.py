@@ -8,14 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ppjax.calibration.solving.sampling import is_usable
 from ppjax.engine.backend.batches import join
 from ppjax.engine.setup.output import Output, plan_output
 from ppjax.engine.setup.plan import Plan
 from ppjax.engine.setup.planning import state_size
 from ppjax.engine.setup.settings import ToleranceSettings
 from ppjax.engine.solve import solve_planned
-from ppjax.engine.status import Status
+from ppjax.engine.status import Status, is_usable
 from ppjax.ensemble.design import make_design
 from ppjax.ensemble.task import plan_at_corners
 from ppjax.errors import ComputationError, InputError, located
@@ -95,7 +94,7 @@ class Examples(NamedTuple):
 
     @property
     def failed(self) -> Bool[np.ndarray, " tried"]:
-        return ~is_usable(self.status)
+        return np.asarray(~is_usable(self.status))
 
     @property
     def points(self) -> Float[np.ndarray, "member name"]:

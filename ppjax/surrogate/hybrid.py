@@ -16,11 +16,11 @@ from scipy.optimize import minimize
 from ppjax.calibration.likelihood.laws import Reals
 from ppjax.calibration.likelihood.noise import noise_kind
 from ppjax.calibration.solving.problem import align_with_data, pose
-from ppjax.calibration.solving.sampling import is_usable
 from ppjax.calibration.unknowns.bounds import Bounds
 from ppjax.calibration.unknowns.names import free_names
 from ppjax.engine.control.doubts import warn_of_doubt
 from ppjax.engine.setup.settings import ToleranceSettings, takes_settings
+from ppjax.engine.status import is_usable
 from ppjax.errors import ComputationError, InputError, warn
 from ppjax.model.arguments import not_negative, whole_number
 from ppjax.model.chance import without_noise

@@ -20,7 +20,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from ppjax.calibration.solving.sampling import is_usable
+from ppjax.engine.status import is_usable
 from ppjax.surrogate.codec import Codec
 from ppjax.surrogate.examples import Examples, Simulator
 from ppjax.surrogate.networks import Layers, evaluate

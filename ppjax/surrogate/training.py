@@ -7,9 +7,9 @@ from typing import Unpack
 import jax
 import numpy as np
 
-from ppjax.calibration.solving.sampling import is_usable
 from ppjax.engine.control.doubts import warn_of_doubt
 from ppjax.engine.setup.settings import ToleranceSettings, takes_settings, write_into_model
+from ppjax.engine.status import is_usable
 from ppjax.errors import warn
 from ppjax.model.arguments import MAX_SEED, Numbers, not_negative, whole_number
 from ppjax.model.arrays import whole_name

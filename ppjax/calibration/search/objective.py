@@ -10,9 +10,8 @@ from ppjax.calibration.filtering import likelihood
 from ppjax.calibration.likelihood.noise import Values
 from ppjax.calibration.solving.prediction import points_at_once, predict
 from ppjax.calibration.solving.problem import InverseProblem
-from ppjax.calibration.solving.sampling import is_usable
 from ppjax.calibration.unknowns.coordinates import Points
-from ppjax.engine.status import Status
+from ppjax.engine.status import Status, is_usable
 
 # Failures beyond the solver's own.
 NOT_POSITIVE, NO_DERIVATIVE, FILTER_FAILED = -1, -2, -3

@@ -16,7 +16,6 @@ from jaxtyping import Float, Int, PyTree
 
 from ppjax.calibration.solving.cohorts import Cohort, form_cohorts, shorten_plan, solve_members
 from ppjax.calibration.solving.problem import InverseProblem
-from ppjax.calibration.solving.sampling import is_usable
 from ppjax.calibration.unknowns.coordinates import Points, Vector
 from ppjax.calibration.unknowns.differences import Neighbours
 from ppjax.engine.backend.batches import Runner, TileProgram, TileWork
@@ -24,6 +23,7 @@ from ppjax.engine.backend.cpu.fusion import NARROWEST_JOINED
 from ppjax.engine.backend.cpu.product import NARROW_PRODUCT
 from ppjax.engine.control.halving import divide_step
 from ppjax.engine.setup.planning import state_size
+from ppjax.engine.status import is_usable
 from ppjax.model.model import internals
 
 _MOST_NUMBERS_KEPT, _MOST_NUMBERS_ON_A_CARD = 20_000_000, 500_000_000
@@ -126,9 +126,7 @@ def full_width(count: float = math.inf) -> int:
 
 def run_tiles(problem: InverseProblem, work: TileWork, count: int, width: int) -> PyTree:
     """Give `work` the places of `count` members, a tile at a time, and join its results."""
-    # The runner's lanes name their device. A lone tile that did not would be compiled again.
-    with jax.default_device(jax.local_devices()[0]):
-        return _runner_for(problem, width).run(work, np.arange(count))
+    return _runner_for(problem, width).run(work, np.arange(count))
 
 
 @functools.lru_cache(maxsize=8)

@@ -8,13 +8,10 @@ from jaxtyping import Float, Int
 
 from ppjax.calibration.data.reading import Data, Observed
 from ppjax.calibration.likelihood.laws import Reals
-from ppjax.engine.status import DOUBTS
 from ppjax.errors import InputError
 from ppjax.model.model import Model, internals
 from ppjax.model.parts import Axis
 from ppjax.model.terms import term_formulas
-
-_USABLE = np.array([0, *DOUBTS], np.int32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +56,6 @@ def terms_in(model: Model, data: Data) -> tuple[str, ...]:
 def flatten(ys: Reals, averaged: bool) -> Reals:
     """A solution's `ys` as `Sampling` takes it."""
     return (ys.reshape(*ys.shape[:2], -1).mean(axis=-1) if averaged else ys).ravel()
-
-
-def is_usable(status: Reals) -> Reals:
-    """Whether a run succeeded, or is only in doubt. What ends on a doubt must report it."""
-    return (status[..., None] == _USABLE).any(axis=-1)
 
 
 def _between_cells(axis: Axis, boundary: str, positions: Observed) -> tuple[np.ndarray, np.ndarray]:

@@ -8,10 +8,10 @@ from ppjax.calibration.filtering.likelihood import innovations
 from ppjax.calibration.filtering.process import find_obstacle
 from ppjax.calibration.filtering.stepping import halve_step
 from ppjax.calibration.solving.prediction import predict_one
-from ppjax.calibration.solving.sampling import is_usable
 from ppjax.calibration.uncertainty.covariance import Optimum
 from ppjax.calibration.unknowns.coordinates import Vector
 from ppjax.engine.control.halving import error_by_halving
+from ppjax.engine.status import is_usable
 from ppjax.errors import listed
 from ppjax.model.arrays import whole_name
 from ppjax.model.evaluation import DRAW

@@ -1,7 +1,6 @@
 """From a plan to the program that follows tangents, and from their growth to exponents."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 from jaxtyping import Float
@@ -10,7 +9,7 @@ from ppjax.engine.loop.tangents import Growth
 from ppjax.engine.schemes.grid import BLOCK
 from ppjax.engine.setup.plan import Plan, Program
 from ppjax.engine.setup.support import EXPONENTS, TOLERANCE, check_combination
-from ppjax.errors import InputError, PpjaxWarning
+from ppjax.errors import InputError, warn
 from ppjax.model.model import Model, internals
 
 BATCHES = 16
@@ -63,11 +62,9 @@ def estimated(growth: Growth) -> tuple[Float[np.ndarray, "*member exponent"], ..
         floor = np.asarray(growth.floor)[..., None]
         is_bound = exponents < _NEAR_FLOOR * floor + _SETTLING / whole
     if is_bound.any():
-        warnings.warn(
+        warn(
             "some exponents are as low as the rate at which the model's past fades, beside which "
             "no faster decay can be seen. They are upper bounds. For their values, write an "
-            "average of a whole shape, or a derivative of a whole order, as a chain of states.",
-            PpjaxWarning,
-            stacklevel=3,
+            "average of a whole shape, or a derivative of a whole order, as a chain of states."
         )
     return exponents, errors

@@ -30,7 +30,7 @@ class Trace(NamedTuple):
     samples: dict[str, Steps] | None
 
 
-class _Block(NamedTuple):
+class _Prepared(NamedTuple):
     """What is known of a block's steps before any is taken."""
 
     problem: Problem
@@ -68,7 +68,7 @@ def advance_block(
     moments, recent = _moments(problem, numbers, state.recent)
     drawn = drawn or [part.draw(numbers) for part in problem.parts]
     triples = zip(problem.parts, state.parts, drawn, strict=True)
-    block = _Block(problem, moments, [part.read(own, moments, x) for part, own, x in triples])
+    block = _Prepared(problem, moments, [part.read(own, moments, x) for part, own, x in triples])
     if problem.samples_are_reactions:
         recent = recent._replace(reactions=recent.older[X][: method.samples])
 
@@ -111,7 +111,7 @@ def _moments(
 
 
 def _take_unrolled(
-    block: _Block, stepping: Stepping, monitor: Monitor, keeps: bool
+    block: _Prepared, stepping: Stepping, monitor: Monitor, keeps: bool
 ) -> tuple[Stepping, Monitor, list[Taken]]:
     steps, taken = _unstack(block.by_step), list[Taken]()
     per_kernel = steps_per_kernel(block.problem)
@@ -127,7 +127,12 @@ def _take_unrolled(
 
 
 def _end_kernel(
-    block: _Block, stepping: Stepping, monitor: Monitor, taken: list[Taken], first: int, keeps: bool
+    block: _Prepared,
+    stepping: Stepping,
+    monitor: Monitor,
+    taken: list[Taken],
+    first: int,
+    keeps: bool,
 ) -> tuple[Stepping, Monitor, list[Taken]]:
     """The same values, with just those that later steps need passed through a barrier."""
     recent, own = stepping.recent, taken[first:]
@@ -152,7 +157,7 @@ def steps_per_kernel(problem: Problem) -> int | None:
     return 1 if problem.program.method.is_implicit else BLOCK
 
 
-def _take_in_a_loop(block: _Block, before: Stepping) -> tuple[Stepping, list[Taken]]:
+def _take_in_a_loop(block: _Prepared, before: Stepping) -> tuple[Stepping, list[Taken]]:
     """All of a step's samples travel as one array. Those that are still to come count as zero."""
     y, stored_rows = before.recent.states[0], block.problem.stored_rows
     sizes = {name: len(older[0] if older else y) for name, older in before.recent.older.items()}

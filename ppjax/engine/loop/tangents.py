@@ -59,7 +59,7 @@ class Tracked(NamedTuple):
     status: Float[Array, " member"]
 
 
-class _Loop(NamedTuple):
+class _Following(NamedTuple):
     state: RunState
     tangent: RunState
     growth: Growth
@@ -92,7 +92,7 @@ def _track(count: int, intervals: int, members_own: Problem, tile: Tile) -> Trac
     beginning = first_state(problem, wide.width)
     disturbance = _disturb(problem, beginning, count)
 
-    def stretch(problem: Problem, loop: _Loop, done: Index) -> tuple[_Loop, None]:
+    def stretch(problem: Problem, loop: _Following, done: Index) -> tuple[_Following, None]:
         def advance(state: RunState) -> RunState:
             room, unroll = blank_trace(problem, state, False), unrolls_steps(problem, wide)
             return advance_stretch(problem, state, done, room, unroll, "value")[0]
@@ -115,20 +115,20 @@ def _track(count: int, intervals: int, members_own: Problem, tile: Tile) -> Trac
             durations=_add_row(growth.durations, interval, jnp.where(counts, duration, 0)),
             independence=jnp.minimum(growth.independence, jnp.where(counts, shares, 1)),
         )
-        return _Loop(state, tangent, growth), None
+        return _Following(state, tangent, growth), None
 
     # A GPU waits for the host twice in each span.
     span = max(length, 2 * UNIFORM.length)
     offsets = jnp.arange(0, span, length, dtype=jnp.int32)
 
-    def take_span(number: Index, loop: _Loop) -> _Loop:
-        def attempt(own: Problem, _: object) -> tuple[_Loop, RunState]:
+    def take_span(number: Index, loop: _Following) -> _Following:
+        def attempt(own: Problem, _: object) -> tuple[_Following, RunState]:
             after = lax.scan(functools.partial(stretch, own), loop, number * span + offsets)[0]
             return after, after.state
 
         return within_budgets(attempt, problem, loop.state)
 
-    loop = _Loop(beginning, disturbance, _no_growth(members_own, count, intervals, width))
+    loop = _Following(beginning, disturbance, _no_growth(members_own, count, intervals, width))
     state, _, growth = lax.fori_loop(jnp.int32(0), (last + span - 1) // span, take_span, loop)
     own = jax.tree.map(lambda x: x[..., :width], (state.monitor, state.recent.status))
     return Tracked(growth, *own)

@@ -33,7 +33,7 @@ from ppjax.engine.schemes.grid import RATIO, Clock
 from ppjax.engine.schemes.methods import LinearPart, Method
 from ppjax.engine.schemes.operators import Fractal, Time
 from ppjax.engine.schemes.pieces import Marks
-from ppjax.engine.schemes.staircase import Crossing, Flags, cross
+from ppjax.engine.schemes.staircase import EventStep, Flags, cross
 from ppjax.engine.schemes.window import NODES
 from ppjax.engine.status import Status
 
@@ -242,7 +242,7 @@ class Events(Part):
             unresolved=stairs.unresolved,
         )
 
-    def _crossing(self, state: Switched, outlook: Outlook) -> Crossing:
+    def _crossing(self, state: Switched, outlook: Outlook) -> EventStep:
         (first, before), (known, weight), step = outlook.states, outlook.linear, outlook.length
         follows = not (self.method.is_implicit or self.diffuses) and self.instant is None
 
@@ -261,7 +261,7 @@ class Events(Part):
                 x = outlook.fractal.sample(jnp.maximum(time(u), SAME_INSTANT * step), x)
             return x.stacked()
 
-        return Crossing(
+        return EventStep(
             layout=self.layout,
             rates=rates,
             margins=functools.partial(at, self.margins),

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 from ppjax.engine.backend.cpu.product import leading
 from ppjax.engine.history.memory import PerState
 from ppjax.engine.schemes.events import Field
-from ppjax.engine.schemes.staircase import Crossing, Staircase
+from ppjax.engine.schemes.staircase import EventStep, Staircase
 
 # The steps after an event that are corrected: more than any rule reads.
 CORRECTED = 7
@@ -54,7 +54,7 @@ class Corrected(NamedTuple):
 def correct_integral(
     known: Field,
     weight: Field,
-    crossing: Crossing,
+    crossing: EventStep,
     stairs: Staircase,
     instant: PerState | None,
     diffuses: bool,
@@ -95,7 +95,7 @@ def correct_integral(
     return Corrected(known + stairs.pulses, weight, sample, later)
 
 
-def _induced_area(crossing: Crossing, stairs: Staircase, excess: Field) -> Field:
+def _induced_area(crossing: EventStep, stairs: Staircase, excess: Field) -> Field:
     """The area that x's samples have too much, because y leaves the event like a power b of time.
 
     Left in, it would limit the order to 1 + b; taken out, to 1 + 2 b. Uncorrected samples of y sum
@@ -109,7 +109,7 @@ def _induced_area(crossing: Crossing, stairs: Staircase, excess: Field) -> Field
 
 
 def correct_derivative(
-    known: Field, weight: Field, crossing: Crossing, stairs: Staircase
+    known: Field, weight: Field, crossing: EventStep, stairs: Staircase
 ) -> Corrected:
     """For a method on the derivative, whose samples are the increments of y without its pulses.
 

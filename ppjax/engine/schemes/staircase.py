@@ -30,7 +30,7 @@ _SHORTEST_SHARE = 1 / 16
 Flags = Bool[Array, "*space member"]
 
 
-class Crossing(NamedTuple):
+class EventStep(NamedTuple):
     """One step, as functions of u and of the states and settings there."""
 
     layout: tuple[Margin, ...]
@@ -105,7 +105,7 @@ class Staircase(NamedTuple):
         return jnp.sum(self.rises * (1 - self.edges)[:, None], axis=0)
 
 
-def cross(crossing: Crossing, settings: Settings, active: Flags) -> Staircase:
+def cross(crossing: EventStep, settings: Settings, active: Flags) -> Staircase:
     """The staircase over the whole step. Cells that are not `active` are left as they are."""
     y, zero = crossing.first, jnp.zeros_like(crossing.first[0])
     stairs = Staircase(
@@ -140,7 +140,7 @@ def cross(crossing: Crossing, settings: Settings, active: Flags) -> Staircase:
 class _Piece:
     """The piece that begins where a staircase ends, for any length that it may be given."""
 
-    def __init__(self, crossing: Crossing, stairs: Staircase) -> None:
+    def __init__(self, crossing: EventStep, stairs: Staircase) -> None:
         self.crossing, self.stairs = crossing, stairs
         self.u = jnp.where(stairs.u < BEYOND, stairs.u, 1)
         self.y = self.y_at(self.u, stairs.x)
@@ -185,7 +185,7 @@ class _Piece:
         return Rows.of(lax.stop_gradient(errors)).fold(jnp.maximum) / allowed
 
 
-def _add_piece(crossing: Crossing, stairs: Staircase, number: Int[Array, ""]) -> Staircase:
+def _add_piece(crossing: EventStep, stairs: Staircase, number: Int[Array, ""]) -> Staircase:
     """One more piece: to the next event or the step's end, or shorter if x changes too fast."""
     piece, layout, is_last = _Piece(crossing, stairs), crossing.layout, number == MOST_PIECES - 1
     shares = events.shares_to_events(layout, piece.margins, piece.u, stairs.changed, number == 0)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import ppjax as pp
-from ppjax.engine.control.damping import eigenvalues_by_qr
+from ppjax.engine.backend.eigenvalues import eigenvalues_by_qr
 
 CASES = Path(__file__).parents[1] / "cases"
 

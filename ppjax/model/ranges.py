@@ -87,7 +87,7 @@ def check_ranges(model: Model, end: float | None, steps: int, with_start: bool =
             f"above 1/2 for {state}, which has process noise. At 1/2 or below the square of the "
             "kernel has no finite integral, so the noise would have infinite variance"
         )
-        order = formula.concrete({**values, "t": times})
+        order = formula.concrete({**values, **inputs, "t": times})
         _require("operator.order", formula, order, order_bears_noise, wanted)
     for delay in definition.whole_delays:
         wanted = "zero or more, since a negative delay would look into the future"

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ppjax.engine.backend.batches import Runner
-from ppjax.engine.setup.support import PROPOSALS, REFUSALS
+from ppjax.engine.setup.support import PROPOSALS, refusal_of
 from ppjax.errors import InputError, located, unknown
 from ppjax.model.arguments import MAX_SEED, whole_number
 from ppjax.model.vocabulary import finite_number
@@ -79,7 +79,7 @@ def _misfit(surrogate: Contents, data: Observations) -> Callable[[Points], np.nd
 
     ts = surrogate.ts
     if surrogate.space is not None:
-        raise InputError(next(each.message for each in REFUSALS if each.subject == PROPOSALS))
+        raise InputError(refusal_of(PROPOSALS).message)
     slack = 1e-9 * max(abs(ts[0]), abs(ts[-1]))
     for time in data.times[(data.times < ts[0] - slack) | (data.times > ts[-1] + slack)][:1]:
         raise InputError(

@@ -20,6 +20,7 @@ OPERATORS = {
     "tempering": {"kind": "caputo", "order": 0.9, "tempering": 1},
     "several orders": {"terms": [{"order": 0.9}, {"order": 0.6}]},
     "a fractal dimension": {"fractal": 0.9},
+    support.LOW_ORDER: {"kind": "caputo", "order": 0.4},
 }
 RATES = {
     "an average over the past": "-past(n, 1, 2)",
@@ -55,7 +56,10 @@ def model_with(*features):
     if "a variable order" in features:
         operator["order"] = VARIABLE["order"]
     rate = next((RATES[feature] for feature in features if feature in RATES), "-k * n")
-    return pp.Model({"n": rate}, {"n": 1.0}, operator=pp.Operator(**operator), **settings)
+    spare = {f"x{k}": 0.0 for k in range(12 * (support.MANY_STATES in features))}
+    return pp.Model(
+        {"n": rate} | spare, {"n": 1.0} | spare, operator=pp.Operator(**operator), **settings
+    )
 
 
 PAIRS = [

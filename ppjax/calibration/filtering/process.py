@@ -2,29 +2,28 @@
 
 import jax
 
-from ppjax.engine.setup.support import FILTER, REFUSALS, conflicts
+from ppjax.engine.setup import support
 from ppjax.engine.setup.switches import SwitchedRates
 from ppjax.errors import InputError
 from ppjax.model.dependence import dependence
 from ppjax.model.model import Model, internals
 
-MAX_STATES = 12
 # White noise has infinite variance under an order of 1/2 or less.
 LEAST_ORDER = 0.51
-(_REFUSAL,) = (refusal for refusal in REFUSALS if refusal.subject == FILTER)
+_REFUSAL = support.refusal_of(support.FILTER)
 
 
 def find_obstacle(model: Model) -> str | None:
     """What the filter cannot follow in this model, if anything."""
     definition = internals(model).definition
-    if found := [other for refusal, other in conflicts(definition, FILTER) if refusal is _REFUSAL]:
-        return found[0]
-    if len(model.states) > MAX_STATES:
-        return f"more than {MAX_STATES} states"
     orders = [order.concrete(model.values) for order in definition.orders]
-    if any(order is not None and order <= 0.5 for order in orders):
-        return "an order of 1/2 or less"
-    return "switches" if has_switches(model) else None
+    limits = {
+        support.MANY_STATES: len(model.states) > support.MOST_FILTERED_STATES,
+        support.LOW_ORDER: any(order is not None and order <= 0.5 for order in orders),
+    }
+    present = {*support.features_of(definition), *filter(limits.get, limits)}
+    found = next((other for other in _REFUSAL.others if other in present), None)
+    return found or (support.SWITCHES if has_switches(model) else None)
 
 
 def has_switches(model: Model) -> bool:

@@ -3,7 +3,7 @@
 Every refusal of a combination comes from here, and so do the manual's tables (`docs/tables.py`).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 from ppjax.engine.schemes.methods import ADAMS_6_IN_SPACE, METHODS, Method
@@ -60,11 +60,15 @@ FEATURES = {
     "process noise": Feature(lambda d: d.noisy, ("adams", "pece", "trapezoid")),
 }
 
-# What a model is used for. Callers name these, and also "switches", which only a trace finds.
+# What a model is used for, which callers name.
 TOLERANCE, FULL_SUM, HALVING = "a tolerance", "the full sum", "a check at half the step"
 EXPONENTS, STABILITY, FILTER = "Lyapunov exponents", "stability", "a fit with process noise"
 ATTRACTORS, PORTRAITS, BASINS = "orbits and basins", "portraits", "basins"
 PROPOSALS = "a surrogate's starts for a fit"
+# Callers name these too, since they take the model's numbers, or a trace, to find.
+MOST_FILTERED_STATES = 12
+MANY_STATES = f"more than {MOST_FILTERED_STATES} states"
+LOW_ORDER, SWITCHES = "an order of 1/2 or less", "switches"
 
 _ONE_OF_THEM = "not supported with {}. Remove one of them."
 REFUSALS = (
@@ -159,7 +163,8 @@ REFUSALS = (
         (
             *_WITH_INSTANT_PART,
             *("a variable order", "a fractal dimension", "tempering", "several orders"),
-            *("an average over the past", "delays", "space", "pulses", "switches"),
+            *("an average over the past", "delays", "space", "pulses"),
+            *(MANY_STATES, LOW_ORDER, SWITCHES),
         ),
         "process_noise: it cannot be estimated in a model with {}. Fit without it, or simplify "
         "the model.",
@@ -171,18 +176,16 @@ def features_of(definition: Definition) -> list[str]:
     return [name for name, feature in FEATURES.items() if feature.is_in(definition)]
 
 
-def conflicts(definition: Definition, *uses: str) -> Iterator[tuple[Refusal, str]]:
-    """Each refusal that the model meets in these uses, and the thing that it names."""
-    present = {*features_of(definition), *uses}
-    for refusal in REFUSALS:
-        if refusal.subject in present:
-            yield from ((refusal, other) for other in refusal.others if other in present)
+def refusal_of(use: str) -> Refusal:
+    return next(refusal for refusal in REFUSALS if refusal.subject == use)
 
 
 def check_combination(definition: Definition, *uses: str) -> None:
     """Refuse a model whose features do not combine with each other, or with these uses."""
-    for refusal, other in conflicts(definition, *uses):
-        raise InputError(refusal.message.format(other))
+    present = {*features_of(definition), *uses}
+    for subject, others, message in REFUSALS:
+        if subject in present and (found := [other for other in others if other in present]):
+            raise InputError(message.format(found[0]))
     if definition.fractal and definition.start < 0:
         raise InputError("time.start: a fractal dimension needs times from 0 on. Shift the time.")
 

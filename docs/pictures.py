@@ -9,12 +9,13 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import ppjax as pp
+from ppjax.files import write_figure
 from ppjax.model.reading import parse_model
 from ppjax.plots.basins import plot_basins
 from ppjax.plots.fan import draw_fan
 from ppjax.plots.orbits import draw_orbits
 from ppjax.plots.portrait import plot_portrait
-from ppjax.plots.style import panels, save
+from ppjax.plots.style import panels
 from ppjax.plots.sweep import plot_sweep
 
 DOCS = Path(__file__).parent
@@ -77,6 +78,6 @@ if __name__ == "__main__":
     for draw in (portrait, orbits, basins, lyapunov, noise):
         if draw.__name__ in sys.argv or len(sys.argv) == 1:
             path = DOCS / f"{draw.__name__}.png"
-            save(draw(), path)
+            write_figure(path, draw())
             # A palette makes the file a third of the size.
             Image.open(path).quantize(128, Image.Quantize.FASTOCTREE).save(path, optimize=True)

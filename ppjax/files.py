@@ -18,6 +18,7 @@ from ppjax.paths import declare_input, declare_output, real_path, user_path
 
 if TYPE_CHECKING:
     import numpy as np
+    from matplotlib.figure import Figure
 
 _ROWS_AT_ONCE = 10_000
 
@@ -166,6 +167,12 @@ def write_bytes(path: PathLike, content: bytes) -> None:
 def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 text atomically."""
     write_bytes(path, text.encode())
+
+
+def write_figure(path: PathLike, figure: "Figure") -> None:
+    """Write a figure atomically, in the format that its suffix names."""
+    with atomic_path(path) as scratch:
+        figure.savefig(scratch, dpi=130)
 
 
 def check_headings(names: Iterable[str]) -> None:

@@ -13,7 +13,8 @@ import numpy as np
 from benchmarks.harness import Figure, timed
 from benchmarks.peers import full_sum
 from benchmarks.workload import Workload, error_of
-from ppjax.plots.style import line, panels, save
+from ppjax.files import write_figure
+from ppjax.plots.style import line, panels
 
 PICTURE = "out/work-precision.png"
 # Steps to a unit of time, or tolerances.
@@ -62,4 +63,4 @@ def draw(points: dict[str, list[tuple[float, float]]], end: float) -> None:
         axes.loglog(*np.transpose(own), marker=marker, label=name, **line(index))
     axes.set(xlabel="error of the final state", ylabel="seconds per member")
     figure.legend(loc="outside right center")
-    save(figure, PICTURE)
+    write_figure(PICTURE, figure)

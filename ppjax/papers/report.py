@@ -6,8 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ppjax.files import write_text
-from ppjax.plots.style import save
+from ppjax.files import write_figure, write_text
 
 
 class Report:
@@ -28,7 +27,7 @@ class Report:
         self.table(list(by_heading), zip(*by_heading.values(), strict=True))
 
     def figure(self, name: str, figure: Figure) -> None:
-        save(figure, self.folder / f"{name}.png")
+        write_figure(self.folder / f"{name}.png", figure)
         self.text(f"![{name.replace('-', ' ')}]({name}.png)")
 
     def write(self) -> Path:

@@ -1,4 +1,4 @@
-"""What every figure shares: its canvas, its colours, and how it is saved."""
+"""What every figure shares: its canvas, its colours and its notes."""
 
 import math
 import textwrap
@@ -10,8 +10,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
-
-from ppjax.files import PathLike, atomic_path
 
 # The Okabe-Ito colours, which stay distinct under common colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -78,8 +76,3 @@ def add_legend(figure: Figure, columns: int | None = None) -> None:
     if entries := {label: handle for own in pairs for handle, label in own}:
         ncols = columns or len(entries)
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=ncols)
-
-
-def save(figure: Figure, path: PathLike) -> None:
-    with atomic_path(path) as scratch:
-        figure.savefig(scratch, dpi=130)

@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 import ppjax as pp
-from ppjax.plots.style import panels, save
+from ppjax.files import write_figure
+from ppjax.plots.style import panels
 
 HERD = """
 [states]
@@ -161,7 +162,7 @@ def test_a_tilde_is_the_home_folder_everywhere(command, monkeypatch):
     assert len(pp.read_data("~/counts.csv", model).times) == 3
     pp.save_model(model, "~/copy.toml")
     pp.load_surrogate("~/net.csv").save("~/net")
-    save(panels(1)[0], "~/a.png")
+    write_figure("~/a.png", panels(1)[0])
     pp.sweep(model, {"k": [1, 2]}, out="~/x.zarr")
     line = ("sweep", "~/herd.toml", "--vary", "k=3,4", "--json")
     assert "holds a sweep with other" in command(*line, "--out=~/x.zarr").err

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xarray
 
-from ppjax.plots.style import save
+from ppjax.files import write_figure
 from ppjax.plots.sweep import plot_sweep
 
 
@@ -47,7 +47,7 @@ def test_summaries_without_states(result, tmp_path):
     figure = plot_sweep(result, show="rare")
     keys = [text.get_text() for text in figure.legends[0].texts]
     assert keys == ["failed (1 members)", "infinite, or never"]
-    save(figure, tmp_path / "rare.png")
+    write_figure(tmp_path / "rare.png", figure)
 
 
 def test_along_one_name_each_replicate_is_a_dot(result):

@@ -13,7 +13,7 @@ from ppjax.cli.members import (
 )
 from ppjax.cli.reporting import print_json, print_table
 from ppjax.engine.setup.settings import Settings
-from ppjax.files import write_csv
+from ppjax.files import write_csv, write_figure
 
 if TYPE_CHECKING:
     from ppjax.analysis.basins import Basins
@@ -52,9 +52,8 @@ def basins(
     summary = review_study(run, axes, found.starts, no_check, **design)
     if plot is not None:
         from ppjax.plots.basins import plot_basins
-        from ppjax.plots.style import save
 
-        save(plot_basins(found, run.title(summary["doubtful"])), plot)
+        write_figure(plot, plot_basins(found, run.title(summary["doubtful"])))
     if as_json:
         print_json(found.to_dict() | summary)
     else:

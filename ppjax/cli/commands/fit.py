@@ -15,7 +15,7 @@ from ppjax.cli.reporting import note, print_json, print_table
 from ppjax.cli.runtime import computing
 from ppjax.engine.setup.settings import ToleranceSettings
 from ppjax.errors import ComputationError, InputError
-from ppjax.files import check_writable
+from ppjax.files import check_writable, write_figure
 
 if TYPE_CHECKING:
     from ppjax.calibration.result import Fit
@@ -134,9 +134,8 @@ def fit(
         refits = result.bootstrap(bootstrap, seed=seed) if bootstrap and result.converged else None
         if plot is not None:
             from ppjax.plots.fit import plot_fit
-            from ppjax.plots.style import save
 
-            save(plot_fit(result, run.title(), profiles), plot)
+            write_figure(plot, plot_fit(result, run.title(), profiles))
     if refits is not None and refits.failed:
         note(f"warning: {refits.failed} bootstrap refits did not converge, and were left out.")
     if as_json:

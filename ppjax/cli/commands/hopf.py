@@ -12,7 +12,7 @@ from ppjax.cli.reporting import note, print_json, print_table
 from ppjax.cli.runtime import computing
 from ppjax.engine.setup.settings import Settings
 from ppjax.errors import InputError, listed
-from ppjax.files import check_headings, write_csv
+from ppjax.files import check_headings, write_csv, write_figure
 
 if TYPE_CHECKING:
     import numpy as np
@@ -69,10 +69,9 @@ def hopf(
         write_csv(out, _branch_table(found))
     if plot is not None and runs is not None:
         from ppjax.plots.bifurcation import plot_bifurcation
-        from ppjax.plots.style import save
 
         summary, _ = summarise(runs)
-        save(plot_bifurcation(found, runs, run.title(summary["doubtful"])), plot)
+        write_figure(plot, plot_bifurcation(found, runs, run.title(summary["doubtful"])))
         if not no_check:
             spot_check(plain, axes, **run.settings)
     if not found.decided:
@@ -138,9 +137,8 @@ def _report_map(
         write_csv(out, named | {"verdict": verdict.ravel(), "stable_count": count.ravel()})
     if plot is not None:
         from ppjax.plots.bifurcation import plot_stability_map
-        from ppjax.plots.style import save
 
-        save(plot_stability_map(result, title), plot)
+        write_figure(plot, plot_stability_map(result, title))
     curve = result["curve"].values
     curves = [result["boundary"].values[curve == number] for number in np.unique(curve)]
     if as_json:

@@ -10,7 +10,7 @@ from ppjax.cli.flags import ModelFlags, takes_model
 from ppjax.cli.reporting import note, print_json, print_table
 from ppjax.cli.runtime import computing
 from ppjax.engine.setup.settings import StepSettings
-from ppjax.files import write_csv
+from ppjax.files import write_csv, write_figure
 
 # Standard errors that an exponent must be above zero by, to count as positive.
 _SIGNIFICANT = 3
@@ -40,9 +40,8 @@ def lyapunov(
         write_csv(out, {"exponent": exponents, "standard_error": errors})
     if plot is not None:
         from ppjax.plots.lyapunov import plot_exponents
-        from ppjax.plots.style import save
 
-        save(plot_exponents(found, run.title()), plot)
+        write_figure(plot, plot_exponents(found, run.title()))
     if not no_check:
         plain = model.with_settings(rtol=None, atol=None, step=found.step)
         ran = {"start": internals(model).definition.start, "end": found.ts[-1], "step": found.step}

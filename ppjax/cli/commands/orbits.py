@@ -14,7 +14,7 @@ from ppjax.cli.members import (
 )
 from ppjax.cli.reporting import print_json
 from ppjax.engine.setup.settings import Settings
-from ppjax.files import write_csv
+from ppjax.files import write_csv, write_figure
 
 _WORDS = {
     "steady": "are at rest, and give their final value",
@@ -60,9 +60,8 @@ def orbits(
     summary = review_study(run, axes, found, no_check)
     if plot is not None:
         from ppjax.plots.orbits import plot_orbits
-        from ppjax.plots.style import save
 
-        save(plot_orbits(found, run.title(summary["doubtful"])), plot)
+        write_figure(plot, plot_orbits(found, run.title(summary["doubtful"])))
     if as_json:
         columns = (found[key].values for key in (varied, "kind", "status", "count", "value"))
         runs = [

@@ -11,7 +11,7 @@ from ppjax.cli.reporting import print_json, print_table, progress
 from ppjax.cli.runtime import computing
 from ppjax.engine.setup.settings import Settings
 from ppjax.errors import unknown
-from ppjax.files import write_csv
+from ppjax.files import write_csv, write_figure
 
 _DRAWINGS = ("both", "portrait", "series")
 
@@ -50,9 +50,8 @@ def portrait(
     summary = review_study(run, axes, found.runs, no_check, seed=seed)
     if plot is not None:
         from ppjax.plots.portrait import plot_portrait
-        from ppjax.plots.style import save
 
-        save(plot_portrait(found, run.title(summary["doubtful"]), draw), plot)
+        write_figure(plot, plot_portrait(found, run.title(summary["doubtful"]), draw))
     document = found.to_dict()
     if as_json:
         print_json(document | summary)

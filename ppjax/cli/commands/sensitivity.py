@@ -9,6 +9,7 @@ from ppjax.cli.flags import ModelFlags, takes_model
 from ppjax.cli.members import sweeping
 from ppjax.cli.reporting import print_by_state, print_json
 from ppjax.engine.setup.settings import Settings
+from ppjax.files import write_figure
 
 
 @takes_model(Settings, "transient")
@@ -37,9 +38,8 @@ def sensitivity(
         spot_check(model, ranges, samples=int(result.attrs["members"]), **settings)
     if plot is not None:
         from ppjax.plots.sensitivity import plot_sensitivity
-        from ppjax.plots.style import save
 
-        save(plot_sensitivity(result, run.title()), plot)
+        write_figure(plot, plot_sensitivity(result, run.title()))
     table = result if "state" in result.dims else result.expand_dims(state=[summary])
     arrays = {kind: own.transpose("state", "name", ...).values for kind, own in table.items()}
     entries: list[dict[Any, Any]] = [

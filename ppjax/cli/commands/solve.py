@@ -12,7 +12,7 @@ from ppjax.cli.reporting import note, print_by_state, print_json, write_trajecto
 from ppjax.cli.runtime import computing
 from ppjax.engine.setup.settings import Settings
 from ppjax.errors import ComputationError, InputError, located
-from ppjax.files import atomic_path
+from ppjax.files import atomic_path, write_figure
 
 
 @takes_model(Settings)
@@ -90,10 +90,9 @@ def solve(
         series = dict(zip(model.states, solution.ys.swapaxes(0, 1), strict=True))
         write_trajectory(out, solution.ts, series, solution.space)
     if plot is not None:
-        from ppjax.plots.style import save
         from ppjax.plots.trajectory import plot_trajectory
 
-        save(plot_trajectory(solution.to_xarray(), run.title(status in DOUBTS)), plot)
+        write_figure(plot, plot_trajectory(solution.to_xarray(), run.title(status in DOUBTS)))
     if solution.negative:
         is_moot = check or plan.tolerance or internals(model).definition.noise
         advice = "" if is_moot else " Try --check."

@@ -12,6 +12,7 @@ from ppjax.cli.reporting import print_json, print_table
 from ppjax.cli.runtime import computing
 from ppjax.engine.setup.settings import SpanSettings
 from ppjax.errors import listed
+from ppjax.files import write_figure
 
 if TYPE_CHECKING:
     from ppjax.analysis.stability import Equilibrium, Stability
@@ -51,9 +52,8 @@ def stability(
         result = ppjax.stability(model, at=time, starts=starts)
     if plot is not None:
         from ppjax.plots.stability import plot_stability
-        from ppjax.plots.style import save
 
-        save(plot_stability(result, run.title()), plot)
+        write_figure(plot, plot_stability(result, run.title()))
     if as_json:
         print_json(
             result.to_dict() | ({"well_posedness": estimates.to_dict()} if estimates else {})

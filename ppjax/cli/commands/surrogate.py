@@ -13,6 +13,7 @@ from ppjax.cli.flags import ModelFlags, takes_model
 from ppjax.cli.reporting import note, print_by_state, print_json, progress, write_trajectory
 from ppjax.cli.runtime import computing
 from ppjax.engine.setup.settings import ToleranceSettings
+from ppjax.files import write_figure
 
 _SPOT_SAMPLES = 64
 _REASONS = {
@@ -66,10 +67,9 @@ def train(
     if not no_check:
         spot_check(model, box, samples=_SPOT_SAMPLES, transient=0, **run.settings)
     if plot is not None:
-        from ppjax.plots.style import save
         from ppjax.plots.surrogate import plot_training
 
-        save(plot_training(trained, run.title()), plot)
+        write_figure(plot, plot_training(trained, run.title()))
     accuracy, training = trained.accuracy, trained.training
     if as_json:
         parts = {"accuracy": dataclasses.asdict(accuracy), "training": dataclasses.asdict(training)}
@@ -116,10 +116,9 @@ def predict(
         }
         write_trajectory(out, prediction.ts, series, trained.space)
     if plot is not None:
-        from ppjax.plots.style import save
         from ppjax.plots.surrogate import plot_prediction
 
-        save(plot_prediction(prediction, trained.states, level, file.name), plot)
+        write_figure(plot, plot_prediction(prediction, trained.states, level, file.name))
     ends = [ys[-1].reshape(len(trained.states), -1).mean(axis=1).tolist() for ys in curves.values()]
     if as_json:
         named = (dict(zip(trained.states, own, strict=True)) for own in ends)

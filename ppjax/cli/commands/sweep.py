@@ -15,7 +15,7 @@ from ppjax.cli.reporting import print_json, print_table
 from ppjax.cli.runtime import computing
 from ppjax.engine.setup.settings import Settings
 from ppjax.errors import InputError, PpjaxWarning, located
-from ppjax.files import write_csv
+from ppjax.files import write_csv, write_figure
 
 if TYPE_CHECKING:
     import xarray
@@ -90,10 +90,9 @@ def sweep(
     if plot is not None and is_fan and replicates:
         _draw_fan(run, run.title(summary["doubtful"]), plot, replicates, seed)
     elif plot is not None:
-        from ppjax.plots.style import save
         from ppjax.plots.sweep import plot_sweep
 
-        save(plot_sweep(result, run.title(), show), plot)
+        write_figure(plot, plot_sweep(result, run.title(), show))
     if pool:
         summary |= {"replicates": replicates, "failed_replicates": int(result["failed"].sum())}
     if events and result[risks[0]].size * len(events) <= _MOST_RISKS_LISTED:
@@ -124,7 +123,6 @@ def _draw_fan(run: ModelFlags, title: str, path: Path, replicates: int, seed: in
     """Solve the first replicates again and draw them, since a sweep keeps no paths."""
     from ppjax.engine.setup.planning import make_plan, state_size
     from ppjax.plots.fan import plot_fan
-    from ppjax.plots.style import save
 
     model, settings = run.model, run.settings
     settings.pop("transient", None)
@@ -132,7 +130,7 @@ def _draw_fan(run: ModelFlags, title: str, path: Path, replicates: int, seed: in
     with computing(), warnings.catch_warnings(action="ignore", category=PpjaxWarning):
         every = -(-make_plan(model, changing=(), **settings).grid.steps // _FAN_TIMES)
         paths = ppjax.sweep(model, replicates=count, every=every, seed=seed, **settings)
-    save(plot_fan(paths["trajectory"], title), path)
+    write_figure(path, plot_fan(paths["trajectory"], title))
 
 
 def _listed_risks(

@@ -12,7 +12,6 @@ from matplotlib.patches import Patch
 
 from ppjax.analysis.hopf import Bifurcations
 from ppjax.analysis.spectra.rules import ABSENT, STABLE, UNDECIDED, UNSTABLE
-from ppjax.errors import InputError
 from ppjax.plots.style import (
     FAILED,
     MOST_STATES,
@@ -44,16 +43,10 @@ _REGIONS = {
 }
 
 
-def plot_bifurcation(
-    bifurcations: Bifurcations, sweep: xarray.Dataset | None = None, title: str = ""
-) -> Figure:
-    """A panel per state: the branches, the located points, and a sweep's extremes if given."""
-    name, states, titles = bifurcations.name, _choose_states(bifurcations), [title]
-    if sweep is not None:
-        if sweep["status"].ndim != 1 or name not in sweep["status"].coords:
-            raise InputError(f"the sweep of a bifurcation diagram must vary {name} alone.")
-        after = sweep.attrs["start"] + sweep.attrs["transient"]
-        titles.append(f"extremes after t = {after:g}")
+def plot_bifurcation(bifurcations: Bifurcations, sweep: xarray.Dataset, title: str = "") -> Figure:
+    """A panel per state: the branches, the located points, and a sweep along the same name."""
+    name, states = bifurcations.name, _choose_states(bifurcations)
+    titles = [title, f"extremes after t = {sweep.attrs['start'] + sweep.attrs['transient']:g}"]
     notes = [left_out(bifurcations.states, states)]
     if not bifurcations.complete:
         notes.append("The search is incomplete: branches or points may be missing.")
@@ -62,8 +55,7 @@ def plot_bifurcation(
     figure, axes = panels(len(states), titles, columns, size, " ".join(filter(None, notes)))
     for panel, state in zip(axes, states, strict=True):
         shown = [[point.state[state] for point in bifurcations.points]]
-        if sweep is not None:
-            shown.append(_draw_sweep(panel, sweep.sel(state=state), name))
+        shown.append(_draw_sweep(panel, sweep.sel(state=state), name))
         for branch in bifurcations.branches:
             y = branch.states[:, bifurcations.states.index(state)]
             for code, style in _LINES.items():
@@ -71,7 +63,7 @@ def plot_bifurcation(
                     panel.plot(branch.values, np.where(kept, y, np.nan), **style)
             # Branches may run off to infinity, and most samples then lie on the way there.
             evenly = np.abs(np.gradient(branch.values)) > 1e-3 * np.ptp(branch.values)
-            shown.append(y[evenly & ((branch.verdicts == STABLE) | (sweep is None))].tolist())
+            shown.append(y[evenly & (branch.verdicts == STABLE)].tolist())
         for point in bifurcations.points:
             label, marker = _MARKS[point.kind]
             spot = (point.value, point.state[state])

@@ -22,11 +22,11 @@ def plot_compared(groups: Mapping[str, xarray.DataArray], title: str = "") -> Fi
     return figure
 
 
-def plot_each(runs: xarray.DataArray, portrait: bool, title: str = "") -> Figure:
+def plot_each(runs: xarray.DataArray, portrait: bool) -> Figure:
     """A panel per case: its time series, or its phase portrait in the first two states."""
     states = runs["state"].values.tolist()
     note = left_out(states, states[:2]) if portrait else ""
-    figure, axes = panels(len(runs), title, size=(4.2, 3.2), note=note)
+    figure, axes = panels(len(runs), size=(4.2, 3.2), note=note)
     for panel, run in zip(axes, runs, strict=True):
         if portrait:
             draw_phase_portrait(panel, run.to_dataset("state"), *states[:2])

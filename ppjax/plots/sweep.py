@@ -52,10 +52,8 @@ def plot_sweep(result: xarray.Dataset, title: str = "", show: str | None = None)
             notes.append(f"{count:,} members {what}")
     failed = result["status"].isin([code for code in Status if not code.has_result])
     fields = {name: _by_panel(result[name], failed) for name in shown}
-    label = shown[0]
     if len(shown) == 2 and (show or len(varied) == 2):
-        label = "amplitude (max - min)"
-        fields = {label: fields["max"] - fields["min"]}
+        fields = {"amplitude (max - min)": fields["max"] - fields["min"]}
     return _figure(fields, varied, failed, [title, *notes])
 
 

@@ -18,7 +18,7 @@ from ppjax.analysis.attractors.request import (
 from ppjax.analysis.attractors.resting import without_pulses
 from ppjax.analysis.field.size import check_size
 from ppjax.analysis.field.system import System
-from ppjax.engine.backend.batches import join
+from ppjax.engine.backend.batches import join, take
 from ppjax.engine.setup.settings import Settings, takes_settings
 from ppjax.engine.setup.support import ATTRACTORS, BASINS
 from ppjax.ensemble.design import make_design
@@ -128,7 +128,7 @@ def basins(
     runs = join([judge_motion(part, typical, within) for part in parts])
     solved = np.flatnonzero(~np.isnan(runs.mean).any(axis=1))
     groups = group_runs(
-        model, runs.of(solved), typical, within, rounding(result.attrs["precision"])
+        model, take(runs, solved), typical, within, rounding(result.attrs["precision"])
     )
     numbers = np.full(status.size, FAILED)
     numbers[solved] = UNSETTLED

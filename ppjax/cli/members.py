@@ -38,13 +38,6 @@ def sweeping(store: Path | None = None, scheduler: str | None = None) -> Iterato
         raise
 
 
-def check_some_succeeded(summary: Mapping[str, Any]) -> None:
-    if summary["failed"] == summary["members"]:
-        raise ComputationError(
-            f"every member failed{' or missed the tolerance' * ('rtol' in summary)}."
-        )
-
-
 def check_some_have_results(result: "xarray.Dataset") -> None:
     """Fail if no member has numbers. In a study of chaos, a missed tolerance is no failure."""
     from ppjax.engine.status import has_result

@@ -9,6 +9,7 @@ from jaxtyping import Int
 
 from ppjax.analysis.attractors.motion import SLACK, Members, Motion
 from ppjax.analysis.attractors.resting import Point, find_arrivals
+from ppjax.engine.backend.batches import take
 from ppjax.model.model import Model
 
 EQUILIBRIUM, CYCLE, IRREGULAR = KINDS = ("equilibrium", "cycle", "irregular")
@@ -86,7 +87,7 @@ def group_runs(
     on_cycle = np.isfinite(runs.period)
     rest = np.flatnonzero(~on_cycle & ~runs.irregular)
     if len(rest):
-        points, reached, passing = find_arrivals(model, runs.of(rest), typical, tolerance, noise)
+        points, reached, passing = find_arrivals(model, take(runs, rest), typical, tolerance, noise)
         for place in np.unique(reached[reached >= 0]):
             add_point(*points[place], rest[reached == place])
         # These lie on a continuum of equilibria.
@@ -95,11 +96,11 @@ def group_runs(
             add_point(np.where(np.abs(y) < noise * typical, 0.0, y), None, places)
     cycling = np.flatnonzero(on_cycle)
     for places in _clusters(cycling[np.argsort(runs.drift[cycling], kind="stable")], same_range):
-        add_orbit(CYCLE, places, runs.of(places[:1]), float(runs.period[places[0]]))
+        add_orbit(CYCLE, places, take(runs, places[:1]), float(runs.period[places[0]]))
     erratic = np.flatnonzero(runs.irregular)
     widths = ((runs.high - runs.low)[erratic] / typical).sum(axis=1)
     for places in _clusters(erratic[np.argsort(-widths, kind="stable")], overlapping):
-        add_orbit(IRREGULAR, places, runs.of(places), None)
+        add_orbit(IRREGULAR, places, take(runs, places), None)
     return sorted(found, key=lambda pair: (KINDS.index(pair[0].kind), *pair[0].max.values()))
 
 

@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import xarray
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from ppjax.analysis.attractors.maxima import TIME, VALUE, last_maxima
 from ppjax.analysis.attractors.request import Timing
-from ppjax.engine.backend.batches import take
 from ppjax.engine.reductions import Reduction
 from ppjax.engine.status import DOUBTS
 
@@ -55,9 +54,6 @@ class Motion(NamedTuple):
     at_rest: Members
     # Whether its status says that the step was too long.
     doubtful: Members
-
-    def of(self, members: Int[np.ndarray, " chosen"]) -> "Motion":
-        return take(self, members)
 
 
 def recording(states: int, timing: Timing) -> dict[str, Any]:

@@ -10,11 +10,11 @@ import ppjax
 from ppjax.cli import options
 from ppjax.cli.accuracy import SMALLER_STEP, explain_worst, spot_check, spot_check_start
 from ppjax.cli.flags import ModelFlags, takes_model
-from ppjax.cli.members import check_some_succeeded, summarise, sweeping, table_or_store
+from ppjax.cli.members import summarise, sweeping, table_or_store
 from ppjax.cli.reporting import print_json, print_table
 from ppjax.cli.runtime import computing
 from ppjax.engine.setup.settings import Settings
-from ppjax.errors import InputError, PpjaxWarning, located
+from ppjax.errors import ComputationError, InputError, PpjaxWarning, located
 from ppjax.files import write_csv, write_figure
 
 if TYPE_CHECKING:
@@ -115,8 +115,10 @@ def sweep(
         if rows := summary.get("probabilities"):
             print_table(list(rows[0]), [row.values() for row in rows])
     # Paths that died out and then failed have still answered the question.
-    if not any(result[risk].notnull().any() for risk in risks):
-        check_some_succeeded(summary)
+    has_risks = any(result[risk].notnull().any() for risk in risks)
+    if summary["failed"] == summary["members"] and not has_risks:
+        missed = " or missed the tolerance" * ("rtol" in summary)
+        raise ComputationError(f"every member failed{missed}.")
 
 
 def _draw_fan(run: ModelFlags, title: str, path: Path, replicates: int, seed: int) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer.models import ArgumentInfo, OptionInfo
 
 import ppjax
 from ppjax.errors import InputError, located, shorten
@@ -20,20 +21,20 @@ MAX_AXIS_VALUES = 10_000_000
 _BETWEEN_ENTRIES = re.compile(r",(?![^()]*\))")
 
 
-def option(metavar: str, help: str) -> Any:
+def option(metavar: str, help: str) -> OptionInfo:
     return typer.Option(metavar=metavar, help=help)
 
 
-def path_option(metavar: str, help: str) -> Any:
+def path_option(metavar: str, help: str) -> OptionInfo:
     """A path, parsed from the text as typed, in which ./~ still differs from ~."""
     return typer.Option(metavar=metavar, help=help, parser=user_path)
 
 
-def path_argument(metavar: str, help: str) -> Any:
+def path_argument(metavar: str, help: str) -> ArgumentInfo:
     return typer.Argument(metavar=metavar, help=help, parser=user_path)
 
 
-def output_option(metavar: str, help: str, *suffixes: str) -> Any:
+def output_option(metavar: str, help: str, *suffixes: str) -> OptionInfo:
     """A file to write, which is refused as it is parsed if it must not be written."""
 
     def check(path: Path | None) -> Path | None:
@@ -42,7 +43,7 @@ def output_option(metavar: str, help: str, *suffixes: str) -> Any:
     return typer.Option(metavar=metavar, help=help, parser=user_path, callback=check)
 
 
-def table_option(help: str) -> Any:
+def table_option(help: str) -> OptionInfo:
     return output_option("FILE.csv", help, ".csv")
 
 

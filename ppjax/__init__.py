@@ -4,10 +4,7 @@ The names in `__all__` are the public interface; every submodule is private. The
 first use, so that the command can print its help without loading JAX.
 """
 
-import ast
 import importlib
-import inspect
-import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -47,13 +44,40 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-# The imports above are never run, but they are the one list of where each name is.
 _HOMES = {
-    alias.name: str(node.module)
-    for node in ast.walk(ast.parse(inspect.getsource(sys.modules[__name__])))
-    if isinstance(node, ast.ImportFrom)
-    for alias in node.names
-    if alias.asname
+    "ComputationError": "errors",
+    "InputError": "errors",
+    "PpjaxWarning": "errors",
+    "Input": "model.parts",
+    "Model": "model.model",
+    "Operator": "model.parts",
+    "Pulse": "model.parts",
+    "Space": "model.parts",
+    "load_model": "model.reading",
+    "save_model": "model.writing",
+    "Reduction": "engine.reductions",
+    "Solution": "engine.solve",
+    "Status": "engine.status",
+    "solve": "engine.solve",
+    "step_error": "engine.control.step_error",
+    "sweep": "ensemble.sweep",
+    "first_crossing": "ensemble.events",
+    "sensitivity": "ensemble.sensitivity",
+    "stability": "analysis.stability",
+    "lyapunov": "analysis.lyapunov",
+    "hopf": "analysis.hopf",
+    "stability_map": "analysis.stability_map",
+    "well_posedness": "analysis.well_posedness",
+    "orbits": "analysis.orbits",
+    "basins": "analysis.basins",
+    "portrait": "analysis.portrait",
+    "fit": "calibration.fit",
+    "read_data": "calibration.data.reading",
+    "log_density": "calibration.density",
+    "train_surrogate": "surrogate.training",
+    "load_surrogate": "surrogate.surrogate",
+    "NeuralTerm": "surrogate.term",
+    "train_hybrid": "surrogate.hybrid",
 }
 __all__ = sorted(_HOMES)
 
@@ -61,7 +85,7 @@ __all__ = sorted(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'ppjax' has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+    return getattr(importlib.import_module(f"ppjax.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

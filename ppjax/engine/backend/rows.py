@@ -7,20 +7,23 @@ program then grows with the states, and its time to compile grows faster still.
 import functools
 import operator
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, Union
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ppjax.engine.backend.cpu.fusion import one_loop
 from ppjax.model.definition import FEW_STATES
 
 Row = Float[Array, "*space #member"]
+Operand = Union["Rows", ArrayLike]
 
 
-def _elementwise(function: Callable[[Any, Any], Any], reflected: bool = False) -> Any:
-    def method(self: "Rows", other: Any) -> "Rows":
+def _elementwise(
+    function: Callable[[Row, Row], Row], reflected: bool = False
+) -> Callable[["Rows", Operand], "Rows"]:
+    def method(self: "Rows", other: Operand) -> "Rows":
         return each_row(function, *((other, self) if reflected else (self, other)))
 
     return method
@@ -92,7 +95,7 @@ class Rows:
 
 @jax.tree_util.register_pytree_node_class
 class Packed(Rows):
-    """More than a few."""
+    """The states as one array, when they are more than a few."""
 
     def __init__(self, array: Float[Array, "state *space #member"], count: int) -> None:
         self.array, self.count = array, count
@@ -133,7 +136,7 @@ class Packed(Rows):
         return cls(*arrays, count)  # type: ignore[call-arg,arg-type]
 
 
-def each_row(function: Callable[..., Any], *arguments: Any) -> Rows:
+def each_row(function: Callable[..., Array], *arguments: Operand) -> Rows:
     """`function` works element by element, and so takes packed states all at once."""
     count = max(len(argument) for argument in arguments if isinstance(argument, Rows))
     if any(isinstance(argument, Packed) for argument in arguments):
@@ -144,16 +147,16 @@ def each_row(function: Callable[..., Any], *arguments: Any) -> Rows:
     return Rows(function(*(_row(x, state) for x in arguments)) for state in range(count))
 
 
-def each_field(function: Callable[..., Any], *arguments: Rows) -> Rows:
-    """Likewise, for a `function` that must see one state at a time."""
+def each_field(function: Callable[..., Array], *arguments: Rows) -> Rows:
+    """Apply a `function` that must see one state at a time, such as a stencil in space."""
     axes = tuple(0 if len(rows) > 1 else None for rows in arguments)
     is_packed = any(isinstance(rows, Packed) for rows in arguments)
     return each_row(jax.vmap(function, axes) if is_packed else function, *arguments)
 
 
-def _row(argument: Any, state: int) -> Any:
+def _row(argument: Operand, state: int) -> ArrayLike:
     return argument[state] if isinstance(argument, Rows) else argument
 
 
-def where(condition: Any, if_true: Any, if_false: Any) -> Rows:
+def where(condition: Operand, if_true: Operand, if_false: Operand) -> Rows:
     return each_row(jnp.where, condition, if_true, if_false)

@@ -57,7 +57,7 @@ class Rule:
         return self.of_moments(moments, library)
 
     def of_moments(self, moments: Sequence[Any], library: Any) -> tuple[Any, list[Any]]:
-        """Likewise, from any kernel's integrals against each power of u, by steps back."""
+        """The two results of `weights`, from any kernel's integrals against each power of u."""
         parts: list[Any] = [
             sum(c * m for c, m in zip(shape, moments, strict=True)) for shape in self.shapes
         ]

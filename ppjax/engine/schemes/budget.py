@@ -6,16 +6,17 @@ those steps with a larger budget.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 from jax import lax
 from jaxtyping import Array
 
 _LONGEST_WRITTEN_OUT = 4
+_Loop = TypeVar("_Loop")
 
 
 class Budget(NamedTuple):
-    """Of one step. It allows for no event."""
+    """The work that one step may do. It allows for no event."""
 
     newton_iterations: int
     line_passes: int
@@ -26,8 +27,11 @@ USUAL, GENEROUS = Budget(3, 8, 16), Budget(10, 24, 128)
 
 
 def repeat(
-    goes_on: Callable[[Any], Array], body: Callable[[Any], Any], loop: Any, count: int | None
-) -> Any:
+    goes_on: Callable[[_Loop], Array],
+    body: Callable[[_Loop], _Loop],
+    loop: _Loop,
+    count: int | None,
+) -> _Loop:
     """`count` times, or with None for as long as it `goes_on`. A spare pass must change nothing."""
     if count is None:
         return lax.while_loop(goes_on, body, loop)

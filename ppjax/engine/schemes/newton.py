@@ -2,12 +2,12 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from ppjax.engine.backend.cpu.fusion import one_loop, one_loop_before
 from ppjax.engine.backend.rows import Row, Rows, each_row, where
@@ -139,7 +139,7 @@ def _newton_change(
         floor = float(jnp.finfo(y[0].dtype).tiny) ** 0.25
         factors = 1 / (each_row(jnp.abs, lax.stop_gradient(y)) + floor)
 
-    def usable(slope: Array, identity: Any) -> Array:
+    def usable(slope: Array, identity: ArrayLike) -> Array:
         return slope if right is not None else jnp.where(jnp.isfinite(slope), slope, identity)
 
     if size > LARGEST_WRITTEN_OUT:

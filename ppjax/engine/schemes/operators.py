@@ -153,6 +153,7 @@ class DerivativeEquation(eqx.Module):
         self, t: Time, y: Rows, past: Rows, own: Rows, order: Rows | None
     ) -> tuple[Rows, Rows]:
         scale = self.scale if order is None else each_row(power, self.step, order)
+        assert scale is not None
         inverse = 1 / own
         return y - past * inverse, inverse * scale
 

@@ -21,9 +21,8 @@ def training_step_seconds(model: Model, box: Mapping[str, tuple[float, float]]) 
     def note_time(done: int, total: int) -> None:
         moments.append(time.perf_counter())
 
-    with warnings.catch_warnings():
-        # So few steps make a poor surrogate.
-        warnings.simplefilter("ignore", PpjaxWarning)
+    # So few steps make a poor surrogate.
+    with warnings.catch_warnings(action="ignore", category=PpjaxWarning):
         train_surrogate(model, box, max_steps=_STEPS, tolerance=0, progress=note_time)
     # The first step compiles, and the last also validates.
     return statistics.median(np.diff(moments)[1:-1])

@@ -166,8 +166,8 @@ def best_scales(
     return np.exp(np.where((best == middle) & np.isfinite(found.x), found.x, chosen))
 
 
-def check_positive(data: Data, excused: Marks | bool = False) -> None:
-    wrong = np.flatnonzero((data.values <= 0) & np.logical_not(excused))
+def check_positive(data: Data, excused: Marks) -> None:
+    wrong = np.flatnonzero((data.values <= 0) & ~excused)
     if wrong.size:
         others = f" (nor can {wrong.size - 1} more)" * (wrong.size > 1)
         raise InputError(

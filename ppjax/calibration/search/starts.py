@@ -91,12 +91,8 @@ def search(
         candidates, iterations = rank_leaders(trials)[:_FINALISTS], iterations - brief
     last = descend(problem, candidates, held, iterations=iterations, merge=True)
     best = last.leader[last.local.cost.argmin()]
-    point, cost, failed = (
-        last.local.point[best],
-        last.local.cost[best],
-        len(points) - len(alive.cost),
-    )
-    return Minimum(point, float(cost), bool(last.converged[best]), len(points), failed)
+    found, failed = last.local.take(best), len(points) - len(alive.cost)
+    return Minimum(found.point, float(found.cost), bool(last.converged[best]), len(points), failed)
 
 
 def search_again(

@@ -88,10 +88,8 @@ def predict_one(
 
 def points_at_once(problem: InverseProblem) -> int:
     """Enough to give every lane a few tiles, unless their Jacobians would be too large."""
-    width, derivatives = (
-        batch_width(problem),
-        len(problem.noise.targets) * len(problem.unknowns.names),
-    )
+    width = batch_width(problem)
+    derivatives = len(problem.noise.targets) * len(problem.unknowns.names)
     members = (1 + 2 * len(problem.names)) * len(problem.experiments)
     return min(8 * Runner(width).lanes * width // members, _MOST_NUMBERS_KEPT // derivatives)
 

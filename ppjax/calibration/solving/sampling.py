@@ -25,7 +25,7 @@ class Sampling:
     averaged: bool
 
     @classmethod
-    def of(cls, model: Model, data: Data, own: np.ndarray | slice = slice(None)) -> "Sampling":
+    def of(cls, model: Model, data: Data, own: Int[np.ndarray, " own"]) -> "Sampling":
         """How to take the observations `own` from a solution of states and then observed terms."""
         space, names = internals(model).definition.space, (*model.states, *terms_in(model, data))
         times, moments = np.unique(data.times[own], return_inverse=True)

@@ -60,11 +60,8 @@ def bounds_by_unknown(bounds: Bounds | None, unknowns: Mapping[str, str]) -> Bou
     return {own: given[key] for own, key in first.items() if key is not None}
 
 
-def choose_unknowns(
-    model: Model, plan: Plan, names: Sequence[str], bounds: Bounds | None
-) -> Unknowns:
+def choose_unknowns(model: Model, plan: Plan, names: Sequence[str], bounds: Bounds) -> Unknowns:
     """Give each name a start, bounds and a scale. By default one at 0 or above stays there."""
-    bounds = bounds_by_unknown(bounds, {name: name for name in names})
     definition, span = internals(model).definition, plan.grid.span
     orders = [term.order for term in definition.operator_terms] or definition.orders
     operator = [*orders, *([definition.fractal] if definition.fractal else [])]

@@ -93,6 +93,17 @@ def test_a_path_follows_geometric_brownian_motion_through_a_pulse():
     assert found == pytest.approx(0.6 * np.exp(0.2 - 0.02 + 0.2 * walk), rel=2e-3)
 
 
+@pytest.mark.parametrize("model", [ORDINARY, CAPUTO], ids=["ordinary", "caputo"])
+def test_a_pulse_sees_the_noise_of_its_own_step_under_an_implicit_method(model):
+    def end(share):
+        cull = pp.Pulse(at=1, change={"X": "-share * X"})
+        own = model.with_settings(pulses=[cull], process_noise={"X": "added"})
+        return pp.solve(own.with_values(k=0, share=share), method="trapezoid", step=1 / 8).ys[-1, 0]
+
+    whole, slope = map(float, jax.jvp(end, (0.0,), (1.0,)))
+    assert abs(whole) > 0.1 and slope == pytest.approx(-whole, rel=1e-9)
+
+
 def test_paths_are_differentiable_at_a_fixed_seed():
     model = CAPUTO.with_values(share=0.2)
     point = {name: model.values[name] for name in (*NUMBERS, "X")}

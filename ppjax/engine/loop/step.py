@@ -20,7 +20,6 @@ from ppjax.engine.parts.part import (
     StepEquation,
     X,
 )
-from ppjax.engine.schemes.methods import Step
 from ppjax.engine.setup.problem import Problem
 from ppjax.engine.status import Status
 
@@ -92,24 +91,6 @@ def _close(step: OpenStep) -> ClosedStep:
 @one_loop_backward
 def _solve(equation: StepEquation) -> tuple[Rows, Rows]:
     if equation.method.on_derivative:
-        return one_loop(_state_and_sample)(equation)
+        return one_loop(StepEquation.solve)(equation)
     # A transform's results are whole fields already.
-    return (_state_and_sample if equation.diffusion else one_short_loop(_state_and_sample))(
-        equation
-    )
-
-
-def _state_and_sample(equation: StepEquation) -> tuple[Rows, Rows]:
-    """The new state, and there x without diffusion, or for a derivative the state's increment."""
-    step = Step(
-        length=equation.length,
-        sums=equation.sums,
-        states=equation.states,
-        samples=equation.reactions,
-        rates=equation.rates_at,
-        rates_midway=functools.partial(equation.rates_at, midway=True),
-        diffusion=equation.diffusion,
-        iterations=equation.budget.newton_iterations if equation.budget else None,
-    )
-    y = equation.method.close(step)
-    return y, y - equation.states[0] if equation.method.on_derivative else step.rates(y)
+    return equation.solve() if equation.diffusion else one_short_loop(StepEquation.solve)(equation)

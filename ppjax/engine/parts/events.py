@@ -21,7 +21,17 @@ from ppjax.engine.backend.members import each_member, widened
 from ppjax.engine.backend.rows import Row, Rows, where
 from ppjax.engine.history.memory import Index, PerState
 from ppjax.engine.history.near import SAME_INSTANT, AnyNear
-from ppjax.engine.parts.part import Ahead, ClosedStep, EndedLevel, Moment, OpenStep, Part, Recent, X
+from ppjax.engine.parts.part import (
+    Ahead,
+    ClosedStep,
+    EndedLevel,
+    Moment,
+    OpenStep,
+    Part,
+    Recent,
+    StepEquation,
+    X,
+)
 from ppjax.engine.schemes.corrections import (
     CORRECTED,
     Corrected,
@@ -59,7 +69,8 @@ class Outlook(NamedTuple):
 
     moment: Moment
     length: Time
-    states: tuple[Rows, Rows]
+    # The states at the step's start, and at its end if there is no event.
+    path: tuple[Rows, Rows]
     x_before: Rows
     linear: LinearPart
     # The past values at the step's end, for an extrapolated state.
@@ -98,6 +109,7 @@ class Events(Part):
     layout: tuple[Margin, ...] = eqx.field(static=True)
     method: Method = eqx.field(static=True)
     diffuses: bool = eqx.field(static=True)
+    is_noisy: bool = eqx.field(static=True)
     # A running sum takes the pulses in after each block, so that a population which they cut down
     # keeps its digits. A feedback only reads them.
     hands_over_pulses: bool = eqx.field(static=True)
@@ -129,7 +141,7 @@ class Events(Part):
         outlook = Outlook(
             moment=step.moment,
             length=step.clock.step,
-            states=(last, before),
+            path=(last, self._end_of_path(state, equation, linear, (last, before))),
             x_before=equation.reactions[0],
             linear=linear,
             delayed=equation.past_values(2 * last - before),
@@ -189,6 +201,22 @@ class Events(Part):
         """The samples that are handed on cannot tell of an event among them."""
         return recent.earn(Status.UNRESOLVED_EVENTS, state.steps_since_event < RATIO * NODES), state
 
+    @property
+    def follows(self) -> bool:
+        """Whether y may follow its rates explicitly within a step."""
+        return not (self.method.is_implicit or self.diffuses) and self.instant is None
+
+    def _end_of_path(
+        self, state: Switched, equation: StepEquation, linear: LinearPart, states: tuple[Rows, Rows]
+    ) -> Rows:
+        if self.follows:
+            return linear.known + linear.weight * equation.reactions[0]
+        if self.is_noisy and self.layout[-1].is_pulse:
+            # A pulse must see this step's noise, which no extrapolation foretells.
+            held = {"rates": self.rates, "settings": state.settings, "sums": (linear,)}
+            return dataclasses.replace(equation, **held).solve()[0]  # type: ignore[arg-type]
+        return 2 * states[0] - states[1]
+
     def _find(self, state: Switched, outlook: Outlook, may_cross: bool) -> Event:
         """Steps without an event, which are most, cost only a look at the margins."""
         crossing = self._crossing(state, lax.stop_gradient(outlook))
@@ -243,8 +271,7 @@ class Events(Part):
         )
 
     def _crossing(self, state: Switched, outlook: Outlook) -> EventStep:
-        (first, before), (known, weight), step = outlook.states, outlook.linear, outlook.length
-        follows = not (self.method.is_implicit or self.diffuses) and self.instant is None
+        (first, last), step = outlook.path, outlook.length
 
         def time(u: Cells) -> Cells:
             return outlook.moment.t - (1 - u) * step
@@ -268,15 +295,15 @@ class Events(Part):
             jumps=lambda u, y, fired: first.like(at(self.jumps, u, y, fired)).stacked(),
             kernel=self.kernel.now(step, outlook.moment.order),
             first=first.stacked(),
-            last=(known + weight * outlook.x_before if follows else 2 * first - before).stacked(),
+            last=last.stacked(),
             x_before=outlook.x_before.stacked(),
-            follows=follows,
+            follows=self.follows,
             tolerance=self.tolerance,
         )
 
 
 def _no_event(state: Switched, outlook: Outlook) -> Event:
-    y = outlook.states[0].stacked()
+    y = outlook.path[0].stacked()
     zeros, nowhere = jnp.zeros_like(y), jnp.zeros_like(y[0])
     known, weight = outlook.linear
     return Event(

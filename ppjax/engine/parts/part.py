@@ -6,6 +6,7 @@ member, and used with the members along the last axis of every array.
 """
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import ClassVar, NamedTuple, Protocol, Self
 
@@ -19,7 +20,7 @@ from ppjax.engine.history.memory import Index
 from ppjax.engine.schemes.budget import Budget
 from ppjax.engine.schemes.diffusion import Diffusion
 from ppjax.engine.schemes.grid import Clock
-from ppjax.engine.schemes.methods import LinearPart, Method
+from ppjax.engine.schemes.methods import LinearPart, Method, Step
 from ppjax.engine.schemes.operators import Fractal, Time
 from ppjax.engine.status import Status
 
@@ -114,6 +115,21 @@ class StepEquation(eqx.Module):
         held = (t,) if self.settings is None else (self.settings, jnp.broadcast_to(t, y[0].shape))
         rates = y.like(self.rates.on_members(y[0].shape[-1], *held, y, delayed))
         return rates if self.fractal is None else self.fractal.sample(t, rates)
+
+    def solve(self) -> tuple[Rows, Rows]:
+        """The new state, and there x without diffusion, or for a derivative the increment."""
+        step = Step(
+            length=self.length,
+            sums=self.sums,
+            states=self.states,
+            samples=self.reactions,
+            rates=self.rates_at,
+            rates_midway=functools.partial(self.rates_at, midway=True),
+            diffusion=self.diffusion,
+            iterations=self.budget.newton_iterations if self.budget else None,
+        )
+        y = self.method.close(step)
+        return y, y - self.states[0] if self.method.on_derivative else step.rates(y)
 
 
 class OpenStep(NamedTuple):

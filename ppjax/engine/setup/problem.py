@@ -273,6 +273,7 @@ def _events(
         layout=switched.layout,
         method=method,
         diffuses=definition.space is not None,
+        is_noisy=bool(definition.noisy),
         hands_over_pulses=is_running_sum,
         shows_pulses=bool(definition.pulses) and (is_running_sum or program.has_feedback),
     )

@@ -4,10 +4,11 @@ A **switch** is a comparison or a floor of a real number that changes. Those are
 time loop can hold fixed and locate, so other kinds are written with them where that can be done.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxprs_in_params, primitives
@@ -19,8 +20,10 @@ from ppjax.model.jaxprs import (
     Sources,
     all_equations,
     is_real,
+    is_same,
     needed_for,
     sources_of,
+    type_of,
     variables,
 )
 
@@ -82,6 +85,7 @@ class Flow:
         """The jumps that cannot be written as switches."""
         live = needed_for(self.outputs, self.equations)
         used = set(variables([*self.outputs, *(x for each in live for x in each.invars)]))
+        makers = {result: each for each in live for result in each.outvars}
         for equation in filter(self._slides, live):
             if (primitive := equation.primitive) in jumps.SWITCHES:
                 continue
@@ -90,6 +94,8 @@ class Flow:
                 cause, remedy = "jnp.interp with left or right, or of its slope", _WRITE_IT
             elif self._picks_extreme(equation):
                 cause, remedy = "the derivative of a maximum or minimum", _WRITE_IT
+            elif primitive is lax.div_p and _is_sign(equation, makers):
+                cause, remedy = "a quotient of a number and its absolute value", _WRITE_IT
             elif jumps.is_jump(equation) and not jumps.is_continuous(equation):
                 # JAX 0.12 has one primitive for several operations, which this key tells apart.
                 operation = equation.params.get("_prim", primitive)
@@ -139,7 +145,10 @@ class Flow:
         self.equations.append(equation)
         self.sources |= dict.fromkeys(equation.outvars, sources_of(equation.invars, self.sources))
         if self._slides(equation) and equation.primitive is not lax.floor_p:
-            self._sliding.update(filter(is_real, equation.outvars))
+            results = equation.outvars
+            self._sliding.update(
+                x for x in results if jnp.issubdtype(type_of(x).dtype, jnp.inexact)
+            )
 
     def _expansion(self, equation: JaxprEqn) -> ClosedJaxpr | Jaxpr | None:
         """The program to put in the equation's place, if any."""
@@ -184,3 +193,12 @@ class Flow:
             if Flow(inner, labels, equation).has_jumps():
                 return True
         return False
+
+
+def _is_sign(quotient: JaxprEqn, makers: Mapping[Var, JaxprEqn]) -> bool:
+    """Whether it is abs(x) / x or x / abs(x)."""
+    for size, number in (quotient.invars, quotient.invars[::-1]):
+        maker = makers.get(size) if isinstance(size, Var) else None
+        if maker and maker.primitive is lax.abs_p and is_same(maker.invars[0], number, makers):
+            return True
+    return False

@@ -56,6 +56,18 @@ def needed_for(outputs: Iterable[Atom], equations: Sequence[JaxprEqn]) -> list[J
     return found[::-1]
 
 
+def is_same(a: Atom, b: Atom, makers: Mapping[Var, JaxprEqn]) -> bool:
+    """Whether two values are computed in the same way, given the equation that makes each."""
+    if isinstance(a, Literal) or isinstance(b, Literal):
+        return str(a) == str(b)
+    if a is b or a not in makers or b not in makers:
+        return a is b
+    first, second = makers[a], makers[b]
+    forms = [(x.primitive, x.params, len(x.invars), len(x.outvars) == 1) for x in (first, second)]
+    pairs = zip(first.invars, second.invars, strict=False)
+    return forms[0] == forms[1] and forms[0][-1] and all(is_same(*x, makers) for x in pairs)
+
+
 def read(atom: Atom, values: Mapping[Var, Array]) -> Array:
     return atom.val if isinstance(atom, Literal) else values[atom]
 

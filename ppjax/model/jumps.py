@@ -67,12 +67,14 @@ def is_differentiated(equation: JaxprEqn) -> bool:
 
 
 def is_jump(equation: JaxprEqn) -> bool:
-    """Whether it rounds a real number, or turns one into a truth value or a whole number."""
+    """Whether it rounds a real number, makes a truth value or whole number of it, or an angle."""
     primitive, results = equation.primitive, equation.outvars
     if primitive in _AT_POINTS or not any(map(is_real, equation.invars)):
         return False
     if primitive is lax.convert_element_type_p:
         return jnp.issubdtype(equation.params["new_dtype"], jnp.integer)
+    if primitive is lax.atan2_p:
+        return True
     is_plain = not any(jaxprs_in_params(equation.params))
     kinds = (type_of(result).dtype for result in results)
     return primitive in _STAIRS or (

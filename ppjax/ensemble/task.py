@@ -295,7 +295,11 @@ def plan_at_corners(model: Model, design: Design, settings: Mapping[str, Any]) -
     critical = [name for name in first if whole_name(name) in used][:_MOST_CORNER_NAMES]
     if isinstance(design, Paired):
         # A list's corners need not be members: take each name's extreme members instead.
-        places = [int(f(design.axes[name])) for name in critical for f in (np.argmin, np.argmax)]
+        columns = [design.axes[name] for name in critical]
+        if definition.operator_terms:
+            # The widest span of orders decides on a feedback.
+            columns += [a - b for a, b in itertools.combinations(columns, 2)]
+        places = [int(f(column)) for column in columns for f in (np.argmin, np.argmax)]
         corners = [{k: v[0] for k, v in design.members(at, at + 1).items()} for at in places or [0]]
     else:
         box = itertools.product(*((design.axes[k].min(), design.axes[k].max()) for k in critical))

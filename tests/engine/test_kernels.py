@@ -306,3 +306,13 @@ def test_a_history_too_rough_for_its_quadrature_does_not_pass_for_accurate():
     model = pp.Model({"y": "-past(y, 1, 1)"}, {"y": 1}, history={"y": "where(t < -0.7, 0, 1)"})
     solution = pp.solve(model, end=END, rtol=1e-7, method="adams6", max_steps=8192, times=[END])
     assert pp.Status(int(solution.status)).missed_tolerance
+
+
+def test_a_paired_member_gets_its_feedback_whatever_the_other_members_are():
+    operator = pp.Operator(terms=[{"order": "a"}, {"order": "b"}])
+    model = pp.Model({"y": "-y"}, {"y": 1.0}, {"a": 1.5, "b": 0.4}, operator=operator, end=2)
+    vary = {"a": [1.5, 2, 0.9], "b": [0.4, 1.5, 0.3]}
+    result = pp.sweep(model, vary, paired=True, step=1 / 32)
+    assert not result["status"].any()
+    alone = pp.solve(model, step=1 / 32).ys[-1, 0].item()
+    assert result["final"].values[0, 0] == pytest.approx(alone, rel=1e-6)

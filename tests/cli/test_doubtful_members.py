@@ -35,7 +35,7 @@ def test_a_command_tells_of_a_doubt_once(arguments, command):
     name, *rest = arguments
     result = command(name, ALLEE, "--end=20", *rest)
     assert result.err.count(DOUBT.message) == 1
-    assert result.code == (name == "solve")
+    assert result.code == 0
     assert name not in ("portrait", "basins", "sweep") or "doubt" in result.out
 
 

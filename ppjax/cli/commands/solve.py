@@ -108,11 +108,8 @@ def solve(
     if plan.tolerance is not None and solution.space:
         note("The tolerance bounds the error in time. For that of the cells, try more of them.")
     if status in DOUBTS:
-        raise ComputationError(
-            f"{run.name}'s result is doubtful (status {int(status)}): {status.message}."
-            + " It was written all the same." * (out is not None)
-        )
-    if status:
+        note(f"warning: the result is doubtful (status {int(status)}): {status.message}.")
+    elif status:
         until = float(solution.agrees_until)
         raise ComputationError(
             f"{run.name} is within the tolerance until t = {until:.3g} only: "

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from ppjax.analysis.field.transforms import Numbers
 from ppjax.analysis.spectra.linear import LinearEquation, Matrices, invert
+from ppjax.engine.backend.batches import take
 
 UNRESOLVED = -1
 _MOST_INTERVALS = 200_000
@@ -33,9 +34,6 @@ class _Intervals(NamedTuple):
     high: Float[np.ndarray, " interval"]
     low_phase: Complex[np.ndarray, " interval"]
     high_phase: Complex[np.ndarray, " interval"]
-
-    def take(self, which: np.ndarray | slice) -> "_Intervals":
-        return _Intervals(*(column[which] for column in self))
 
 
 class _Midpoint(NamedTuple):
@@ -64,11 +62,11 @@ def count_roots(linear: LinearEquation, shift: Numbers) -> RootCount:
     first, last = (invert(linear.characteristic(s).matrix).phase for s in (shift + 0j, top))
     failed |= first == 0
     turned, resonance, spent = np.zeros(count), np.ones(count), np.zeros(count, int)
-    pending = _Intervals(np.arange(count), np.zeros(count), radius, first, last).take(~failed)
+    pending = take(_Intervals(np.arange(count), np.zeros(count), radius, first, last), ~failed)
     width = max(16, _NUMBERS_AT_ONCE // linear.size**2)
     while len(pending.member):
         # The newest first, which keeps the list short.
-        part, rest = pending.take(slice(-width, None)), pending.take(slice(None, -width))
+        part, rest = take(pending, slice(-width, None)), take(pending, slice(None, -width))
         member, low, high = part.member, part.low, part.high
         middle, phase, safe, response = _midpoint(linear[member], shift[member], low, high)
         turn = np.angle(phase / part.low_phase) + np.angle(part.high_phase / phase)
@@ -78,10 +76,10 @@ def count_roots(linear: LinearEquation, shift: Numbers) -> RootCount:
         exhausted = (high - low <= 2e-14 * high) | (middle < 1e-300) | (phase == 0)
         failed[member[~safe & exhausted]] = True
         failed |= spent > _MOST_INTERVALS
-        lower = part._replace(high=middle, high_phase=phase).take(~safe)
-        upper = part._replace(low=middle, low_phase=phase).take(~safe)
+        lower = take(part._replace(high=middle, high_phase=phase), ~safe)
+        upper = take(part._replace(low=middle, low_phase=phase), ~safe)
         pending = _Intervals(*map(np.concatenate, zip(rest, lower, upper, strict=True)))
-        pending = pending.take(~failed[pending.member])
+        pending = take(pending, ~failed[pending.member])
     roots = np.full(count, UNRESOLVED)
     arc = _phase_on_arc(linear[~failed], top[~failed])
     roots[~failed] = np.rint((arc - turned[~failed]) / np.pi)

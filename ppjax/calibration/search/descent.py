@@ -13,6 +13,7 @@ from ppjax.calibration.likelihood.noise import Values
 from ppjax.calibration.search.objective import Local, evaluate
 from ppjax.calibration.solving.problem import InverseProblem
 from ppjax.calibration.unknowns.coordinates import Points, Vector
+from ppjax.engine.backend.batches import take
 
 MOST_ITERATIONS = 200
 # The log likelihood that is left to gain. Half of x^2 is x standard errors from the optimum.
@@ -80,19 +81,19 @@ def descend(
     for iteration in range(iterations + 1):
         if merge:
             active = _merge_followers(local, active, leader)
-        now = local.take(active)
+        now = take(local, active)
         boldest = _propose(now, fixed[active], box, np.full(len(active), _LEAST_DAMPING))
         settled = np.abs(boldest.point - now.point).max(axis=1) < _NEGLIGIBLE_STEP
         converged[active] = settled | (boldest.gain < max(tolerance, acceptable))
         going = ~settled & (boldest.gain >= tolerance) & (dampings[active] < _MOST_DAMPING)
-        active, now = active[going], now.take(going)
+        active, now = active[going], take(now, going)
         if not active.size or iteration == iterations:
             break
         trial = _propose(now, fixed[active], box, dampings[active])
         tried = evaluate(problem, trial.point, None if targets is None else targets[active], window)
         ratio = (now.cost - tried.cost) / np.maximum(trial.gain, np.finfo(float).eps)
         better = tried.cost < now.cost
-        local.put(active[better], _with_secant(now.take(better), tried.take(better)))
+        local.put(active[better], _with_secant(take(now, better), take(tried, better)))
         factor = np.select([~better, ratio < 0.25, ratio > 0.75], [8, 3, 1 / 8], 1)
         dampings[active] = np.maximum(trial.damping * factor, _LEAST_DAMPING)
     while (leader != leader[leader]).any():

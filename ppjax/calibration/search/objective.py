@@ -35,9 +35,6 @@ class Local(NamedTuple):
     curvature: Float[np.ndarray, "member free free"]
     status: Int[np.ndarray, " member"]
 
-    def take(self, members: np.ndarray | slice) -> "Local":
-        return Local(*(array[members] for array in self))
-
     def put(self, members: np.ndarray | slice, other: "Local") -> None:
         for mine, theirs in zip(self, other, strict=True):
             mine[members] = theirs

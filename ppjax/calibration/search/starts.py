@@ -17,6 +17,7 @@ from ppjax.calibration.search.descent import NONE_HELD, ROUGH, Descent, Held, de
 from ppjax.calibration.search.objective import evaluate, failure_message
 from ppjax.calibration.solving.problem import InverseProblem
 from ppjax.calibration.unknowns.coordinates import Points, Vector
+from ppjax.engine.backend.batches import take
 from ppjax.errors import ComputationError
 
 _WINDOWS = (1 / 8, 1 / 4, 1 / 2)
@@ -75,7 +76,7 @@ def search(
 ) -> Minimum:
     """The best optimum from these starts. Those whose solve fails are dropped and counted."""
     first = evaluate(problem, points)
-    alive = first.take(np.flatnonzero(first.status == 0))
+    alive = take(first, np.flatnonzero(first.status == 0))
     if not len(alive.cost):
         raise ComputationError(
             f"all {len(points)} starts failed. At the first, {failure_message(first.status[0])}. "
@@ -91,7 +92,7 @@ def search(
         candidates, iterations = rank_leaders(trials)[:_FINALISTS], iterations - brief
     last = descend(problem, candidates, held, iterations=iterations, merge=True)
     best = last.leader[last.local.cost.argmin()]
-    found, failed = last.local.take(best), len(points) - len(alive.cost)
+    found, failed = take(last.local, best), len(points) - len(alive.cost)
     return Minimum(found.point, float(found.cost), bool(last.converged[best]), len(points), failed)
 
 
@@ -123,11 +124,11 @@ def _adam(problem: InverseProblem, points: Points, held: Held, window: int) -> P
         trials = np.clip(now.point + np.asarray(move), *problem.unknowns.box)
         now = evaluate(problem, trials, window=window)
         better = now.cost < best.cost
-        best.put(better, now.take(better))
+        best.put(better, take(now, better))
     return best.point
 
 
 def rank_leaders(descent: Descent) -> Points:
     """Each distinct point that was reached, best first."""
-    own = descent.local.take(np.unique(descent.leader))
+    own = take(descent.local, np.unique(descent.leader))
     return own.point[np.argsort(own.cost)[: np.isfinite(own.cost).sum()]]

@@ -63,9 +63,11 @@ def is_same(a: Atom, b: Atom, makers: Mapping[Var, JaxprEqn]) -> bool:
     if a is b or a not in makers or b not in makers:
         return a is b
     first, second = makers[a], makers[b]
-    forms = [(x.primitive, x.params, len(x.invars), len(x.outvars) == 1) for x in (first, second)]
-    pairs = zip(first.invars, second.invars, strict=False)
-    return forms[0] == forms[1] and forms[0][-1] and all(is_same(*x, makers) for x in pairs)
+    if first.primitive is not second.primitive or first.primitive.multiple_results:
+        return False
+    if first.params != second.params or len(first.invars) != len(second.invars):
+        return False
+    return all(is_same(x, y, makers) for x, y in zip(first.invars, second.invars, strict=True))
 
 
 def read(atom: Atom, values: Mapping[Var, Array]) -> Array:

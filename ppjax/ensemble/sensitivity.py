@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray
 
-from ppjax.engine.status import DOUBTS, Status
+from ppjax.engine.status import Status, is_usable
 from ppjax.ensemble.design import make_design
 from ppjax.ensemble.sweep import sweep
 from ppjax.ensemble.task import SUMMARIES
@@ -85,7 +85,7 @@ def sensitivity(
 
 
 def _summary(result: xarray.Dataset, summary: Summary) -> xarray.DataArray:
-    failed = result["status"].values[~np.isin(result["status"], (0, *DOUBTS))]
+    failed = result["status"].values[~is_usable(result["status"].values)]
     if failed.size:
         raise ComputationError(
             f"{failed.size:,} members failed, and indices need every one. Narrow the ranges. "
